@@ -1,0 +1,226 @@
+"""Read an lmfit Model once, so that calling it later touches no Parameters."""
+
+import copy
+import functools
+import inspect
+import operator
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from iminuit.util import describe
+from lmfit import Model, Parameter, Parameters
+from lmfit.model import CompositeModel
+from lmfit.models import ExpressionModel
+
+from poissonfit.common import InputError
+from poissonfit.prediction.parameters import evaluate, parse
+from poissonfit.prediction.stand_ins import stand_in, traceable
+
+_CUMULATIVE = "_poissonfit_cumulative"
+
+Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
+
+
+def cumulative(model: Any) -> Any:
+    """Mark a model as a scaled cumulative distribution, not a density.
+
+    The expected count in a bin is then the difference between its edges. That
+    difference rounds to zero far in the upper tail, where a density stays accurate.
+
+    Parameters
+    ----------
+    model : callable or lmfit.Model
+        Returns the expected number of counts below ``x``. It is not changed.
+
+    Returns
+    -------
+    callable or lmfit.Model
+        A marked copy.
+
+    Examples
+    --------
+    >>> cdf = pf.cumulative(lambda x, total, tau: total * (1 - np.exp(-x / tau)))
+    >>> result = pf.fit(cdf, pf.Histogram([40, 20, 10], [0, 1, 2, 3]), total=50, tau=1)
+    >>> print(f"{result.params['total'].value:.2f}")
+    80.00
+    """
+    if isinstance(model, CompositeModel):
+        marked = copy.copy(model)
+        marked.left, marked.right = cumulative(model.left), cumulative(model.right)
+    elif isinstance(model, Model):
+        marked = copy.copy(model)
+    elif callable(model):
+        marked = functools.wraps(model)(lambda *args, **options: model(*args, **options))
+    else:
+        raise InputError(f"model: got {model!r}. Pass a function or an lmfit Model.")
+    setattr(marked, _CUMULATIVE, True)
+    return marked
+
+
+def is_cumulative(leaf: Model) -> bool:
+    return bool(getattr(leaf, _CUMULATIVE, False) or getattr(leaf.func, _CUMULATIVE, False))
+
+
+def is_sum(model: Model) -> bool:
+    """Return whether a model is the plain sum of its components."""
+    if not isinstance(model, CompositeModel):
+        return True
+    return model.op is operator.add and is_sum(model.left) and is_sum(model.right)
+
+
+def as_model(function: Any, valued: Collection[str], arrays: Collection[str], axes: int) -> Model:
+    """Wrap a plain function. `valued` names have start values, and `arrays` were given arrays."""
+    if isinstance(function, Model):
+        return function
+    if not callable(function) or inspect.isclass(function):
+        raise InputError(
+            f"model: got {function!r}. Pass a function f(x, a, b), or an lmfit Model such as "
+            "GaussianModel()."
+        )
+    if not hasattr(function, "__name__"):
+        function = _named(function)
+    arguments = list(inspect.signature(function).parameters.values())
+    independent = [a.name for a in arguments if a.name in arrays]
+    for position, argument in enumerate(arguments):
+        open_axes = axes - len(set(independent) - set(arrays))
+        if position and (open_axes <= 0 or argument.default is not argument.empty):
+            break
+        if argument.name in valued and argument.name != "x":
+            break
+        if argument.name not in independent:
+            independent.append(argument.name)
+    try:
+        model = Model(function, independent_vars=independent)
+    except ValueError as error:
+        raise InputError(f"model: {error}. Write it as f(x, a, b), with named arguments.") from error
+    for name, limits in describe(function, annotations=True).items():
+        if limits is not None and name in model.param_names:
+            model.set_param_hint(name, min=limits[0], max=limits[1])
+    return model
+
+
+def _named(function: Any) -> Any:
+    def model(*args: Any, **options: Any) -> Any:
+        return function(*args, **options)
+
+    vars(model)["__signature__"] = inspect.signature(function)
+    return model
+
+
+class _Slot(NamedTuple):
+    """Stands in for a Parameter, to see which argument lmfit passes it to."""
+
+    name: str
+
+    @property
+    def value(self) -> "_Slot":
+        return self
+
+
+class _Variable(NamedTuple):
+    name: str
+
+
+class LmfitFunction:
+    """An lmfit Model as a function of parameter values and independent variables."""
+
+    def __init__(self, model: Model, parameters: Collection[str], variables: Collection[str]) -> None:
+        self.model = model
+        self._arguments = list(parameters), list(variables)
+        self._used: dict[str, None] = {}
+        self._evaluate = self._read(model)
+        self.parameter_names = list(self._used)
+        marks = {is_cumulative(leaf) for leaf in model.components}
+        if len(marks) > 1:
+            raise InputError(
+                "model: it mixes cumulative components with densities. Write all of them one way."
+            )
+        self.is_cumulative = marks.pop()
+
+    def __call__(self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool) -> Any:
+        return self._evaluate(values, variables, tracing)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LmfitFunction, (self.model, *self._arguments)
+
+    def _read(self, model: Model) -> Evaluator:
+        kind = type(model)
+        if kind._residual is not Model._residual:
+            raise InputError(
+                f"model: {kind.__name__} overrides _residual, which cost= would silently replace. "
+                "Remove the override."
+            )
+        if kind.eval is CompositeModel.eval:
+            left, right, op = self._read(model.left), self._read(model.right), model.op
+            return lambda *arguments: op(left(*arguments), right(*arguments))
+        if kind.eval is not Model.eval or kind.make_funcargs is not Model.make_funcargs:
+            return self._through_eval(model)
+        if isinstance(model, ExpressionModel):
+            return self._expression(model)
+        return self._leaf(model)
+
+    def _leaf(self, model: Model) -> Evaluator:
+        parameters, variables = self._arguments
+        template = model.make_funcargs(
+            {name: _Slot(name) for name in parameters}, {name: _Variable(name) for name in variables}
+        )
+        slots = [(key, v.name) for key, v in template.items() if isinstance(v, _Slot)]
+        inputs = [(key, v.name) for key, v in template.items() if isinstance(v, _Variable)]
+        self._used.update(dict.fromkeys(name for _, name in slots))
+        function = model.func
+        if getattr(function, _CUMULATIVE, False):
+            function = function.__wrapped__
+        plain = stand_in(function)
+
+        def leaf(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
+            arguments = template | {key: values[name] for key, name in slots}
+            for key, name in inputs:
+                arguments[key] = _own_copy(given[name])
+            result = (traceable(function) if tracing else plain)(**arguments)
+            return np.asarray(result) if isinstance(result, list | tuple) else result
+
+        return leaf
+
+    def _expression(self, model: ExpressionModel) -> Evaluator:
+        names = parse(model.expr)[1]
+        self._used.update(dict.fromkeys(name for name in self._arguments[0] if name in names))
+
+        def expression(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
+            inputs = {name: _own_copy(value) for name, value in given.items()}
+            return evaluate(model.expr, {**values, **inputs}, model.asteval.symtable)
+
+        return expression
+
+    def _through_eval(self, model: Model) -> Evaluator:
+        """Call a subclass's own ``eval``, which is slow but may do anything."""
+        names = self._arguments[0]
+        self._used.update(dict.fromkeys(names))
+
+        def through_eval(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
+            params = Parameters()
+            params.add_many(*(Parameter(name, float(values[name])) for name in names))
+            return model.eval(params, **{name: _own_copy(value) for name, value in given.items()})
+
+        return through_eval
+
+
+def _own_copy(value: Any) -> Any:
+    """Some functions, lmfit's lognormal among them, write to their x."""
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def required_variables(model: Model) -> list[str]:
+    """Return the independent variables that have no default, in the order of the signature."""
+    names: dict[str, None] = {}
+    for leaf in model.components:
+        for name in leaf.independent_vars:
+            if name not in leaf.opts and not _is_option(leaf, name):
+                names[str(name)] = None
+    return list(names)
+
+
+def _is_option(leaf: Model, name: str) -> bool:
+    """lmfit lists arguments such as ``form='linear'`` among the independent variables."""
+    default = getattr(leaf, "independent_vars_defvals", {}).get(name, inspect.Parameter.empty)
+    return default is not inspect.Parameter.empty

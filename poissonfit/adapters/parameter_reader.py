@@ -1,0 +1,149 @@
+"""Convert between lmfit's Parameters and our table of settings."""
+
+import copy
+import functools
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from lmfit import Model, Parameter, Parameters
+
+from poissonfit.common import InputError, unknown_name
+from poissonfit.prediction.parameters import ParameterTable, Setting, parse
+
+
+@functools.cache
+def standard_symbols() -> Mapping[str, Any]:
+    """Return the functions and constants that lmfit offers in expressions."""
+    return dict(Parameters()._asteval.symtable)
+
+
+def _setting_of(parameter: Parameter) -> Setting:
+    value = parameter._val
+    return Setting(
+        -math.inf if value is None else float(value),
+        bool(parameter.vary),
+        -math.inf if parameter.min is None else float(parameter.min),
+        math.inf if parameter.max is None else float(parameter.max),
+        parameter.expr,
+        parameter.brute_step,
+        parameter.user_data,
+    )
+
+
+def _updated(setting: Setting, name: str, given: Any) -> Setting:
+    """Apply a number, a dict or a Parameter, with the meaning that lmfit gives each."""
+    if isinstance(given, Parameter):
+        return _setting_of(given)
+    changes = dict(given) if isinstance(given, Mapping) else {"value": given}
+    changes = {key: value for key, value in changes.items() if value is not None}
+    for key, value in changes.items():
+        if key not in Setting._fields:
+            raise unknown_name(f"params[{name!r}]", key, Setting._fields)
+        if key in ("value", "min", "max"):
+            if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
+                raise InputError(f"params[{name!r}]: its {key} is {value!r}. Pass one real number.")
+            changes[key] = float(value)
+    if "value" in changes or changes.get("vary") or "expr" in changes:
+        changes["expr"] = changes.get("expr") or None
+    return setting._replace(**changes)
+
+
+def _defaults(model: Model) -> dict[str, Setting]:
+    """Return what ``make_params`` would. That method is slow, and it changes the model."""
+    settings = {}
+    for leaf in model.components:
+        for name in leaf.param_names:
+            settings[name] = Setting(float(leaf.def_vals.get(name[len(leaf.prefix) :], -math.inf)))
+    for base, hint in model.param_hints.items():
+        name = model.prefix + base
+        setting = _updated(settings.get(name, Setting()), name, hint)
+        if setting.value > -math.inf:
+            setting = setting._replace(value=min(max(setting.value, setting.min), setting.max))
+        settings[name] = setting
+    return settings
+
+
+def read_parameters(model: Model | None, params: Any, keywords: Mapping[str, Any]) -> ParameterTable:
+    """Combine the model's defaults, `params` and keyword values. Nothing is checked yet."""
+    symbols = standard_symbols()
+    if isinstance(params, Parameters):
+        settings = {name: _setting_of(parameter) for name, parameter in params.items()}
+        symbols, changes = params._asteval.symtable, dict(keywords)
+    elif params is None or isinstance(params, Mapping):
+        settings, changes = _defaults(model) if model else {}, {**(params or {}), **keywords}
+    else:
+        raise InputError(
+            f"params: got {type(params).__name__}. Pass lmfit Parameters, or a dict such as "
+            "{'sigma': 2, 'c': {'value': 1, 'min': 0}}."
+        )
+    for name, given in changes.items():
+        if model and name not in settings and f"{model.prefix}{name}" in settings:
+            name = model.prefix + name
+        settings[name] = _updated(settings.get(name, Setting()), name, given)
+    return table_of(settings, symbols)
+
+
+def table_of(settings: Mapping[str, Setting], symbols: Mapping[str, Any]) -> ParameterTable:
+    """Return a table with those of `symbols` that its expressions use."""
+    used = {}
+    for name, setting in settings.items():
+        for symbol in parse(setting.expr)[1] if setting.expr is not None else ():
+            if symbol in settings:
+                continue
+            if symbol not in symbols:
+                raise InputError(
+                    f"params: the expression of {name!r} uses {symbol!r}, which is not defined. "
+                    "Add it as a parameter."
+                )
+            used[symbol] = symbols[symbol]
+    return ParameterTable(settings, used)
+
+
+def with_settings(table: ParameterTable, changes: Mapping[str, Any]) -> ParameterTable:
+    """Return the table with numbers, dicts or Parameters applied to it."""
+    settings = dict(table.settings)
+    for name, given in changes.items():
+        settings[name] = _updated(settings.get(name, Setting()), name, given)
+    return table_of(settings, {**standard_symbols(), **table.symbols})
+
+
+def check_start(table: ParameterTable, names: Iterable[str]) -> None:
+    """Refuse start values that are missing or outside their bounds."""
+    missing = []
+    for name in names:
+        setting = table.settings.get(name, Setting())
+        if not setting.min < setting.max:
+            raise InputError(
+                f"params: the bounds of {name!r} are [{setting.min}, {setting.max}]. "
+                "Make min less than max; to fix a parameter, use vary=False."
+            )
+        if setting.expr is not None:
+            continue
+        if not math.isfinite(setting.value):
+            missing.append(name)
+        elif not setting.min <= setting.value <= setting.max:
+            raise InputError(
+                f"params: {name!r} starts at {setting.value:g}, outside its bounds "
+                f"[{setting.min:g}, {setting.max:g}]. Move the start value or the bound."
+            )
+    if missing:
+        raise InputError(
+            f"params: there is no finite start value for {', '.join(map(repr, missing))}. "
+            f"Pass one for each, in params or as a keyword such as {missing[0]}=1."
+        )
+
+
+def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Parameters:
+    """Return new Parameters at `values`, whose initial values are the table's."""
+    params = Parameters(usersyms=table.symbols)
+    parameters = []
+    for name, s in table.settings.items():
+        parameter = Parameter(name, s.value, s.vary and s.expr is None, s.min, s.max, s.expr, s.brute_step)
+        parameter._val = values.get(name, s.value)
+        parameter.user_data = copy.deepcopy(s.user_data)
+        parameters.append(parameter)
+    params.add_many(*parameters)
+    params.update_constraints()
+    return params

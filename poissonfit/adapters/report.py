@@ -1,0 +1,91 @@
+"""A result as text and as HTML."""
+
+import html
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from lmfit import Parameters, fit_report
+from lmfit.printfuncs import gformat, params_html_table
+
+from poissonfit.inference.interval import Interval
+
+
+class Sections(NamedTuple):
+    """What a report shows. `intervals` are keyed by name, method and level."""
+
+    statistics: Mapping[str, Any]
+    message: str | None
+    params: Parameters
+    at_limit: Sequence[str]
+    intervals: Mapping[tuple[str, str, float], Interval]
+    model: str | None = None
+
+
+def _number(value: Any) -> str:
+    return str(gformat(value).strip() if isinstance(value, float) and math.isfinite(value) else value)
+
+
+def _interval_rows(sections: Sections) -> list[list[str]]:
+    rows = []
+    for (name, *_), i in sections.intervals.items():
+        notes = [
+            f"{side} end at a limit" if at_limit else f"no {side} end"
+            for side, end, at_limit in (("lower", i.lower, i.lower_at_limit), ("upper", i.upper, i.upper_at_limit))
+            if at_limit or math.isinf(end)
+        ]
+        level = f"{100 * i.cl:.4g} % {i.method}"
+        rows.append([name, _number(i.value), f"-{i.minus:.5g}", f"+{i.plus:.5g}", level, ", ".join(notes)])
+    return rows
+
+
+def as_text(sections: Sections, *lmfit_options: Any) -> str:
+    """Return the report. `lmfit_options` are the later arguments of ``lmfit.fit_report``."""
+    lines = [] if sections.model is None else ["[[Model]]", f"    {sections.model}"]
+    lines.append("[[Fit Statistics]]")
+    for label, value in sections.statistics.items():
+        counted = label in ("fitting method", "function evals", "data points", "variables")
+        lines.append(f"    {'# ' * counted + label:<18} = {_number(value)}")
+    if sections.message is not None:
+        lines.append(f"##  {sections.message}")
+    for line in fit_report(sections.params, *lmfit_options).splitlines() if sections.params else ():
+        lines.append(line + " (at limit)" * (line.split(":")[0].strip() in sections.at_limit))
+    if rows := _interval_rows(sections):
+        widths = [max(len(row[i]) for row in rows) + 1 for i in range(len(rows[0]))]
+        lines.append("[[Intervals]]")
+        for name, *cells in rows:
+            padded = (cell.ljust(w) for cell, w in zip([f"{name}:", *cells], widths, strict=True))
+            lines.append(f"    {' '.join(padded)}".rstrip())
+    return "\n".join(lines)
+
+
+def _table(caption: str, rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> str:
+    def row(cells: Sequence[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    body = (row(header, "th") if header else "") + "".join(row(cells, "td") for cells in rows)
+    return f'<table class="jp-toc-ignore"><caption>{caption}</caption>{body}</table>' if rows else ""
+
+
+def as_html(sections: Sections, show_correl: bool, min_correl: float) -> str:
+    """Return the report for a notebook."""
+    params = sections.params
+    order = {name: position for position, name in enumerate(params)}
+    pairs = [
+        (name, other, value)
+        for name in params
+        for other, value in (params[name].correl or {}).items()
+        if show_correl and order[other] > order[name] and abs(value) > min_correl
+    ]
+    correlations = [[a, b, f"{value:+.4f}"] for a, b, value in sorted(pairs, key=lambda p: -abs(p[2]))]
+    return "".join(
+        [
+            "<h2>Fit Result</h2>",
+            "" if sections.model is None else f"<p>Model: {html.escape(sections.model)}</p>",
+            "" if sections.message is None else f"<p><b>{html.escape(sections.message)}</b></p>",
+            _table("Fit Statistics", [[k, _number(v)] for k, v in sections.statistics.items()]),
+            params_html_table(params),
+            _table("Intervals", _interval_rows(sections), ["name", "value", "minus", "plus", "level", ""]),
+            _table("Correlations", correlations, ["parameter 1", "parameter 2", "correlation"]),
+        ]
+    )

@@ -1,0 +1,1 @@
+"""Turn what users bring into validated float64 arrays, once."""

@@ -1,0 +1,130 @@
+"""Validation of the arrays that make up a measurement."""
+
+from typing import Any
+
+import numpy as np
+
+from poissonfit.common import Array, InputError, warn
+
+
+def real_array(value: Any, argument: str) -> Array:
+    """Return a float64 copy of `value`, or say why it is not an array of real numbers."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufO":
+            return np.array(array, dtype=np.float64, order="C")
+        cause = f"its type is {array.dtype}"
+    except (TypeError, ValueError) as error:
+        cause = str(error)
+    raise InputError(f"{argument}: pass a rectangular array of real numbers ({cause}).")
+
+
+def frozen(array: Array) -> Array:
+    """Make one of our own copies read-only, so that it stays as it was validated."""
+    array.flags.writeable = False
+    return array
+
+
+def bin_label(flat_index: int, shape: tuple[int, ...]) -> str:
+    """Name a bin as the user would index it: 'bin 3' or 'bin (1, 2)'."""
+    index = tuple(int(i) for i in np.unravel_index(flat_index, shape))
+    return f"bin {index[0] if len(index) == 1 else index}"
+
+
+def refuse_bins(bad: Array, values: Array, argument: str, fault: str, remedy: str) -> None:
+    """Raise an InputError that names the first bad bin, if there is one."""
+    if bad.any():
+        first = int(np.argmax(bad))
+        label = bin_label(first, bad.shape)
+        raise InputError(f"{argument}: {label} is {fault} ({values.flat[first]:g}). {remedy}")
+
+
+def check_counts(counts: Array, mask: Array | None, argument: str = "counts") -> None:
+    """Refuse counts that are not finite and non-negative in the bins in use."""
+    in_use = counts if mask is None else np.where(mask, counts, 0.0)
+    if in_use.min() >= 0 and in_use.max() < np.inf:
+        return
+    refuse_bins(
+        ~np.isfinite(in_use),
+        counts,
+        argument,
+        "not finite",
+        "Leave it out with pf.Histogram(counts, mask=np.isfinite(counts)).",
+    )
+    refuse_bins(
+        in_use < 0,
+        counts,
+        argument,
+        "negative",
+        "If a background was subtracted, fit the raw counts instead: add the background to the "
+        "model, or give a measured one with pf.OnOff.",
+    )
+
+
+def warn_if_fractional(counts: Array, argument: str = "counts") -> None:
+    """Warn about scaled counts, whose Poisson errors would be wrong."""
+    fractional = np.abs(counts - np.rint(counts)) > 1e-6
+    if fractional.any():
+        first = int(np.argmax(fractional))
+        warn(
+            f"{argument}: {bin_label(first, counts.shape)} is non-integer "
+            f"({counts.flat[first]:g}). Errors are right only for raw counts. For rates, pass the "
+            "counts with exposure=; for weighted or scaled counts, pass variances=."
+        )
+
+
+def per_bin(value: Any, shape: tuple[int, ...], argument: str) -> Array:
+    """Return one number for each bin, from a scalar or an array of the counts' shape."""
+    array = real_array(value, argument)
+    if array.ndim == 0:
+        return np.full(shape, array)
+    if array.shape != shape:
+        raise InputError(
+            f"{argument}: its shape is {array.shape}, but the counts have shape {shape}. "
+            "Pass one number, or one for each bin."
+        )
+    return array
+
+
+def checked_mask(mask: Any, shape: tuple[int, ...]) -> Array:
+    """Return a copy of a boolean mask of the counts' shape."""
+    array = np.array(mask)
+    if array.dtype != bool or array.shape != shape:
+        raise InputError(
+            f"mask: pass booleans of the counts' shape {shape}, True for each bin to use; "
+            f"got {array.dtype} of shape {array.shape}."
+        )
+    return array
+
+
+def checked_axes(edges: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """Return the bin edges as one increasing array for each axis."""
+    nested = isinstance(edges, list | tuple) and len(edges) > 0 and np.ndim(edges[0]) > 0
+    given = list(edges) if nested or np.ndim(edges) == 2 else [edges]
+    if len(given) != len(shape):
+        raise InputError(
+            f"edges: the counts have {len(shape)} dimension(s), but {len(given)} array(s) of edges "
+            "were given. Pass one array for each axis."
+        )
+    axes = []
+    for number, (item, bins) in enumerate(zip(given, shape, strict=True)):
+        argument = "edges" if len(shape) == 1 else f"edges[{number}]"
+        axis = real_array(item, argument)
+        if axis.shape != (bins + 1,):
+            raise InputError(
+                f"{argument}: {bins} bins need {bins + 1} edges, got shape {axis.shape}. "
+                "If these are bin centres, pass them as x= instead."
+            )
+        widths = np.diff(axis)
+        refuse_bins(
+            ~np.isfinite(widths), widths, argument, "not finite in width", "Use finite edges."
+        )
+        refuse_bins(
+            widths <= 0,
+            widths,
+            argument,
+            "not positive in width",
+            "Edges must increase; sort them, and the counts with them.",
+        )
+        axes.append(frozen(axis))
+    return tuple(axes)

@@ -1,0 +1,1 @@
+"""Covariance, verification and intervals."""

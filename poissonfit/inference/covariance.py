@@ -1,0 +1,167 @@
+"""Verify a minimum, and find the covariance there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from poissonfit.common import Array
+from poissonfit.objective.objective import Objective
+from poissonfit.solvers.linear_algebra import (
+    SINGULAR,
+    cholesky_solve,
+    diagonal,
+    identity,
+    restricted,
+)
+from poissonfit.solvers.minimum import Minimum, Status
+
+# Variance inflation by correlations above which a minimum gets the closer look.
+_CORRELATED = 100.0
+# A direction is undetermined if the model's first derivatives supply less than this share of its
+# curvature. The rest then comes from not quite having arrived, as when a parameter runs away.
+_FIRST_ORDER_SHARE = 1e-3
+_PROBE = 0.02  # the rise in cost at which such a direction is put to the test
+_HELD_SHARE = 1e-2  # a parameter that keeps less of its variance along an edge is at a limit
+
+
+@dataclass
+class Estimate(Minimum):
+    """A minimum with its covariance.
+
+    Parameters that are `at_limit` are held there, as HESSE does, and their rows are zero. So are
+    those of `undetermined` parameters. The covariance of a fit that did not converge is NaN.
+    """
+
+    covariance: Array
+    at_limit: Array
+    undetermined: Array
+
+    @property
+    def success(self) -> Array:
+        return self.status <= Status.AT_LIMIT
+
+    @property
+    def errors(self) -> Array:
+        """Standard errors, NaN for parameters that have none."""
+        return np.where(self.at_limit | self.undetermined, np.nan, np.sqrt(diagonal(self.covariance)))
+
+
+def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
+    """Add the covariance to converged fits, and withdraw the status of those that are no minimum."""
+    values, hessian = minimum.values, minimum.hessian
+    size, fits = values.shape
+    converged = minimum.status == Status.CONVERGED
+    at_limit = (values <= objective.lower) | (values >= objective.upper)
+    curvature = diagonal(hessian)
+    free = None
+    if at_limit.any():
+        # On a bound with neither slope nor upward curvature, the bound holds nothing.
+        pressed = (curvature > 0) | (minimum.gradient**2 > 1e-12 * np.abs(curvature))
+        free = ~(at_limit & pressed)
+        hessian = restricted(hessian, free)
+    inverse, regular = np.zeros(hessian.shape), np.ones(fits, dtype=bool)
+    if size:
+        inverse, regular = cholesky_solve(hessian, identity(size).repeat(fits, axis=2))
+        regular &= (diagonal(inverse) * diagonal(hessian) < _CORRELATED).all(axis=0)
+    covariance = 2 * inverse if free is None else 2 * inverse * (free & free[:, None])
+    result = Estimate(
+        **vars(minimum),
+        covariance=covariance,
+        at_limit=at_limit,
+        undetermined=np.zeros((size, fits), dtype=bool),
+    )
+    closer = np.flatnonzero(converged & (minimum.doubtful | ~regular))
+    if len(closer):
+        _look_closer(objective, result, rows, closer, np.ones_like(at_limit) if free is None else free)
+    if not objective.has_likelihood_scale and converged.any():
+        half = result.covariance[:, :, converged] / 2
+        meat = objective.gradient_variance(values[:, converged], rows[converged])
+        result.covariance[:, :, converged] = np.einsum("ijf,jkf,klf->ilf", half, meat, half)
+    result.status[(result.status == Status.CONVERGED) & at_limit.any(axis=0)] = Status.AT_LIMIT
+    result.covariance[:, :, result.status > Status.DEGENERATE] = np.nan
+    return result
+
+
+def _look_closer(
+    objective: Objective, result: Estimate, rows: Array, columns: Array, free: Array
+) -> None:
+    """Compare the Hessian with its first-order part, which shows degeneracies exactly."""
+    inexact = np.zeros(len(columns), dtype=bool)
+    first_order = objective.expand(result.values[:, columns], rows[columns], inexact).hessian
+    moving, size = free[:, columns], len(free)
+    unit = identity(size).repeat(len(columns), axis=2)
+    inverse, definite = cholesky_solve(restricted(first_order, moving), unit)
+    variances = diagonal(result.covariance)[:, columns]
+    sound = (variances > 2 * _FIRST_ORDER_SHARE * diagonal(inverse)) & (
+        diagonal(inverse) * diagonal(first_order) < 0.1 / SINGULAR
+    )
+    plain = definite & (sound | ~moving).all(axis=0)
+    plain &= cholesky_solve(restricted(result.hessian[:, :, columns], moving), unit[:, :1])[1]
+    plain &= np.array([edge is None for edge in result.edges[columns]])
+    for i in np.flatnonzero(~plain):
+        _analyse(objective, result, rows, columns[i], moving[:, i], first_order[:, :, i])
+
+
+def _analyse(
+    objective: Objective, result: Estimate, rows: Array, column: int, free: Array, first_order: Array
+) -> None:
+    """Find the covariance of one fit within the directions that are open and determined."""
+    hessian, normals = result.hessian[:, :, column], result.edges[column]
+    own, first = np.abs(np.diag(hessian)), np.abs(np.diag(first_order))
+    scale = np.where(own > 0, own, first)
+    unit = np.where(scale > 0, scale, 1.0) ** -0.5
+    hessian, first_order = (m * unit * unit[:, None] for m in (hessian, first_order))
+    basis = np.eye(len(free))[:, free]
+    if normals is not None:
+        result.status[column] = Status.AT_LIMIT
+        blocked = (normals * unit) @ basis
+        lengths = np.abs(blocked).max(axis=1, initial=0.0)
+        if lengths.any():
+            basis = basis @ null_space(blocked[lengths > 0] / lengths[lengths > 0, None], 1e-8)
+        result.at_limit[free & ((basis**2).sum(axis=1) < _HELD_SHARE), column] = True
+
+    determined, weak = _split(basis, hessian, first_order)
+    if weak.size:
+        curvatures = np.einsum("jn,jk,kn->n", weak, hessian, weak)
+        moves = unit[:, None] * weak * np.sqrt(2 * _PROBE / curvatures)
+        if _rises_as_predicted(objective, result, rows, column, moves):
+            determined, weak = basis, weak[:, :0]
+    curvatures, directions = np.linalg.eigh(determined.T @ hessian @ determined)
+    result.undetermined[:, column] = _involvement(weak) > 1e-4
+    if weak.size:
+        result.status[column] = Status.DEGENERATE
+    elif (curvatures <= 0).any():
+        result.status[column] = Status.STALLED
+    axes = unit[:, None] * (determined @ directions)
+    axes[result.undetermined[:, column] | result.at_limit[:, column]] = 0.0
+    result.covariance[:, :, column] = 2 * (axes / curvatures) @ axes.T
+
+
+def _split(basis: Array, hessian: Array, first_order: Array) -> tuple[Array, Array]:
+    """Return the directions in which the model changes at first order, and the others."""
+    norm = np.abs(np.diag(basis.T @ first_order @ basis))
+    basis = basis / np.sqrt(np.where(norm > 0, norm, 1.0))
+    strengths, directions = np.linalg.eigh(basis.T @ first_order @ basis)
+    null = np.abs(strengths) < 10 * SINGULAR
+    rest = basis @ directions[:, ~null] / np.sqrt(np.abs(strengths[~null]))
+    ratios, mixtures = np.linalg.eigh(np.nan_to_num(rest.T @ hessian @ rest))
+    weak = (np.abs(ratios) > 1 / _FIRST_ORDER_SHARE) | (np.abs(ratios) < 1e-9)
+    return rest @ mixtures[:, ~weak], np.hstack([basis @ directions[:, null], rest @ mixtures[:, weak]])
+
+
+def _rises_as_predicted(
+    objective: Objective, result: Estimate, rows: Array, column: int, moves: Array
+) -> bool:
+    """Return whether the cost is the Hessian's parabola on both sides, along each of `moves`."""
+    probes = result.values[:, [column]] + np.hstack([moves, -moves])
+    if not ((probes >= objective.lower) & (probes <= objective.upper)).all():
+        return False
+    rise = objective.cost(probes, rows[column].repeat(probes.shape[1])) - result.cost[column]
+    return bool(((rise > _PROBE / 2) & (rise < 2 * _PROBE)).all())
+
+
+def _involvement(directions: Array) -> Array:
+    """Return each parameter's share in a set of directions."""
+    shares: Array = ((directions / np.abs(directions).max(axis=0, initial=0.0)) ** 2).sum(axis=1)
+    return shares

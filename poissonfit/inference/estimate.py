@@ -1,0 +1,90 @@
+"""A whole fit: minimise, check the integration, verify, and try other starts on failure."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.inference.covariance import Estimate, verify
+from poissonfit.objective.objective import Objective
+from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.minimise import minimise
+from poissonfit.solvers.minimum import Minimum, Status
+from poissonfit.solvers.other_starts import other_starts
+
+Solver: TypeAlias = Callable[[Objective, Array, Array, Options], Minimum]
+
+
+class Fitted(NamedTuple):
+    """The estimates, the objective as finally refined, and where its integrals are inaccurate."""
+
+    estimate: Estimate
+    objective: Objective
+    inaccurate: Array
+
+
+def estimate(
+    objective: Objective,
+    start: Array,
+    rows: Array,
+    options: Options,
+    solver: Solver = minimise,
+    *,
+    restart: bool = True,
+) -> Fitted:
+    """Fit from each column of `start`."""
+    result = verify(objective, solver(objective, start, rows, options), rows)
+    while True:
+        if result.status.max() > Status.AT_LIMIT:
+            _mark_unbounded(objective, result, rows)
+            if restart and len(start):
+                _restart(objective, result, start, rows, options)
+        valid = np.isfinite(result.cost)
+        inaccurate = np.zeros(len(rows), dtype=bool)
+        if not valid.any():
+            break
+        finer, inaccurate[valid] = objective.refined(result.values[:, valid])
+        if finer is objective or result.status[0] == Status.ABORTED:
+            break
+        objective, spent = finer, result.evaluations
+        result = verify(objective, solver(objective, result.values, rows, options), rows)
+        result.evaluations += spent
+    return Fitted(result, objective, inaccurate)
+
+
+def _restart(
+    objective: Objective, result: Estimate, start: Array, rows: Array, options: Options
+) -> None:
+    """Fit the failures again from other starts, and keep what is better."""
+    failed = np.flatnonzero((result.status >= Status.DEGENERATE) & (result.status <= Status.INFEASIBLE))
+    if not len(failed):
+        return
+    starts = other_starts(objective, start[:, failed], rows[failed])
+    size, tries, _ = starts.shape
+    again = np.tile(rows[failed], tries)
+    options = dataclasses.replace(options, near=False, watch=None, max_steps=100, damping=1.0)
+    found = verify(objective, minimise(objective, starts.reshape(size, -1), again, options), again)
+    # At equal cost a verified minimum is better; at a higher cost it is only a local one.
+    score = found.cost + 0.01 * ~found.success
+    best = score.reshape(tries, -1).argmin(axis=0) * len(failed) + np.arange(len(failed))
+    better = score[best] < result.cost[failed] + 0.01 * found.success[best]
+    spent = result.evaluations[failed] + found.evaluations.reshape(tries, -1).sum(axis=0)
+    result.put(failed[better], found.take(best[better]))
+    result.evaluations[failed] = spent
+    _mark_unbounded(objective, result, rows)
+
+
+def _mark_unbounded(objective: Objective, result: Estimate, rows: Array) -> None:
+    """Recognise a run toward zero expectation in a bin whose cost falls without limit there."""
+    columns = np.flatnonzero(~result.success & np.isfinite(result.cost) & (result.status != Status.ABORTED))
+    for term, place in objective.count_parts():
+        if len(columns) and not term.is_sum_of_squares:
+            expected = term.prediction.expected(result.values[place][:, columns])
+            near, nearer = (
+                term.bin_costs(np.full_like(expected, tiny), rows[columns]) for tiny in (1e-50, 1e-100)
+            )
+            falling = ((expected < 1e-6) & (nearer < near - 1)).any(axis=1)
+            result.status[columns[falling]] = Status.UNBOUNDED
+            result.covariance[:, :, columns[falling]] = np.nan

@@ -1,0 +1,76 @@
+"""An asymmetric interval, and confidence levels."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from scipy.special import erf, erfinv
+
+from poissonfit.common import InputError
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A value with the ends of its confidence interval.
+
+    From a batch of fits, each attribute but `cl` and `method` is an array.
+
+    Attributes
+    ----------
+    value, lower, upper : float
+        The estimate and the end points. An end is ±inf where the data set no
+        limit, and NaN, with a warning, where it could not be found.
+    lower_at_limit, upper_at_limit : bool
+        True where the end is a bound, or the point at which the model reaches
+        zero, rather than a limit from the data.
+    cl : float
+        The confidence level.
+    method : str
+        How the interval was found.
+
+    Examples
+    --------
+    >>> interval = pf.fit(lambda x, c: c, [3], x=[0], c=1).intervals()["c"]
+    >>> print(f"{interval:.3f}")
+    3.000 -1.416 +2.080
+    """
+
+    value: Any
+    lower: Any
+    upper: Any
+    lower_at_limit: Any = False
+    upper_at_limit: Any = False
+    cl: float = math.erf(math.sqrt(0.5))
+    method: str = "profile"
+
+    @property
+    def minus(self) -> Any:
+        """The distance from the value down to the lower end."""
+        return self.value - self.lower
+
+    @property
+    def plus(self) -> Any:
+        """The distance from the value up to the upper end."""
+        return self.upper - self.value
+
+    def __format__(self, spec: str) -> str:
+        """Format as 'value -minus +plus'."""
+        if not spec and not isinstance(self.value, numbers.Real):
+            return repr(self)
+        spec = spec or ".6g"
+        return f"{self.value:{spec}} -{self.minus:{spec}} +{self.plus:{spec}}"
+
+
+def level(sigma: float | None, cl: float | None) -> tuple[float, float]:
+    """Return a two-sided level as (standard deviations, probability). The default is 1 sigma."""
+    if cl is None:
+        sigma = 1.0 if sigma is None else sigma
+        if not (isinstance(sigma, numbers.Real) and 0 < sigma < math.inf):
+            raise InputError(f"sigma: got {sigma!r}. Pass a positive number, such as 1 or 2.")
+        return float(sigma), float(erf(sigma / math.sqrt(2)))
+    if sigma is not None:
+        raise InputError("cl: both sigma and cl were given. Pass only one of them.")
+    if not (isinstance(cl, numbers.Real) and 0 < cl < 1):
+        raise InputError(f"cl: got {cl!r}. Pass a probability between 0 and 1, such as 0.9.")
+    return float(math.sqrt(2) * erfinv(cl)), float(cl)

@@ -1,0 +1,132 @@
+"""Profile intervals of free and derived parameters, for one fit or many."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from poissonfit.common import Array, InputError, unknown_name, warn
+from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.crossing import Ends, Paths, find_ends
+from poissonfit.inference.derived import gradients
+from poissonfit.inference.profile import DerivedProfile, FreeProfile
+from poissonfit.objective.objective import Objective
+from poissonfit.solvers.linear_algebra import diagonal
+
+
+def require_likelihood(objective: Objective) -> None:
+    if not objective.has_likelihood_scale:
+        raise InputError(
+            "cost: an unweighted sum of squares is not a likelihood, so it has no profile. "
+            "Use its standard errors, or fit with cost='poisson'."
+        )
+
+
+def checked_names(objective: Objective, names: str | Sequence[str] | None) -> list[str]:
+    """Return the parameters to profile. By default they are the free ones."""
+    require_likelihood(objective)
+    if names is None:
+        return list(objective.names)
+    if not isinstance(names, str) and not np.iterable(names):
+        raise InputError(f"names: got {names!r}. Pass parameter names; for a level, use sigma= or cl=.")
+    chosen = [names] if isinstance(names, str) else list(names)
+    table = objective.table
+    for name in chosen:
+        if name not in table.settings:
+            raise unknown_name("names", name, [*objective.names, *table.derived])
+        if not set(table.needed_for([name])) & set(objective.names):
+            raise InputError(f"names: {name!r} is fixed, so it has no interval. Let it vary.")
+    return chosen
+
+
+def first_scale(estimate: Estimate) -> Array:
+    """Return a rough standard error for every parameter, even one that has none."""
+    errors = estimate.errors
+    if not np.isnan(errors).any():
+        return errors
+    gradient = estimate.gradient.copy()
+    for column, edge in enumerate(estimate.edges):
+        gradient[:, column] += 0.0 if edge is None else edge.sum(axis=0)
+    rise = np.maximum(np.abs(gradient), np.sqrt(np.abs(diagonal(estimate.hessian)) / 2))
+    size = np.abs(estimate.values)
+    rough = np.where(rise > 0, 1 / rise, np.where(size > 0, size, 1.0))
+    rough = np.where(estimate.undetermined & (size > 0), np.minimum(rough, size), rough)
+    return np.where(errors > 0, errors, rough)
+
+
+def profile_ends(
+    objective: Objective,
+    estimate: Estimate,
+    rows: Array,
+    names: Sequence[str],
+    sigmas: Sequence[float],
+) -> Ends:
+    """Return the ends, each with shape (names, sigmas, lower or upper, fits)."""
+    shape = (len(names), len(sigmas), 2, len(rows))
+    which, level, side, fit = np.indices(shape).reshape(4, -1)
+    sigma, direction = np.array(sigmas)[level], 2.0 * side - 1
+    while True:
+        ends = _search(objective, estimate, rows, names, which, fit, sigma, direction)
+        finite = np.isfinite(ends.end) & ~ends.at_limit
+        finer = objective.refined(ends.values[:, finite])[0] if finite.any() else objective
+        if finer is objective:
+            break
+        objective = finer
+    return Ends(*(array.reshape(array.shape[:-1] + shape) for array in vars(ends).values()))
+
+
+def _search(
+    objective: Objective,
+    estimate: Estimate,
+    rows: Array,
+    names: Sequence[str],
+    which: Array,
+    fit: Array,
+    sigma: Array,
+    direction: Array,
+) -> Ends:
+    scale = first_scale(estimate)
+    origins, slopes = gradients(objective, names, estimate.values, scale)
+    # Each quantity's covariance with the parameters shows how they follow it.
+    shared = np.einsum("jkf,qkf->jqf", np.nan_to_num(estimate.covariance), slopes)
+    variance = np.einsum("jqf,qjf->qf", shared, slopes)
+    rough = np.sqrt(((slopes * scale) ** 2).sum(axis=1))
+    rough = np.where(rough > 0, rough, np.where(origins != 0, np.abs(origins), 1.0))
+    regular = variance > 1e-12 * rough**2
+    width, lean = np.where(regular, np.sqrt(variance), rough), np.where(regular, shared / variance, 0.0)
+    paths = Paths(
+        origins[which, fit],
+        estimate.values[:, fit],
+        (estimate.cost - np.where(estimate.remaining < 1e-3, estimate.remaining, 0.0))[fit],
+        direction,
+        sigma,
+        sigma * width[which, fit],
+        direction * lean[:, which, fit],
+    )
+    position = np.array([objective.names.index(n) if n in objective.names else -1 for n in names])
+    if (position >= 0).all():
+        return find_ends(FreeProfile(objective, position[which], rows[fit]), paths)
+    ends = Ends(paths.origin.copy(), np.zeros(len(fit), dtype=bool), paths.values.copy(), paths.cost.copy())
+    for number, name in enumerate(names):
+        own = np.flatnonzero(which == number)
+        profile = (
+            FreeProfile(objective, position[which[own]], rows[fit[own]])
+            if position[number] >= 0
+            else DerivedProfile(objective, name, rows[fit[own]], paths.origin[own])
+        )
+        ends.put(own, find_ends(profile, paths.take(own)))
+    return ends
+
+
+def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:
+    """Warn about ends that were not found, and about profiles that fell below the minimum."""
+    for name, end, lowest in zip(names, ends.end, ends.lowest_cost, strict=True):
+        if np.isnan(end).any():
+            warn(
+                f"An end of the interval of {name!r} could not be found, and is NaN. The other "
+                "parameters do not settle there; bound or fix those that are poorly determined."
+            )
+        if (lowest < cost - 0.01).any():
+            warn(
+                f"The profile of {name!r} falls {np.max(cost - lowest):.3g} below the fitted cost, "
+                "so the fit is only a local minimum. Fit again from other start values."
+            )

@@ -1,0 +1,97 @@
+"""Say how a fit ended, and what to try if it failed."""
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.inference.covariance import Estimate
+from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
+from poissonfit.solvers.minimum import Status
+
+INACCURATE = (
+    "The model could not be integrated over every bin to 1e-6. It may have a step, a singularity "
+    "or noise inside a bin. Use narrower bins, or give its integral with pf.cumulative."
+)
+
+_FAILURES = {
+    Status.STALLED: (
+        "The fit stalled at a point that is not a smooth minimum. Try other start values; if the "
+        "model has a step or turns NaN nearby, set bounds that keep the fit away from there."
+    ),
+    Status.TOO_MANY_STEPS: (
+        "The fit ran out of evaluations before it reached a minimum. Raise max_nfev or start "
+        "closer; if a parameter is running away, bound or fix it."
+    ),
+    Status.UNBOUNDED: (
+        "The cost has no lower bound: it is unbounded as the model goes to zero in an empty bin. "
+        "Use cost='poisson', or wider bins."
+    ),
+    Status.ABORTED: "Fit aborted by user callback.",
+}
+
+
+def named(objective: Objective, flags: Array) -> list[str]:
+    return [name for name, flag in zip(objective.names, flags[:, 0], strict=True) if flag]
+
+
+def describe(objective: Objective, estimate: Estimate) -> str:
+    """Return the message for the first fit of an estimate."""
+    status = Status(estimate.status[0])
+    if status == Status.CONVERGED:
+        return "Fit succeeded."
+    if status == Status.AT_LIMIT:
+        return _at_limit(objective, estimate)
+    if status == Status.INFEASIBLE:
+        return _infeasible(objective, estimate.values)
+    if status == Status.DEGENERATE:
+        names = ", ".join(named(objective, estimate.undetermined))
+        return (
+            f"The fit is degenerate: the data do not determine {names}, so there is no covariance. "
+            "Fix or remove a parameter that duplicates another or has no effect; if a component "
+            "has vanished or run away, try other start values or set bounds."
+        )
+    return _FAILURES[status] + _vanishing(objective, estimate.values)
+
+
+def _at_limit(objective: Objective, estimate: Estimate) -> str:
+    message = "Fit succeeded."
+    if estimate.edges[0] is not None:
+        term, place = min(
+            objective.count_parts(), key=lambda p: p[0].prediction.expected(estimate.values[p[1]]).min()
+        )
+        label = term.data._label(int(term.prediction.expected(estimate.values[place]).argmin()))
+        message += (
+            f" It lies on the edge of the valid region: the model is at its limit of zero in {label}."
+        )
+    names = named(objective, estimate.at_limit)
+    if names:
+        message += f" At a limit, and so without a standard error: {', '.join(names)}."
+    return message + " Standard errors assume that the limit holds; quote intervals() instead."
+
+
+def _infeasible(objective: Objective, values: Array) -> str:
+    for term, place in objective.count_parts():
+        expected = term.prediction.expected(values[place])
+        invalid = term.bin_costs(expected, FIRST_ROW)[0] == np.inf
+        if invalid.any():
+            first = int(invalid.argmax())
+            return (
+                f"The model is infeasible: it expects {expected[0, first]:g} in "
+                f"{term.data._label(first)}, which holds {term.observed[0][0, first]:g}, and no "
+                "valid parameter values were found. Check the start values, bounds and "
+                "independent variables, add a background, or mask the bin."
+            )
+    return (
+        "The model is infeasible: the cost or its derivatives are not finite. Check the start "
+        "values." + _vanishing(objective, values)
+    )
+
+
+def _vanishing(objective: Objective, values: Array) -> str:
+    for term, place in objective.count_parts():
+        expected = term.prediction.expected(values[place])[0]
+        vanishing = (expected < 1e-100) & (term.observed[0][0] > 0)
+        if vanishing.any() and term.statistic._title == "deviance":
+            label = term.data._label(int(vanishing.argmax()))
+            return f" The model all but vanishes in {label}, which has counts; add a background."
+    return ""

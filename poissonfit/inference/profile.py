@@ -1,0 +1,105 @@
+"""The cost minimised over the other parameters, with one quantity held."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.objective.mapped import MappedTerm
+from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import Expansion, Rows, Term
+from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.minimise import all_bounds, minimise
+from poissonfit.solvers.minimum import Columns, Minimum, Status
+
+# Stopping 0.03 sigma short is enough, because the predicted rest of the fall is subtracted.
+_OPTIONS = Options(aim=0.03, near=True, max_steps=200)
+
+
+@dataclass
+class ProfilePoint(Columns):
+    """Points on profiles: the held quantity, the cost and its slope there, and all parameters."""
+
+    quantity: Array
+    cost: Array
+    slope: Array
+    values: Array
+    settled: Array  # whether the other parameters reached their minimum
+
+
+def held_minimum(
+    objective: Objective, start: Array, rows: Array, held: Array, options: Options = _OPTIONS
+) -> Minimum:
+    """Minimise with the parameters marked in `held` kept at their values in `start`."""
+    lower, upper = all_bounds(objective, len(rows))
+    start = np.clip(start, lower, upper)
+    bounds = np.where(held, start, lower), np.where(held, start, upper)
+    return minimise(objective, start, rows, options, bounds)
+
+
+def lowest_cost(minimum: Minimum) -> tuple[Array, Array]:
+    """Return the cost at the minimum itself, and whether it is known well enough for a profile."""
+    converged = minimum.status == Status.CONVERGED
+    settled = converged | (minimum.status == Status.INFEASIBLE) | (minimum.remaining < 1e-2)
+    return minimum.cost - np.where(converged, minimum.remaining, 0.0), settled
+
+
+class FreeProfile:
+    """Profiles of free parameters; path i follows parameter `which[i]` in data set `rows[i]`."""
+
+    def __init__(self, objective: Objective, which: Array, rows: Array) -> None:
+        self.objective, self._which, self.rows = objective, which, rows
+        self.lower, self.upper = objective.lower[which, 0], objective.upper[which, 0]
+
+    def at(self, paths: Array, targets: Array, start: Array) -> ProfilePoint:
+        place = self._which[paths], np.arange(len(paths))
+        start, held = start.copy(), np.zeros(start.shape, dtype=bool)
+        start[place], held[place] = targets, True
+        found = held_minimum(self.objective, start, self.rows[paths], held)
+        cost, settled = lowest_cost(found)
+        return ProfilePoint(targets, cost, found.gradient[place], found.values, settled)
+
+
+class _Spring(Term):
+    """Pulls a quantity toward a target, for each fit with its own target and stiffness."""
+
+    def __init__(self, name: str) -> None:
+        self.names, self.ndata = [name], 0
+        self.targets = self.widths = np.zeros(0)
+
+    def cost(self, values: Array, rows: Rows) -> Array:
+        cost: Array = ((values[0] - self.targets[rows]) / self.widths[rows]) ** 2
+        return cost
+
+    def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
+        stiffness = 2 / self.widths[rows] ** 2
+        gradient = stiffness * (values - self.targets[rows])
+        return Expansion(self.cost(values, rows), gradient, stiffness[None, None])
+
+
+class DerivedProfile:
+    """Profiles of a derived parameter, which a spring pulls toward each target.
+
+    Wherever the spring comes to rest, the cost is the least possible for the quantity's value
+    there. So the points lie exactly on the profile, though a little short of their targets.
+    """
+
+    def __init__(self, objective: Objective, name: str, rows: Array, origins: Array) -> None:
+        self.objective, self.rows, self._origins = objective, rows, origins
+        self._spring = _Spring(name)
+        self._term = MappedTerm(self._spring, objective.table, objective.names)
+        setting = objective.table.settings[name]
+        self.lower, self.upper = np.full(len(rows), setting.min), np.full(len(rows), setting.max)
+
+    def at(self, paths: Array, targets: Array, start: Array) -> ProfilePoint:
+        spring, order = self._spring, np.arange(len(paths))
+        distances = np.abs(targets - self._origins[paths])
+        spring.targets, spring.widths = targets, np.where(distances > 0, 0.02 * distances, np.inf)
+        plain = self.objective.for_rows(self.rows[paths])
+        pulled = plain.with_terms([*plain.terms, self._term])
+        found = minimise(pulled, start, order, Options(aim=0.003, max_steps=200))
+        own = found.values[[plain.names.index(name) for name in self._term.names]]
+        quantity = self._term.quantities(own)
+        cost, settled = lowest_cost(found)
+        slope = 2 * (targets - quantity[0]) / spring.widths**2
+        return ProfilePoint(quantity[0], cost - spring.cost(quantity, order), slope, found.values, settled)

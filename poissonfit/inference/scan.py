@@ -1,0 +1,28 @@
+"""A profile on a grid of values."""
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.profile import DerivedProfile, FreeProfile, ProfilePoint
+from poissonfit.objective.objective import Objective
+
+
+def scan(objective: Objective, estimate: Estimate, name: str, targets: Array) -> ProfilePoint:
+    """Return the profile of one fit at `targets`, which must be sorted."""
+    count = len(targets)
+    rows, paths = np.zeros(count, dtype=int), np.arange(count)
+    with np.errstate(all="ignore"):
+        origin = objective.table.compute([name], objective.names, estimate.values)[0]
+        profile = (
+            FreeProfile(objective, np.full(count, objective.names.index(name)), rows)
+            if name in objective.names
+            else DerivedProfile(objective, name, rows, origin.repeat(count))
+        )
+        found = profile.at(paths, targets, estimate.values.repeat(count, axis=1))
+        # A far point may settle on a worse branch than its neighbour toward the minimum leads to.
+        neighbour = np.clip(paths + np.where(targets < origin, 1, -1), 0, count - 1)
+        again = profile.at(paths, targets, found.values[:, neighbour])
+    better = np.flatnonzero(again.cost < found.cost - 1e-3)
+    found.put(better, again.take(better))
+    return found

@@ -1,0 +1,1 @@
+"""Data, statistic and prediction together: what every solver and interval sees."""

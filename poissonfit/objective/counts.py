@@ -1,0 +1,172 @@
+"""The cost of one data set."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.data.histogram import Histogram
+from poissonfit.objective.fused import per_bin_terms
+from poissonfit.objective.term import Expansion, Rows, Term
+from poissonfit.prediction.choose import refined
+from poissonfit.prediction.prediction import Prediction
+from poissonfit.prediction.program import Pairs
+from poissonfit.statistics.base import Statistic
+
+# Points evaluated at a time, so that the intermediate arrays stay in the processor's cache.
+_BLOCK = 8192
+
+# For MIGRAD and lmfit, an invalid bin costs at least this, and a valid one at most this.
+WALL = 1e20
+
+
+class CountTerm(Term):
+    """A statistic summed over bins. Each array in `observed` has one row, or a row for each fit."""
+
+    def __init__(self, data: Histogram, statistic: Statistic, prediction: Prediction) -> None:
+        self.data, self.statistic, self.prediction = data, statistic, prediction
+        self.observed: Sequence[Array] = [array[None] for array in data._observed()]
+        self.names = prediction.curve.names
+        self.ndata = self.observed[0].shape[1]
+        self.has_likelihood_scale = statistic._has_likelihood_scale
+        self.is_sum_of_squares = statistic.is_sum_of_squares
+
+    def for_rows(self, rows: Rows) -> Term:
+        return self.replace(observed=self.observed_in(rows))
+
+    def refined(self, values: Array) -> tuple[Term, Array]:
+        prediction, inaccurate = refined(self.prediction, values)
+        unchanged = prediction is self.prediction
+        return self if unchanged else self.replace(prediction=prediction), inaccurate
+
+    def observed_in(self, rows: Rows) -> list[Array]:
+        return [array if len(array) == 1 else array[rows] for array in self.observed]
+
+    def per_bin(self, method: Callable[..., Array], expected: Array, rows: Rows) -> Array:
+        """Apply one of the statistic's methods to expected counts of shape (fits, bins)."""
+        counts, *extra = self.observed_in(rows)
+        return np.broadcast_to(method(counts, expected, *extra), expected.shape)
+
+    def bin_costs(self, expected: Array, rows: Rows) -> Array:
+        """Return each bin's cost, with inf for an invalid expectation."""
+        costs = self.per_bin(self.statistic.value, expected, rows)
+        valid = (expected >= self.statistic._lowest_expectation) & np.isfinite(costs)
+        return np.where(valid, costs, np.inf)
+
+    def cost(self, values: Array, rows: Rows) -> Array:
+        return np.concatenate(
+            [
+                self.bin_costs(self.prediction.expected(values[:, part]), rows[part]).sum(axis=1)
+                for part in self._blocks(len(rows))
+            ]
+        )
+
+    def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
+        fits, exact_fits = len(rows), np.count_nonzero(exact)
+        if exact_fits in (0, fits) and (fits == 1 or fits * self.prediction.points <= _BLOCK):
+            result = self._expand(self.prediction.expand, values, rows, bool(exact_fits))
+        else:
+            result = Expansion.zeros(len(values), fits)
+            for kind in (False, True):
+                chosen = np.flatnonzero(exact == kind)
+                for block in self._blocks(len(chosen)):
+                    part = chosen[block]
+                    result.put(
+                        part, self._expand(self.prediction.expand, values[:, part], rows[part], kind)
+                    )
+        return self.mend(result, values, rows, exact)
+
+    def mend(self, result: Expansion, values: Array, rows: Rows, exact: Array) -> Expansion:
+        """Replace derivatives such as 0 × inf with finite differences, or reject the point."""
+        if np.isfinite(result.cost.sum() + result.hessian.sum()):
+            return result
+        broken = ~np.isfinite(result.hessian.sum(axis=(0, 1)) + result.gradient.sum(axis=0))
+        if self.prediction.trace is not None:
+            for i in np.flatnonzero(broken & np.isfinite(result.cost)):
+                one = slice(i, i + 1)
+                by_calls = self.prediction.expand_by_calls
+                part = self._expand(by_calls, values[:, one], rows[one], bool(exact[i]))
+                result.put(one, part)
+                broken[i] = not np.isfinite(part.hessian.sum() + part.gradient.sum())
+        broken |= ~np.isfinite(result.cost)
+        result.cost[broken] = np.inf
+        result.gradient[:, broken] = result.hessian[:, :, broken] = 0.0
+        return result
+
+    def _blocks(self, fits: int) -> Iterator[slice]:
+        width = max(1, _BLOCK // self.prediction.points)
+        return (slice(first, first + width) for first in range(0, fits, width))
+
+    def _expand(
+        self,
+        predict: Callable[[Array, int], tuple[Array, Pairs]],
+        values: Array,
+        rows: Rows,
+        exact: bool,
+    ) -> Expansion:
+        size = len(values)
+        stack, pairs = predict(values, 1 + exact)
+        expected = stack[0]
+        costs, slope, curvature = per_bin_terms(
+            self.statistic, self.observed_in(rows), expected, exact
+        )
+        cost = costs.sum(axis=1)
+        lowest = self.statistic._lowest_expectation
+        if not expected.min() >= lowest:
+            cost[expected.min(axis=1) < lowest] = np.inf
+        sums = (stack[1:].transpose(1, 0, 2) @ slope[:, :, None])[:, :, 0].T
+        hessian = weighted_products(stack[1 : 1 + size], curvature)
+        pairs.add_to(hessian, sums[size:])
+        return Expansion(cost, sums[:size], hessian)
+
+    def gradient_variance(self, values: Array, rows: Rows) -> Array:
+        if self.has_likelihood_scale:
+            return super().gradient_variance(values, rows)
+        parts = []
+        for part in self._blocks(len(rows)):
+            stack, _ = self.prediction.expand(values[:, part], 1)
+            weight = self.per_bin(self.statistic.curvature, stack[0], rows[part])
+            parts.append(weighted_products(stack[1:], weight**2 * stack[0]))
+        return np.concatenate(parts, axis=-1)
+
+    def host_cost(self, vector: Array) -> float:
+        costs, invalid, depth, _ = self._walled(self.prediction.expected(vector[:, None])[0])
+        return float(np.where(invalid, WALL * depth**2, costs).sum())
+
+    def residual(self, vector: Array) -> Array:
+        expected = self.prediction.expected(vector[:, None])
+        _, invalid, depth, _ = self._walled(expected[0])
+        counts, *extra = self.observed
+        residual = self.statistic.residual(counts, expected, *extra)[0]
+        return np.where(invalid, np.sqrt(WALL) * depth, residual)
+
+    def host_gradient(self, vector: Array) -> Array:
+        stack = self.prediction.expand(vector[:, None], 1)[0][:, 0]
+        if not np.isfinite(stack).all():
+            stack = self.prediction.expand_by_calls(vector[:, None], 1)[0][:, 0]
+        _, invalid, depth, rate = self._walled(stack[0])
+        counts, *extra = self.observed
+        slope = self.statistic.slope(counts, stack[:1], *extra)[0]
+        slope = np.where(invalid, 2 * WALL * depth * rate, slope)
+        gradient: Array = np.where(np.isfinite(stack[1:]), stack[1:], 0.0) @ slope
+        return gradient
+
+    def _walled(self, expected: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the bins' costs, which are invalid, how deeply, and that depth's derivative.
+
+        The depth is 1 at an expectation of zero and would reach 0 at the bin's count, so a
+        minimiser that follows it lands well inside the valid region.
+        """
+        costs = self.bin_costs(expected[None], np.zeros(1, dtype=int))[0]
+        scale = np.maximum(self.observed[0][0], 1.0)
+        depth = 1 + np.maximum(-expected, 0.0) / scale
+        sloped = (expected < scale) & (depth < 1e40)
+        return costs, costs > WALL, np.where(sloped, depth, 1e40), np.where(sloped, -1 / scale, 0.0)
+
+
+def weighted_products(jacobian: Array, weight: Array) -> Array:
+    """Return the sum over bins of weight × J_j × J_k, with shape (j, k, fits)."""
+    products: Array = (jacobian * weight).transpose(1, 0, 2) @ jacobian.transpose(1, 2, 0)
+    return products.transpose(1, 2, 0)

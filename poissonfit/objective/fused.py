@@ -1,0 +1,72 @@
+"""A statistic's value, slope and curvature in one pass, with shared parts computed once."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.prediction.graph import Graph, Node
+from poissonfit.prediction.source import numpy_function
+from poissonfit.prediction.tracing import Steps, Tape, replay
+from poissonfit.statistics.base import Statistic
+
+
+class StatisticTrace(NamedTuple):
+    """A statistic's steps. Its arrays are the expected counts, then the observed ones."""
+
+    steps: Steps
+    outputs: tuple[int, ...]  # value, slope, step curvature, curvature
+    scalars: tuple[np.float64, ...]
+
+    def build(self, graph: Graph, arrays: Sequence[Node]) -> list[Node]:
+        """Add the statistic to a graph, and return its four outputs."""
+
+        def leaf(kind: str, detail: Any) -> Node:
+            if kind == "array":
+                return arrays[int(detail)]
+            return graph.leaf("literal", float(self.scalars[detail]) if kind == "scalar" else detail)
+
+        nodes = replay(self.steps, graph, leaf)
+        return [nodes[output] for output in self.outputs]
+
+
+def _methods(statistic: Statistic) -> list[Callable[..., Array]]:
+    return [statistic.value, statistic.slope, statistic._step_curvature, statistic.curvature]
+
+
+@functools.lru_cache(maxsize=64)
+def trace_statistic(statistic: Statistic, channels: int) -> StatisticTrace | None:
+    """Trace one of our own statistics. A user's may change between fits, so it is not traced."""
+    if not type(statistic).__module__.startswith("poissonfit."):
+        return None
+    tape = Tape()
+    expected, counts, *extra = (tape.record("array", k) for k in range(channels + 1))
+    outputs = [tape.position(method(counts, expected, *extra)) for method in _methods(statistic)]
+    return StatisticTrace(tuple(tape.steps), tuple(outputs), tuple(tape.scalars))
+
+
+@functools.lru_cache(maxsize=64)
+def _function(statistic: Statistic, channels: int, exact: bool) -> Callable[..., Any] | None:
+    trace = trace_statistic(statistic, channels)
+    if trace is None:
+        return None
+    graph = Graph()
+    outputs = trace.build(graph, [graph.leaf("array", k) for k in range(channels + 1)])
+    return numpy_function([*outputs[:2], outputs[2 + exact]], stacked=False)
+
+
+def per_bin_terms(
+    statistic: Statistic, observed: Sequence[Array], expected: Array, exact: bool
+) -> Sequence[Array]:
+    """Return each bin's value, slope, and either its exact or its step curvature."""
+    function = _function(statistic, len(observed), exact)
+    if function is not None:
+        terms: Sequence[Array] = function(None, None, (expected, *observed))
+        return terms
+    methods = _methods(statistic)
+    return [
+        np.broadcast_to(method(observed[0], expected, *observed[1:]), expected.shape)
+        for method in (*methods[:2], methods[2 + exact])
+    ]

@@ -1,0 +1,92 @@
+"""A sum of terms over one vector of parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.objective.counts import CountTerm
+from poissonfit.objective.term import Expansion, Rows, Term
+from poissonfit.prediction.parameters import ParameterTable
+
+
+class Objective:
+    """Terms that share parameters by name.
+
+    The vector holds the parameters `names`, by default the free ones.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], table: ParameterTable, names: list[str] | None = None
+    ) -> None:
+        self.terms, self.table = list(terms), table
+        self.names = table.free if names is None else names
+        self.lower, self.upper = table.bounds(self.names)
+        self.has_likelihood_scale = all(term.has_likelihood_scale for term in terms)
+        self.is_sum_of_squares = all(term.is_sum_of_squares for term in terms)
+        self._only = terms[0] if len(terms) == 1 and terms[0].names == self.names else None
+        position = {name: j for j, name in enumerate(self.names)}
+        self._places = [np.array([position[n] for n in term.names], dtype=int) for term in terms]
+
+    @property
+    def ndata(self) -> float:
+        return sum(term.ndata for term in self.terms)
+
+    def with_terms(self, terms: Sequence[Term]) -> Objective:
+        return Objective(terms, self.table, self.names)
+
+    def with_counts(self, change: Callable[[CountTerm], Term]) -> Objective:
+        """Return the objective with `change` applied to each term that holds counts."""
+        return self.with_terms([change(t) if isinstance(t, CountTerm) else t for t in self.terms])
+
+    def for_rows(self, rows: Rows) -> Objective:
+        """Return the objective of the chosen data sets, numbered from 0 in that order."""
+        return self.with_terms([term.for_rows(rows) for term in self.terms])
+
+    def parts(self) -> Iterator[tuple[Term, Array]]:
+        """Yield each term with the positions of its parameters in the vector."""
+        return zip(self.terms, self._places, strict=True)
+
+    def count_parts(self) -> list[tuple[CountTerm, Array]]:
+        return [(term, place) for term, place in self.parts() if isinstance(term, CountTerm)]
+
+    def cost(self, values: Array, rows: Rows) -> Array:
+        costs: Array = np.sum([t.cost(values[place], rows) for t, place in self.parts()], axis=0)
+        return costs
+
+    def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
+        if self._only is not None:
+            return self._only.expand(values, rows, exact)
+        total = Expansion.zeros(*values.shape)
+        for term, place in self.parts():
+            part = term.expand(values[place], rows, exact)
+            total.cost[:] += part.cost
+            total.gradient[place] += part.gradient
+            total.hessian[place[:, None], place] += part.hessian
+        return total
+
+    def gradient_variance(self, values: Array, rows: Rows) -> Array:
+        total = Expansion.zeros(*values.shape).hessian
+        for term, place in self.parts():
+            total[place[:, None], place] += term.gradient_variance(values[place], rows)
+        return total
+
+    def refined(self, values: Array) -> tuple[Objective, Array]:
+        """Return an objective that is accurate at `values`, and the fits for which none is."""
+        terms, flags = zip(*(t.refined(values[place]) for t, place in self.parts()), strict=True)
+        same = all(new is old for new, old in zip(terms, self.terms, strict=True))
+        return self if same else self.with_terms(terms), np.logical_or.reduce(flags)
+
+    def host_cost(self, vector: Array) -> float:
+        return sum(term.host_cost(vector[place]) for term, place in self.parts())
+
+    def host_gradient(self, vector: Array) -> Array:
+        gradient = np.zeros(len(vector))
+        for term, place in self.parts():
+            gradient[place] += term.host_gradient(vector[place])
+        return gradient
+
+    def residual(self, vector: Array) -> Array:
+        return np.concatenate([term.residual(vector[place]) for term, place in self.parts()])

@@ -1,0 +1,1 @@
+"""Compile a model, its parameters and the bins into expected counts and their derivatives."""

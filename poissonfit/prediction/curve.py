@@ -1,0 +1,89 @@
+"""A model tied to its parameters and independent variables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from poissonfit.common import Array, InputError
+from poissonfit.prediction.parameters import ParameterTable
+
+
+class ModelFunction(Protocol):
+    """A model, without the host's classes."""
+
+    parameter_names: list[str]
+    is_cumulative: bool
+
+    def __call__(self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool) -> Any:
+        """Evaluate the model."""
+
+
+@dataclass
+class Curve:
+    """The model as a function of the vector of parameters `names`.
+
+    `given` holds the independent variables that the user passed. `axis_names` are those that
+    take a histogram's coordinates; a single name takes all of them, stacked.
+    """
+
+    function: ModelFunction
+    table: ParameterTable
+    names: list[str]
+    given: dict[str, Any]
+    axis_names: list[str]
+    _needed: list[str] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._needed = self.table.needed_for(self.function.parameter_names)
+
+    def __call__(
+        self, vector: Sequence[Any] | Array, variables: Mapping[str, Any], tracing: bool = False
+    ) -> Any:
+        return self.function(self.resolve(vector), variables, tracing)
+
+    def resolve(self, vector: Sequence[Any] | Array) -> dict[str, Any]:
+        """Return every parameter that the model takes, by name."""
+        return self.table.resolve(dict(zip(self.names, vector, strict=True)), self._needed)
+
+    def variables_at(
+        self, coordinates: Sequence[Array], bins: Array | None, shape: tuple[int, ...]
+    ) -> dict[str, Any]:
+        """Return the independent variables at points inside the flat-numbered `bins`."""
+        variables = {
+            name: value.ravel()[bins] if bins is not None and np.shape(value) == shape else value
+            for name, value in self.given.items()
+        }
+        if len(self.axis_names) == len(coordinates):
+            return variables | dict(zip(self.axis_names, coordinates, strict=True))
+        return variables | {self.axis_names[0]: np.stack(coordinates)}
+
+    def flat(self, vector: Array, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
+        """Evaluate the model at points of the given shape, and flatten the result."""
+        returned = self(vector, variables)
+        result = np.asarray(np.ma.filled(returned, np.nan))
+        if result.dtype.kind not in "biuf":
+            raise InputError(
+                f"model: it returned {type(returned).__name__} of type {result.dtype}. "
+                "It must return real numbers: the expected counts, or their density."
+            )
+        if result.shape != shape:
+            fits = result.ndim <= len(shape) and all(
+                have in (1, want) for have, want in zip(result.shape[::-1], shape[::-1], strict=False)
+            )
+            if not fits or (result.ndim and result.size == 1):
+                raise InputError(self._shape_message(result.shape, shape))
+            result = np.broadcast_to(result, shape)
+        return np.array(result, dtype=np.float64).ravel()
+
+    def _shape_message(self, got: tuple[int, ...], wanted: tuple[int, ...]) -> str:
+        if self.axis_names:
+            return (
+                f"model: it returned shape {got} for {wanted[0]} points. With bin edges it is "
+                "evaluated inside the bins. If it gives counts per bin, pass the counts with x=."
+            )
+        return (
+            f"{', '.join(self.given) or 'model'}: the model returned shape {got}, but the counts "
+            f"have shape {wanted}. Give each independent variable one value for each bin."
+        )

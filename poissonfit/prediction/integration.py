@@ -1,0 +1,158 @@
+"""Integrate a density over bins, and check the accuracy."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from poissonfit.common import Array, InputError
+from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.prediction import Prediction, Sampled
+from poissonfit.prediction.sampling import Bins, Quadrature, checking_rule, gauss_rule, place
+
+ACCURACY = 1e-6
+_MARGIN = 0.3  # the difference of two rules only estimates the error
+_ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+_MOST_POINTS = 20_000_000
+_UNDERFLOW = 1e-290
+
+
+def _density(curve: Curve, bins: Bins, vector: Array, x: Array, owners: Array) -> Array:
+    """Evaluate a one-dimensional density at points inside the bins at positions `owners`."""
+    variables = curve.variables_at([x], bins.numbers[owners], bins.shape)
+    return curve.flat(vector, variables, x.shape)
+
+
+def _landmarks(curve: Curve, bins: Bins, vector: Array) -> tuple[Array, Array]:
+    """Return the parameter values that lie inside a bin, and those bins.
+
+    A line too narrow for any node to see, or a step, usually sits at a parameter's value.
+    """
+    (lower,), (upper,) = bins.corners
+    x = np.unique([float(value) for value in curve.resolve(vector).values()])
+    owners = np.minimum(np.searchsorted(upper, x), len(upper) - 1)
+    inside = (lower[owners] < x) & (x < upper[owners])
+    return x[inside], owners[inside]
+
+
+class Integrated(Sampled):
+    """One Gauss-Legendre rule in every bin."""
+
+    sampling: Quadrature
+
+    def __init__(self, curve: Curve, bins: Bins, start: Array, order: int = _ORDERS[0]) -> None:
+        self._bins, self._order = bins, order
+        self._dimensions = len(bins.shape)
+        needed = bins.count * (order + 2) ** self._dimensions
+        if needed > 5 * _MOST_POINTS:
+            raise InputError(
+                f"data: integrating over these bins takes {needed:,} points; the limit is "
+                f"{5 * _MOST_POINTS:,}. Use fewer bins, or pass the counts with their centres."
+            )
+        super().__init__(curve, Quadrature(curve, bins, gauss_rule(order)), start)
+        if self.trace is None or order == _ORDERS[0]:
+            self._require_pointwise()
+
+    def refine(self, values: Array) -> tuple[Array, Prediction | None]:
+        width = max(1, 100_000 // self.points)
+        parts = [self._inaccurate(values[:, i : i + width]) for i in range(0, values.shape[1], width)]
+        wrong = np.concatenate(parts)
+        return wrong, self._finer if wrong.any() else None
+
+    @functools.cached_property
+    def _checker(self) -> Sampled:
+        rule = Quadrature(self.curve, self._bins, checking_rule(self._order))
+        return Sampled(self.curve, rule, self.start, trace=self.trace is not None)
+
+    @functools.cached_property
+    def _finer(self) -> Prediction | None:
+        for order in _ORDERS:
+            if order > self._order and self._bins.count * order**self._dimensions <= _MOST_POINTS:
+                return Integrated(self.curve, self._bins, self.start, order)
+        return Adaptive(self.curve, self._bins) if self._dimensions == 1 else None
+
+    def _inaccurate(self, values: Array) -> Array:
+        density = self.at_points(values)
+        integral, size = self.sampling.to_bins(density), self.sampling.to_bins(np.abs(density))
+        error = np.abs(self._checker.expected(values) - integral)
+        # Where the model is not finite the fit rejects it anyway; no finer rule would help.
+        allowed = _MARGIN * ACCURACY * size + _UNDERFLOW
+        wrong: Array = (~(error <= allowed) & np.isfinite(integral)).any(axis=1)
+        if self._dimensions == 1 and not wrong[0]:
+            x, owners = _landmarks(self.curve, self._bins, values[:, 0])
+            if len(x):
+                nodes = self.sampling.by_node(density[0])[:, owners]
+                low, high = nodes.min(axis=0), nodes.max(axis=0)
+                room = 10 * (high - low) + 1e-3 * np.abs(high) + _UNDERFLOW
+                there = _density(self.curve, self._bins, values[:, 0], x, owners)
+                wrong |= ((there > high + room) | (there < low - room)).any()
+        return wrong
+
+    def _require_pointwise(self) -> None:
+        """Refuse a model, such as a convolution, whose value at one x depends on the others."""
+        rule = gauss_rule(self._order)
+        half = Quadrature(self.curve, self._bins, (rule[0][-1:], rule[1][-1:]))
+        vector = self.start[:, 0]
+        alone = self.curve.flat(vector, half.variables, half.shape)
+        together = self._call_at_points(vector)[-len(alone) :]
+        size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
+        if (np.abs(alone - together) > 1e-4 * size).any():
+            raise InputError(
+                "model: its value at one point depends on the other points, as in a convolution "
+                "or a normalisation by the sum, so it cannot be integrated over bins. Pass the "
+                "counts with x= set to the bin centres."
+            )
+
+
+class Adaptive(Prediction):
+    """Subdivides the bins anew at every call: for steps, kinks and very narrow lines."""
+
+    _ORDER = 7
+    _AIM = 1e-12  # far below ACCURACY, because these integrals are differenced
+    _PARTS = 4
+    _MOST_LEVELS = 40
+
+    def __init__(self, curve: Curve, bins: Bins) -> None:
+        super().__init__(curve, bins.count * (2 * self._ORDER + 2))
+        self._bins = bins
+
+    def call(self, vector: Array) -> Array:
+        return self._bins.exposed(self._integrate(vector)[0])
+
+    def refine(self, values: Array) -> tuple[Array, Prediction | None]:
+        return np.array([not self._integrate(vector)[1] for vector in values.T]), None
+
+    def _integrate(self, vector: Array) -> tuple[Array, bool]:
+        """Return each bin's integral, and whether all are accurate."""
+        count = self._bins.count
+        (nodes, weights), (check_nodes, check_weights) = (
+            rule(self._ORDER) for rule in (gauss_rule, checking_rule)
+        )
+        nodes = np.concatenate([nodes, check_nodes])
+        (lower,), (upper,) = self._bins.corners
+        cuts, cut_bins = _landmarks(self.curve, self._bins, vector)
+        lower, upper = np.sort(np.r_[lower, cuts]), np.sort(np.r_[upper, cuts])
+        owners = np.sort(np.r_[np.arange(count), cut_bins])
+        total, size, error = np.zeros((3, count))
+        for level in range(self._MOST_LEVELS):
+            x = place(nodes, lower, upper)
+            y = _density(self.curve, self._bins, vector, x.ravel(), np.tile(owners, len(nodes)))
+            y = y.reshape(x.shape) * (upper - lower)
+            part = weights @ y[: self._ORDER]
+            doubt = np.abs(check_weights @ y[self._ORDER :] - part)
+            scale = size + np.bincount(owners, np.abs(part), count)
+            resolution = np.spacing(np.maximum(np.abs(lower), np.abs(upper))) / (upper - lower)
+            # The nodes themselves are rounded, and no subdivision removes that noise.
+            allowed = self._AIM * scale[owners] + resolution * np.ptp(y, axis=0) + _UNDERFLOW
+            split = (doubt > allowed) & (resolution < 1e-2)
+            if level == self._MOST_LEVELS - 1 or split.sum() > 1000 + 4 * count:
+                split[:] = False
+            for sums, terms in ((total, part), (size, np.abs(part)), (error, doubt)):
+                sums += np.bincount(owners[~split], terms[~split], count)
+            if not split.any():
+                break
+            ends = np.linspace(lower[split], upper[split], self._PARTS + 1)
+            lower, upper = ends[:-1].ravel(), ends[1:].ravel()
+            owners = np.tile(owners[split], self._PARTS)
+        return total, not (error > ACCURACY * size + 1e6 * _UNDERFLOW).any()

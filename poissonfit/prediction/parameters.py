@@ -1,0 +1,134 @@
+"""A plain snapshot of a fit's parameters, with their expressions compiled."""
+
+import ast
+import functools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from poissonfit.common import Array, InputError
+from poissonfit.prediction.stand_ins import stand_in
+
+
+class Setting(NamedTuple):
+    """What the user said about one parameter."""
+
+    value: float = -math.inf
+    vary: bool = True
+    min: float = -math.inf
+    max: float = math.inf
+    expr: str | None = None
+    brute_step: float | None = None
+    user_data: Any = None
+
+
+@functools.lru_cache(maxsize=4096)
+def parse(expression: str) -> tuple[Any, frozenset[str]]:
+    """Return the code of an expression, and the names in it."""
+    try:
+        tree = ast.parse(expression.strip(), mode="eval")
+    except SyntaxError as error:
+        raise InputError(f"params: {expression!r} is not an expression. Correct it.") from error
+    names = frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
+    return compile(tree, "<expression>", "eval"), names
+
+
+def evaluate(expression: str, values: Mapping[str, Any], symbols: Mapping[str, Any]) -> Any:
+    """Evaluate an expression on numbers, arrays or tracers."""
+    code, names = parse(expression)
+    namespace = {
+        name: values[name] if name in values else stand_in(symbols[name])
+        for name in names
+        if name in values or name in symbols
+    }
+    namespace["__builtins__"] = {}
+    return eval(code, namespace)
+
+
+class ParameterTable:
+    """The settings of all parameters, and the other names that their expressions use."""
+
+    def __init__(self, settings: Mapping[str, Setting], symbols: Mapping[str, Any]) -> None:
+        self.settings, self.symbols = dict(settings), dict(symbols)
+        self.free = [name for name, s in settings.items() if s.vary and s.expr is None]
+        self.derived = [name for name, s in settings.items() if s.expr is not None]
+
+    def start(self, names: Sequence[str]) -> Array:
+        """Return the start values as a column."""
+        return np.array([self.settings[name].value for name in names], dtype=float)[:, None]
+
+    def bounds(self, names: Sequence[str]) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds as columns."""
+        settings = [self.settings[name] for name in names]
+        both = np.array([[s.min for s in settings], [s.max for s in settings]], dtype=float)
+        return both[0, :, None], both[1, :, None]
+
+    def minuit_limits(self, names: Sequence[str]) -> dict[str, tuple[float, float] | None]:
+        """Return limits as iminuit takes them; two equal ones fix a parameter."""
+        limits: dict[str, tuple[float, float] | None] = {}
+        for name in names:
+            s = self.settings[name]
+            bounded = s.min > -math.inf or s.max < math.inf
+            limits[name] = (s.value, s.value) if not s.vary else (s.min, s.max) if bounded else None
+        return limits
+
+    def restricted_to(self, names: Iterable[str]) -> "ParameterTable":
+        """Return the table of `names`, and of all that can be derived from them and constants."""
+        chosen = set(names)
+        kept = set(chosen)
+        for name in self.derived:
+            needed = self.needed_for([name])
+            if chosen.intersection(needed) and chosen.issuperset(set(needed).intersection(self.free)):
+                kept.update(needed)
+        return ParameterTable({n: s for n, s in self.settings.items() if n in kept}, self.symbols)
+
+    def needed_for(self, names: Iterable[str]) -> list[str]:
+        """Return `names` and all that they depend on, each after its dependencies."""
+        ordered: dict[str, None] = {}
+
+        def visit(name: str, path: tuple[str, ...]) -> None:
+            if name in path:
+                circle = " -> ".join((*path, name))
+                raise InputError(f"params: the expressions form a circle, {circle}. Break it.")
+            expression = self.settings[name].expr
+            if expression is not None and name not in ordered:
+                for other in sorted(parse(expression)[1]):
+                    if other in self.settings:
+                        visit(other, (*path, name))
+            ordered[name] = None
+
+        for name in names:
+            visit(name, ())
+        return list(ordered)
+
+    def resolve(self, given: Mapping[str, Any], ordered: Iterable[str]) -> dict[str, Any]:
+        """Add the fixed and derived parameters in `ordered` to the `given` values."""
+        values = dict(given)
+        for name in ordered:
+            if name in values:
+                continue
+            setting = self.settings[name]
+            if setting.expr is None:
+                values[name] = np.float64(setting.value)
+                continue
+            value = evaluate(setting.expr, values, self.symbols)
+            # lmfit clips a derived parameter to its bounds.
+            value = value if setting.min == -math.inf else np.maximum(value, setting.min)
+            values[name] = value if setting.max == math.inf else np.minimum(value, setting.max)
+        return values
+
+    def compute(self, wanted: Sequence[str], names: Sequence[str], values: Array) -> Array:
+        """Return the `wanted` parameters, a row each, for columns of `values` of `names`."""
+        ordered = self.needed_for(wanted)
+        result = np.empty((len(wanted), values.shape[1]))
+        try:
+            resolved = self.resolve(dict(zip(names, values, strict=True)), ordered)
+            for row, name in enumerate(wanted):
+                result[row] = resolved[name]
+        except (TypeError, ValueError):  # an expression that takes only single numbers
+            for column, point in enumerate(values.T):
+                resolved = self.resolve(dict(zip(names, point, strict=True)), ordered)
+                result[:, column] = [resolved[name] for name in wanted]
+        return result

@@ -1,0 +1,132 @@
+"""Parameter values to expected counts, with derivatives.
+
+Here and in every later layer, `values` has a row for each parameter and a column for each fit.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.differences import Differences
+from poissonfit.prediction.program import NO_PAIRS, Pairs, Program, program_for
+from poissonfit.prediction.sampling import Sampling
+from poissonfit.prediction.tracing import Tape
+
+
+class Trace(NamedTuple):
+    """A program with the constants of one fit."""
+
+    program: Program
+    scalars: list[np.float64]
+    arrays: list[Array]
+
+
+class Prediction(ABC):
+    """Expected counts from calls of the model itself, and derivatives by finite differences."""
+
+    trace: Trace | None = None
+
+    def __init__(self, curve: Curve, points: int) -> None:
+        self.curve, self.points = curve, points
+        self._differences: Differences | None = None
+
+    @abstractmethod
+    def call(self, vector: Array) -> Array:
+        """Return the expected counts for one vector of parameters."""
+
+    def expand(self, values: Array, order: int) -> tuple[Array, Pairs]:
+        """Return [expected, first derivatives, second ones] with shape (entries, fits, bins)."""
+        return self.expand_by_calls(values, order)
+
+    def expand_by_calls(self, values: Array, order: int) -> tuple[Array, Pairs]:
+        if order == 0:
+            return np.array([[self.call(vector) for vector in values.T]]), NO_PAIRS
+        if self._differences is None:
+            self._differences = Differences(self.call, *self.curve.table.bounds(self.curve.names))
+        return self._differences.expand(values, order)
+
+    def expected(self, values: Array) -> Array:
+        """Return the expected counts with shape (fits, bins)."""
+        expected: Array = self.expand(values, 0)[0][0]
+        return expected
+
+    def refine(self, values: Array) -> tuple[Array, Prediction | None]:
+        """Return which fits are not predicted accurately, and a better prediction if one exists."""
+        return np.zeros(values.shape[1], dtype=bool), None
+
+
+class Sampled(Prediction):
+    """A prediction from fixed points. It runs traced code where the model allows that."""
+
+    def __init__(self, curve: Curve, sampling: Sampling, start: Array, trace: bool = True) -> None:
+        super().__init__(curve, sampling.points)
+        self.sampling, self.start = sampling, start
+        # An exception from this plain call is the user's to see; one from the trace is not.
+        reference = self._call_at_points(start[:, 0])
+        self.why_untraced = "its trace disagreed with the function"
+        if trace:
+            try:
+                self.trace = self._record()
+            except Exception as error:
+                self.why_untraced = str(error)
+            if self.trace is not None and not self._is_faithful(reference):
+                self.trace = None
+
+    def call(self, vector: Array) -> Array:
+        return self.sampling.to_bins(self._call_at_points(vector))
+
+    def expand(self, values: Array, order: int) -> tuple[Array, Pairs]:
+        if self.trace is None:
+            return self.expand_by_calls(values, order)
+        program, scalars, arrays = self.trace
+        stack, pairs = program.run(values, scalars, arrays, self.points, order)
+        return self.sampling.to_bins(stack), pairs
+
+    def at_points(self, values: Array) -> Array:
+        """Return the model's own values with shape (fits, points)."""
+        if self.trace is None:
+            return np.array([self._call_at_points(vector) for vector in values.T])
+        program, scalars, arrays = self.trace
+        points: Array = program.run(values, scalars, arrays, self.points, 0)[0][0]
+        return points
+
+    def _call_at_points(self, vector: Array) -> Array:
+        sampling = self.sampling
+        values = self.curve.flat(vector, sampling.variables, sampling.shape)
+        return values if sampling.keep is None else values[sampling.keep]
+
+    def _record(self) -> Trace:
+        size, keep = len(self.curve.names), self.sampling.keep
+        tape = Tape(self.sampling.shape)
+        tracers = [tape.record("parameter", j) for j in range(size)]
+        output = tape.position(self.curve(tracers, self.sampling.variables, tracing=True))
+        arrays = tape.arrays if keep is None else [array[keep] for array in tape.arrays]
+        return Trace(program_for(tuple(tape.steps), output, size), tape.scalars, arrays)
+
+    def _is_faithful(self, reference: Array) -> bool:
+        if not self._trace_matches(self.start, reference):
+            return False
+        if self.start.all():
+            return True
+        # A fault in the trace could hide behind an amplitude of zero.
+        lower, upper = self.curve.table.bounds(self.curve.names)
+        away = np.where(upper > 0, np.minimum(upper / 2, 0.37), np.maximum(lower / 2, -0.37))
+        values = np.where(self.start == 0, away, self.start)
+        try:
+            return self._trace_matches(values, self._call_at_points(values[:, 0]))
+        except Exception:  # these are our values, not the user's
+            return False
+
+    def _trace_matches(self, values: Array, reference: Array) -> bool:
+        traced = self.at_points(values)[0]
+        difference, size = np.abs(traced - reference), np.abs(reference)
+        if (difference <= 1e-10 * size).all():
+            return True
+        finite = np.isfinite(reference)
+        allowed = 1e-10 * size + 1e-13 * size[finite].max(initial=0.0)
+        return bool(np.where(finite, difference <= allowed, ~np.isfinite(traced)).all())

@@ -1,0 +1,28 @@
+"""A derived parameter as a prediction with one bin, which gives it derivatives."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from poissonfit.data.histogram import Histogram
+from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.prediction.prediction import Prediction, Sampled
+from poissonfit.prediction.sampling import Bins, Sampling
+
+_ONE_BIN = Bins(Histogram([0]))
+
+
+class _Pick:
+    is_cumulative = False
+
+    def __init__(self, name: str) -> None:
+        self.parameter_names = [name]
+
+    def __call__(self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool) -> Any:
+        return values[self.parameter_names[0]]
+
+
+def quantity_prediction(table: ParameterTable, name: str, free: list[str]) -> Prediction:
+    """Return the parameter `name` as a function of the parameters `free`."""
+    curve = Curve(_Pick(name), table, free, {}, [])
+    return Sampled(curve, Sampling(curve, _ONE_BIN), table.start(free))

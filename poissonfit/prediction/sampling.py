@@ -1,0 +1,140 @@
+"""Where a model is evaluated, and how those values become expected counts."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from poissonfit.common import Array
+from poissonfit.data.histogram import Histogram
+from poissonfit.prediction.curve import Curve
+
+
+class Bins:
+    """The bins to predict: their flat numbers (None for all), corners and exposure."""
+
+    def __init__(self, data: Histogram, *, masked_too: bool = False) -> None:
+        self.shape: tuple[int, ...] = data.counts.shape
+        self.axes = data._axes
+        self.used = None if masked_too else data._used
+        self.count = data.counts.size if self.used is None else len(self.used)
+        self.exposure = None if data.exposure is None else self.select(data.exposure.ravel())
+
+    def select(self, per_bin: Array) -> Array:
+        return per_bin if self.used is None else per_bin[..., self.used]
+
+    def exposed(self, per_bin: Array) -> Array:
+        return per_bin if self.exposure is None else per_bin * self.exposure
+
+    @functools.cached_property
+    def numbers(self) -> Array:
+        return np.arange(self.count) if self.used is None else self.used
+
+    @functools.cached_property
+    def corners(self) -> tuple[Array, Array]:
+        """The lower and upper edges of each bin, with shape (dimensions, bins)."""
+        assert self.axes is not None
+        pairs = list(zip(self.axes, np.unravel_index(self.numbers, self.shape), strict=True))
+        return np.array([a[i] for a, i in pairs]), np.array([a[i + 1] for a, i in pairs])
+
+
+class Sampling:
+    """One value for each bin, at the independent variables that the user gave.
+
+    The model is called with `variables` and returns `shape`. Of those points, flattened, only
+    `keep` matter (None for all); `points` is their number, and `to_bins` maps them to the bins.
+    """
+
+    def __init__(self, curve: Curve, bins: Bins) -> None:
+        self.bins = bins
+        self.variables: dict[str, Any] = curve.given
+        self.shape, self.keep, self.points = bins.shape, bins.used, bins.count
+
+    def to_bins(self, values: Array) -> Array:
+        return self.bins.exposed(values)
+
+    def node_weights(self) -> Array | None:
+        """Return weights of shape (nodes, bins) if each bin is a weighted sum of its own points."""
+        return self.bins.exposed(np.ones((1, self.bins.count)))
+
+
+@functools.cache
+def gauss_rule(order: int) -> tuple[Array, Array]:
+    """Return Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+@functools.cache
+def checking_rule(order: int) -> tuple[Array, Array]:
+    """Return the Lobatto rule that is two degrees more exact than `gauss_rule(order)`.
+
+    It has nodes at the ends, so it sees a step that lies outside the Gauss nodes.
+    """
+    count = order + 2
+    polynomial = legendre.Legendre.basis(count - 1)
+    nodes = np.concatenate([[-1.0], polynomial.deriv().roots().real, [1.0]])
+    return np.clip((nodes + 1) / 2, 1e-13, 1 - 1e-13), 1 / (count * (count - 1) * polynomial(nodes) ** 2)
+
+
+def place(nodes: Array, lower: Array, upper: Array) -> Array:
+    """Return the nodes in each interval, strictly inside it, with shape (nodes, intervals)."""
+    points: Array = lower + nodes[:, None] * (upper - lower)
+    return np.clip(points, np.nextafter(lower, upper), np.nextafter(upper, lower))
+
+
+class Quadrature(Sampling):
+    """The integral of a density over each bin, by one product rule in all of them."""
+
+    def __init__(self, curve: Curve, bins: Bins, rule: tuple[Array, Array]) -> None:
+        nodes, weights = rule
+        lower, upper = bins.corners
+        grid = np.indices((len(nodes),) * len(lower)).reshape(len(lower), -1)
+        coordinates = [place(nodes[i], *ends).ravel() for i, *ends in zip(grid, lower, upper, strict=True)]
+        self.bins = bins
+        self._weights = weights[grid].prod(axis=0)
+        self._volumes = bins.exposed((upper - lower).prod(axis=0))
+        self.points, self.keep = coordinates[0].size, None
+        self.shape = (self.points,)
+        owners = np.tile(bins.numbers, len(self._weights)) if curve.given else None
+        self.variables = curve.variables_at(coordinates, owners, bins.shape)
+
+    def by_node(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], len(self._weights), self.bins.count)
+
+    def to_bins(self, values: Array) -> Array:
+        integrals: Array = self._weights @ self.by_node(values)
+        integrals *= self._volumes
+        return integrals
+
+    def node_weights(self) -> Array | None:
+        return np.outer(self._weights, self._volumes)
+
+
+class EdgeDifferences(Sampling):
+    """The differences of a cumulative distribution across each bin."""
+
+    def __init__(self, curve: Curve, bins: Bins) -> None:
+        assert bins.axes is not None
+        self.bins = bins
+        self._grid = tuple(len(axis) for axis in bins.axes)
+        coordinates = [c.ravel() for c in np.meshgrid(*bins.axes, indexing="ij")]
+        self.points, self.keep = math.prod(self._grid), None
+        self.shape = (self.points,)
+        self.variables = curve.variables_at(coordinates, None, bins.shape)
+
+    def to_bins(self, values: Array) -> Array:
+        leading = values.shape[:-1]
+        differences = values.reshape(*leading, *self._grid)
+        for axis in range(len(self._grid)):
+            differences = np.diff(differences, axis=len(leading) + axis)
+        differences = differences.reshape(*leading, -1)
+        # Where the distribution has levelled off, rounding must not pass for a negative count.
+        rounding = 2e-15 * np.abs(values).max(axis=-1, keepdims=True)
+        differences[(differences < 0) & (differences > -rounding)] = 0.0
+        return self.bins.exposed(self.bins.select(differences))
+
+    def node_weights(self) -> Array | None:
+        return None

@@ -1,0 +1,1 @@
+"""Minimise an objective within bounds, for many fits at once."""

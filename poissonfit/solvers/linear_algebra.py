@@ -1,0 +1,73 @@
+"""Many small symmetric systems at once. Matrices have shape (size, size, fits)."""
+
+import functools
+
+import numpy as np
+from scipy.linalg import lapack
+
+from poissonfit.common import Array
+
+# An eigenvalue below this, in a matrix scaled to a unit diagonal, is lost in rounding.
+SINGULAR = 1e-13
+
+
+@functools.cache
+def identity(size: int) -> Array:
+    return np.eye(size)[:, :, None]
+
+
+def diagonal(matrices: Array) -> Array:
+    return matrices.diagonal().T
+
+
+def restricted(matrices: Array, free: Array) -> Array:
+    """Replace the rows and columns that are not `free` with those of the identity."""
+    return np.where(free & free[:, None], matrices, identity(len(matrices)))
+
+
+def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
+    """Solve for `right`, of shape (size, sides, fits), and say which are positive definite."""
+    size, _, fits = matrices.shape
+    if fits <= size * size or size > 16:
+        solution, definite = np.empty(right.shape), np.empty(fits, dtype=bool)
+        for i in range(fits):
+            factor, solution[:, :, i], info = lapack.dposv(matrices[:, :, i], right[:, :, i])
+            pivots = zip(factor.diagonal().tolist(), matrices[:, :, i].diagonal().tolist(), strict=True)
+            definite[i] = info == 0 and all(p * p > SINGULAR * d for p, d in pivots)
+        return solution, definite
+    # LAPACK's overhead exceeds the work on a tiny matrix, so eliminate across the fits instead.
+    upper, solution = matrices.copy(), right.copy()
+    for j in range(size - 1):
+        ratios = upper[j, j + 1 :, None] / upper[j, j]
+        upper[j + 1 :, j + 1 :] -= ratios * upper[j, j + 1 :]
+        solution[j + 1 :] -= ratios * solution[j]
+    for j in range(size - 1, -1, -1):
+        solution[j] /= upper[j, j]
+        solution[:j] -= upper[:j, j, None] * solution[j]
+    return solution, (diagonal(upper) > SINGULAR * np.abs(diagonal(matrices))).all(axis=0)
+
+
+def scaled_eigensystem(matrices: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """Return eigenvalues (fits, k) and unscaled eigenvectors (fits, size, k), and the units."""
+    unit = np.where(scale > 0, scale, 1.0) ** -0.5
+    scaled = np.nan_to_num(matrices * unit * unit[:, None], posinf=0.0, neginf=0.0)
+    eigenvalues, vectors = np.linalg.eigh(scaled.transpose(2, 0, 1))
+    return eigenvalues, vectors * unit.T[:, :, None], unit
+
+
+def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:
+    """Return the Newton step, turned downhill where the matrix is not positive definite."""
+    solution, definite = cholesky_solve(matrices, gradient[:, None])
+    step = -solution[:, 0]
+    if not definite.all():
+        rest = ~definite
+        own = np.abs(diagonal(matrices)[:, rest])
+        eigenvalues, vectors, _ = scaled_eigensystem(
+            matrices[:, :, rest], np.where(own > 0, own, scale[:, rest])
+        )
+        along = np.einsum("fjk,jf->fk", vectors, gradient[:, rest])
+        # A direction with neither curvature nor slope is a degeneracy; stay put along it.
+        along[(np.abs(eigenvalues) < SINGULAR) & (np.abs(along) < 1e-7)] = 0.0
+        along /= np.maximum(np.abs(eigenvalues), SINGULAR)
+        step[:, rest] = -np.einsum("fjk,fk->jf", vectors, along)
+    return step

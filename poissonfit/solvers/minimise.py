@@ -1,0 +1,84 @@
+"""The default solver: Levenberg-Marquardt, with recovery from bad starts and at the edge."""
+
+import dataclasses
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.objective.objective import Objective
+from poissonfit.solvers.edge import EdgeStepper
+from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options, levenberg_marquardt
+from poissonfit.solvers.linear_algebra import diagonal
+from poissonfit.solvers.minimum import Minimum, Status
+from poissonfit.solvers.recovery import recover
+
+
+def all_bounds(objective: Objective, fits: int) -> tuple[Array, Array]:
+    """Return the objective's bounds with a column for each fit."""
+    return objective.lower.repeat(fits, axis=1), objective.upper.repeat(fits, axis=1)
+
+
+def minimise(
+    objective: Objective,
+    start: Array,
+    rows: Array,
+    options: Options,
+    bounds: tuple[Array, Array] | None = None,
+) -> Minimum:
+    """Find the local minimum below each column of `start`. Equal bounds pin a parameter."""
+    lower, upper = all_bounds(objective, len(rows)) if bounds is None else bounds
+    if not len(start):
+        return _evaluate_only(objective, start, rows)
+    result = levenberg_marquardt(objective, start, rows, (lower, upper), options)
+
+    def resume(columns: Array, values: Array, stepper: EdgeStepper | None = None) -> None:
+        spent = result.evaluations[columns]
+        rest = dataclasses.replace(options, near=False, max_steps=options.max_steps - spent.max())
+        arguments = objective, values, rows[columns], (lower[:, columns], upper[:, columns]), rest
+        if stepper is None:
+            part = levenberg_marquardt(*arguments)
+        else:
+            part = levenberg_marquardt(*arguments, stepper)
+            if len(stepper.normals):
+                part.edges[0], part.doubtful[0] = stepper.normals, True
+                part.gradient[:, 0], part.hessian[:, :, 0] = stepper.gradient, stepper.hessian
+        part.evaluations += spent
+        result.put(columns, part)
+
+    if result.status.any():
+        invalid = np.flatnonzero(result.status == Status.INFEASIBLE)
+        if len(invalid):
+            limits = lower[:, invalid], upper[:, invalid]
+            resume(invalid, recover(objective, start[:, invalid], rows[invalid], limits))
+        if objective.count_parts():
+            for column in np.flatnonzero(result.status == Status.STALLED)[:, None]:
+                resume(column, result.values[:, column], EdgeStepper(objective, rows[column]))
+    _settle_on_bounds(objective, result, rows, lower, upper)
+    return result
+
+
+def _evaluate_only(objective: Objective, start: Array, rows: Array) -> Minimum:
+    result = Minimum.unsolved(start, Status.INFEASIBLE)
+    result.cost, result.remaining[:], result.evaluations[:] = objective.cost(start, rows), 0, 1
+    result.status[np.isfinite(result.cost)] = Status.CONVERGED
+    return result
+
+
+def _settle_on_bounds(
+    objective: Objective, result: Minimum, rows: Array, lower: Array, upper: Array
+) -> None:
+    """Move parameters onto a bound that they only approach, because the cost is flat at it."""
+    below, above = result.values - lower, upper - result.values
+    gap = np.minimum(below, above)
+    close = (gap > 0) & (gap * gap * np.abs(diagonal(result.hessian)) < 8 * TOLERANCE**2)
+    if not close.any():
+        return
+    close &= (result.status == Status.CONVERGED) & (diagonal(result.hessian) > 0)
+    for j in np.flatnonzero(close.any(axis=1)):
+        columns = np.flatnonzero(close[j])
+        values = result.values[:, columns]
+        values[j] = np.where(below[j] < above[j], lower[j], upper[j])[columns]
+        cost = objective.cost(values, rows[columns])
+        better = cost <= result.cost[columns] + 1e-9
+        result.values[:, columns[better]] = values[:, better]
+        result.cost[columns[better]] = cost[better]

@@ -1,0 +1,100 @@
+"""What a solver returns."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from poissonfit.common import Array
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. The first two are successes.
+
+    Attributes
+    ----------
+    CONVERGED
+        At a verified minimum.
+    AT_LIMIT
+        At a verified minimum that lies on a bound, or where the model reaches zero.
+    DEGENERATE
+        The data do not determine some parameters.
+    STALLED
+        No step lowers the cost, yet the point is not a smooth minimum.
+    TOO_MANY_STEPS
+        The allowed number of evaluations ran out.
+    INFEASIBLE
+        No values were found at which the expectation is valid in every bin.
+    UNBOUNDED
+        The cost falls without limit.
+    ABORTED
+        Stopped by ``iter_cb``.
+    BAD_INPUT
+        A row of a batch has negative or non-finite counts or start values.
+
+    Examples
+    --------
+    >>> pf.fit(lambda x, c: c, [1, 2], x=[0, 1], c=1).status.name
+    'CONVERGED'
+    """
+
+    CONVERGED = 0
+    AT_LIMIT = 1
+    DEGENERATE = 2
+    STALLED = 3
+    TOO_MANY_STEPS = 4
+    INFEASIBLE = 5
+    UNBOUNDED = 6
+    ABORTED = 7
+    BAD_INPUT = 8
+
+
+@dataclass
+class Columns:
+    """Arrays that have the fits on their last axis."""
+
+    def take(self, columns: Array) -> Self:
+        return type(self)(*(getattr(self, f.name).take(columns, axis=-1) for f in fields(self)))
+
+    def put(self, columns: Array, part: Self) -> None:
+        for f in fields(self):
+            getattr(self, f.name)[..., columns] = getattr(part, f.name)
+
+
+@dataclass
+class Minimum(Columns):
+    """Where each fit ended.
+
+    `remaining` is how much further the cost is predicted to fall, which is also the squared
+    distance to the minimum in standard errors. `doubtful` marks an approach unlike that to a
+    regular minimum. `edges` holds None, or the gradients of the bins held at zero expectation,
+    times their multipliers; the gradient and Hessian are then those of the Lagrangian.
+    """
+
+    values: Array
+    cost: Array
+    gradient: Array
+    hessian: Array
+    remaining: Array
+    status: Array
+    evaluations: Array
+    doubtful: Array
+    edges: Array
+
+    @classmethod
+    def unsolved(cls, values: Array, status: Status) -> Minimum:
+        size, fits = values.shape
+        return cls(
+            values.copy(),
+            np.full(fits, np.inf),
+            np.zeros((size, fits)),
+            np.zeros((size, size, fits)),
+            np.full(fits, np.inf),
+            np.full(fits, status, dtype=np.int8),
+            np.zeros(fits, dtype=np.int64),
+            np.zeros(fits, dtype=bool),
+            np.empty(fits, dtype=object),
+        )

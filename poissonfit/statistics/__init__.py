@@ -1,0 +1,1 @@
+"""Per-bin value, slope, curvature and residual of each cost. Knows no model."""

@@ -1,0 +1,65 @@
+"""The Poisson likelihood, as a deviance."""
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from poissonfit.common import Array
+from poissonfit.statistics.base import Statistic
+
+# Keeps the step curvature of an empty bin finite as its expectation goes to zero.
+_EMPTY_BIN_FLOOR = 1e-6
+
+
+def is_empty(counts: Array) -> Array:
+    """Return 1.0 for an empty bin and 0.0 for any other."""
+    return np.where(counts > 0, 0.0, 1.0)
+
+
+def safe_inverse(counts: Array, expected: Array) -> Array:
+    """Return 1 / expected where there are counts, and something finite where there are none."""
+    return 1.0 / (expected + is_empty(counts))
+
+
+def inverse_variance(counts: Array, expected: Array) -> Array:
+    """Return 1 / expected, kept finite in empty bins."""
+    return 1.0 / (expected + _EMPTY_BIN_FLOOR * is_empty(counts))
+
+
+class Poisson(Statistic):
+    """2 (y - c + c ln(c / y)): Fowler (2014) Eq. 5, less its value at y = c."""
+
+    name = "poisson"
+    _title = "deviance"
+
+    def value(self, counts: Array, expected: Array) -> Array:
+        # Writing y - c as y (1 - ratio) makes the rounding of the ratio cancel between the terms.
+        ratio = counts * safe_inverse(counts, expected)
+        logarithm: Array = np.log(ratio + is_empty(counts))
+        return 2.0 * (expected * (1.0 - ratio) + counts * logarithm)
+
+    def slope(self, counts: Array, expected: Array) -> Array:
+        return 2.0 * (1.0 - counts * safe_inverse(counts, expected))
+
+    def curvature(self, counts: Array, expected: Array) -> Array:
+        inverse = safe_inverse(counts, expected)
+        return 2.0 * (counts * inverse * inverse)
+
+    def residual(self, counts: Array, expected: Array) -> Array:
+        excess = counts - expected
+        t = excess / (counts + is_empty(counts))
+        # Near y = c the value is a difference of nearly equal terms; its series is not.
+        series = t * np.sqrt(counts * (1 + t * (2 / 3 + t * (1 / 2 + t * 2 / 5))))
+        close = (counts > 0) & (np.abs(t) < 1e-3)
+        size = np.sqrt(np.maximum(self.value(counts, expected), 0.0))
+        return np.where(close, series, np.copysign(size, excess))
+
+    def _step_curvature(self, counts: Array, expected: Array) -> Array:
+        # Fowler's c / y² with c at its expectation, which gives empty bins a curvature too.
+        return 2.0 * inverse_variance(counts, expected)
+
+    def _saturated(self, counts: Array) -> Array:
+        """Return -2 ln L of a model equal to the counts: what the deviance leaves out."""
+        large = np.maximum(counts, 1.0)
+        stirling = np.log(2 * np.pi * large) + 1 / (6 * large)
+        exact = 2 * (counts - xlogy(counts, counts) + gammaln(counts + 1))
+        return np.where(counts > 1e4, stirling, exact)

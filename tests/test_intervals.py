@@ -1,0 +1,116 @@
+"""Profile intervals against closed forms and MINOS."""
+
+import numpy as np
+import pytest
+from helpers import PEAK_START, A, X, ends, fit_flat, fit_peak, peak, peak_counts, printed, reference_peak, untraceable_peak, value_and_error
+from scipy.optimize import brentq
+
+import poissonfit as pf
+
+POSITIVE = {"value": 1, "min": 0}
+
+
+def test_single_bin():
+    interval = fit_flat([3]).intervals()["c"]
+    assert ends(interval) == printed(1.5840, 5.0802)
+    assert (interval.minus, interval.plus) == printed(1.4160, 2.0802)
+    assert not (interval.lower_at_limit or interval.upper_at_limit)
+
+
+@pytest.mark.parametrize("level", [{"sigma": 0.3}, {"sigma": 2}, {"sigma": 6}, {"cl": 0.9}])
+def test_levels(level):
+    rise = level.get("sigma", 1.6448536) ** 2
+    exact = [brentq(lambda y: 2 * (y - 3 - 3 * np.log(y / 3)) - rise, *b) for b in ((1e-9, 3), (3, 99))]
+    assert ends(fit_flat([3]).intervals(**level)["c"]) == pytest.approx(exact, rel=2e-4)
+
+
+def test_no_upper_end():
+    interval = pf.fit(lambda x, t: 5 * t / (1 + t), [4], x=[0], t=POSITIVE).intervals()["t"]
+    assert (interval.value, *ends(interval)) == printed(4, 0.8646, np.inf)
+    assert not interval.upper_at_limit
+
+
+def test_at_a_bound():
+    result = pf.fit(lambda x, s: 3 + s, [1], x=[0], s=POSITIVE)
+    interval = result.intervals()["s"]
+    assert (result.success, result.at_limit, result.params["s"].value) == (True, ["s"], 0)
+    assert ends(interval) == printed(0, 0.7133)
+    assert (interval.lower_at_limit, interval.upper_at_limit) == (True, False)
+
+
+@pytest.mark.parametrize("c", [POSITIVE, 1, {"value": 0, "min": 0}, -2])
+def test_empty_histogram_with_and_without_a_bound(c):
+    result = fit_flat(np.zeros(8), c)
+    interval = result.intervals()["c"]
+    assert (result.success, result.at_limit, result.params["c"].stderr) == (True, ["c"], None)
+    assert (interval.value, *ends(interval)) == printed(0, 0, 0.0625, digits=6)
+    assert interval.lower_at_limit
+
+
+def test_interval_cut_by_a_bound():
+    interval = fit_flat(A, {"value": 1, "max": 1.7}).intervals()["c"]
+    assert (*ends(interval), interval.upper_at_limit) == printed(1.1076, 1.7, True)
+
+
+@pytest.mark.parametrize("model", [peak, untraceable_peak])
+@pytest.mark.parametrize(("seed", "amplitude", "c"), [(1, 50, 0.5), (2, 4, 0.1), (3, 1e4, 3), (4, 10, 0.02)])
+def test_against_minos(model, seed, amplitude, c):
+    counts = peak_counts(seed, amplitude, c)
+    intervals = pf.fit(model, counts, PEAK_START, x=X).intervals()
+    with np.errstate(all="ignore"):
+        minuit = reference_peak(counts, amplitude, c, dict.fromkeys(("amplitude", "sigma", "c"), (0, None))).minos()
+    for name, error in minuit.merrors.items():
+        expected = minuit.values[name] + np.array([error.lower, error.upper])
+        assert ends(intervals[name]) == pytest.approx(expected, abs=0.003 * (error.upper - error.lower)), name
+
+
+def test_derived_parameters():
+    middle = np.arange(5) == 2
+    params = {"c": 5, "line": 5, "total": {"expr": "5 * c + line"}}
+    result = pf.fit(lambda x, c, line: c + line * middle, [9, 11, 30, 10, 10], params, x=np.arange(5))
+    assert value_and_error(result, "line") == printed(20, 5.701, digits=3)
+    assert value_and_error(result, "total") == printed(70, 8.367, digits=3)
+    assert ends(result.intervals("total")["total"]) == pytest.approx(ends(fit_flat([70]).intervals()["c"]), abs=2e-3)
+
+
+def test_conf_interval_and_report_have_lmfits_format():
+    result = fit_peak()
+    found = result.conf_interval()
+    assert list(found) == result.var_names
+    assert tuple(p for p, _ in found["sigma"]) == printed(0.9973, 0.9545, 0.6827, 0, 0.6827, 0.9545, 0.9973)
+    assert (found["c"][1][1], found["c"][5][1]) == pytest.approx(ends(result.intervals(sigma=2)["c"]))
+    assert "_BEST_" in result.ci_report()
+    found, trace = result.conf_interval(["c"], [0.9], trace=True)
+    assert trace["c"]["prob"][[0, -1]] == pytest.approx(0.9, abs=1e-3)
+    assert trace["c"]["fwhm"] == pytest.approx(2.35482 * trace["c"]["sigma"])
+
+
+def test_hand_over_to_minos():
+    result = pf.fit(peak, peak_counts(), PEAK_START | {"center": {"value": 0, "vary": False}}, x=X)
+    minuit = result.minuit().minos()
+    assert (minuit.fixed["center"], minuit.limits["c"]) == (True, (0, np.inf))
+    assert minuit.fval == pytest.approx(result.chisqr, abs=1e-5)
+    assert minuit.merrors["c"].upper == pytest.approx(result.intervals()["c"].plus, rel=0.01)
+
+
+def test_a_profile_that_finds_a_lower_minimum_says_so():
+    result = pf.fit(lambda x, t: 10 + (t * t - 1) ** 2 + 0.3 * t, [5], x=[0], t=1.2)
+    with pytest.warns(pf.FitWarning, match="local minimum"):
+        result.intervals(sigma=1.2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"cl": 90}, "between 0 and 1"),
+        ({"sigma": -1}, "positive"),
+        ({"sigma": 1, "cl": 0.9}, "only one"),
+        ({"names": ["sigm"]}, "Did you mean 'sigma'"),
+        ({"names": "center"}, "is fixed"),
+        ({"names": 2}, "use sigma="),
+    ],
+)
+def test_impossible_requests(arguments, message):
+    result = pf.fit(peak, peak_counts(), PEAK_START | {"center": {"value": 0, "vary": False}}, x=X)
+    with pytest.raises(pf.InputError, match=message):
+        result.intervals(**arguments)
