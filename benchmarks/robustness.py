@@ -4,7 +4,8 @@ Usage: python -m benchmarks.robustness [fits for each family and size, default 5
 
 A fit counts if its deviance is at most 0.01 above that of a careful MIGRAD started at the truth.
 Areas, widths, lifetimes, depths and backgrounds start wrong by a factor between 1/3 and 3, and
-positions by up to one standard width. In every other case the true background is zero.
+positions by up to one standard width. In every other case the true background is zero,
+or the dip reaches zero.
 """
 
 import sys
@@ -42,7 +43,7 @@ def decay(x, area, tau, c):
 
 
 def dip(x, level, depth, center, sigma):
-    return level * np.exp(-depth * bell(x, center, sigma))
+    return level * (1 - depth * bell(x, center, sigma))
 
 
 class Case(NamedTuple):
@@ -68,16 +69,19 @@ def make_case(model, total, number, seed):
         "tau": rng.uniform(0.5, 2.5),
         "c": total * background / len(X),
         "level": total / len(X),
-        "depth": rng.uniform(1, 3),
+        "depth": rng.uniform(0.6, 1.0) if background else 1.0,
     }
-    truth = {name: values[name] for name in model.__code__.co_varnames[1 : model.__code__.co_argcount]}
+    truth = {
+        name: values[name] for name in model.__code__.co_varnames[1 : model.__code__.co_argcount]
+    }
     start, limits = {}, {}
     for name, value in truth.items():
         if name.startswith("center"):
             start[name], limits[name] = value + sigma * rng.uniform(-1, 1), (0, 10)
         else:
             start[name] = (value or 0.1 * total / len(X)) * 3 ** rng.uniform(-1, 1)
-            limits[name] = (0, np.inf)
+            limits[name] = (0, 1 if name == "depth" else np.inf)
+            start[name] = min(start[name], limits[name][1])
     return Case(model, rng.poisson(model(X, **truth)), truth, start, limits)
 
 
@@ -86,7 +90,9 @@ FAMILIES = [peak, doublet, decay, dip]
 
 def bin_deviances(case, values):
     expected = np.maximum(case.model(X, *np.array(values, dtype=float)), 1e-300)
-    return np.nan_to_num(2 * (expected - case.counts + xlogy(case.counts, case.counts / expected)), nan=1e10)
+    return np.nan_to_num(
+        2 * (expected - case.counts + xlogy(case.counts, case.counts / expected)), nan=1e10
+    )
 
 
 def migrad(case, start, careful=False):
@@ -98,7 +104,10 @@ def migrad(case, start, careful=False):
 
 
 def settings(case):
-    return {n: {"value": v, "min": case.limits[n][0], "max": case.limits[n][1]} for n, v in case.start.items()}
+    return {
+        n: {"value": v, "min": case.limits[n][0], "max": case.limits[n][1]}
+        for n, v in case.start.items()
+    }
 
 
 def with_lmfit(case):
@@ -107,7 +116,9 @@ def with_lmfit(case):
         sign = np.sign(np.nan_to_num(case.counts - case.model(X, *np.array(values))))
         return sign * np.sqrt(np.maximum(bin_deviances(case, values), 0))
 
-    return list(lmfit.minimize(residual, lmfit.create_params(**settings(case))).params.valuesdict().values())
+    return list(
+        lmfit.minimize(residual, lmfit.create_params(**settings(case))).params.valuesdict().values()
+    )
 
 
 def with_poissonfit(case):
@@ -120,7 +131,11 @@ def reached(case):
         warnings.simplefilter("ignore")
         best = bin_deviances(case, migrad(case, case.truth, careful=True)).sum()
         found = with_poissonfit(case), migrad(case, case.start), with_lmfit(case)
-        return [n for n, v in zip(FITTERS, found, strict=True) if bin_deviances(case, v).sum() <= best + 0.01]
+        return [
+            n
+            for n, v in zip(FITTERS, found, strict=True)
+            if bin_deviances(case, v).sum() <= best + 0.01
+        ]
 
 
 def run(fits, seed=0):
@@ -139,10 +154,16 @@ def main(fits=50, seed=0):
     groups = [*(m.__name__ for m in FAMILIES), *TOTALS, "all"]
     print("| cases | fits |", " | ".join(FITTERS), "|\n|---|---|---|---|---|")
     for group in groups:
-        cells = [(m.__name__, t) for m in FAMILIES for t in TOTALS if group in (m.__name__, t, "all")]
+        cells = [
+            (m.__name__, t) for m in FAMILIES for t in TOTALS if group in (m.__name__, t, "all")
+        ]
         shares = [sum(successes[*cell, f] for cell in cells) / (fits * len(cells)) for f in FITTERS]
         label = f"{group:,} counts" if group in TOTALS else group
-        print(f"| {label} | {fits * len(cells)} |", " | ".join(f"{100 * s:.2f} %" for s in shares), "|")
+        print(
+            f"| {label} | {fits * len(cells)} |",
+            " | ".join(f"{100 * s:.2f} %" for s in shares),
+            "|",
+        )
 
 
 if __name__ == "__main__":

@@ -23,7 +23,9 @@ def main() -> None:
     model = lmfit.Model(poisson_law)
     params = model.make_params(total=2500, mean={"value": 3.5, "min": 0})
     print("Rutherford and Geiger (1910): alpha particles in 7.5 s intervals")
-    print(f"Counted: {INTERVALS.sum()} intervals, with a mean of {np.average(PARTICLES, weights=INTERVALS):.5f}\n")
+    print(
+        f"Counted: {INTERVALS.sum()} intervals, with a mean of {np.average(PARTICLES, weights=INTERVALS):.5f}\n"
+    )
     print(f"{'cost':<12}{'total (lmfit)':<21}{'mean (lmfit)':<22}mean (iminuit)")
     pf.patch_lmfit()
     for name in ("poisson", "neyman", "pearson", "mighell", "gauss_ml", "unweighted"):

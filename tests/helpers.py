@@ -44,7 +44,9 @@ def peak_counts(seed=1, amplitude=50, c=0.5):
 
 
 def fit_peak(counts=None, **options):
-    return pf.fit(peak_model(), peak_counts() if counts is None else counts, PEAK_START, x=X, **options)
+    return pf.fit(
+        peak_model(), peak_counts() if counts is None else counts, PEAK_START, x=X, **options
+    )
 
 
 def deviance(counts, expected):

@@ -7,7 +7,17 @@ import hist
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PEAK_START, A, X, fit_flat, flat, peak_counts, peak_model, printed, value_and_error
+from helpers import (
+    PEAK_START,
+    A,
+    X,
+    fit_flat,
+    flat,
+    peak_counts,
+    peak_model,
+    printed,
+    value_and_error,
+)
 from lmfit import Model, Parameters
 from lmfit.models import GaussianModel, LognormalModel
 
@@ -16,14 +26,23 @@ import poissonfit as pf
 
 @pytest.mark.parametrize(
     "counts",
-    [A.astype(np.int32), A.astype(np.uint8), A.astype(np.float32), list(A), tuple(A), pd.Series(A, index=range(5, 13))],
+    [
+        A.astype(np.int32),
+        A.astype(np.uint8),
+        A.astype(np.float32),
+        list(A),
+        tuple(A),
+        pd.Series(A, index=range(5, 13)),
+    ],
 )
 def test_types_of_counts(counts):
     assert value_and_error(fit_flat(counts), "c") == printed(1.5, 0.4330)
 
 
 def test_small_integers_do_not_overflow():
-    assert fit_flat(np.array([255, 255], dtype=np.uint8), cost="mighell").params["c"].value == printed(256)
+    assert fit_flat(np.array([255, 255], dtype=np.uint8), cost="mighell").params[
+        "c"
+    ].value == printed(256)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +73,9 @@ def test_exposure():
 
 def test_uhi_histograms_are_copied_and_match_numpy():
     events, edges = np.random.default_rng(2).normal(size=400), [-4, -2, -1, 0, 0.5, 1, 4]
-    expected = pf.fit(GaussianModel(), np.histogram(events, edges), amplitude=300).params["sigma"].value
+    expected = (
+        pf.fit(GaussianModel(), np.histogram(events, edges), amplitude=300).params["sigma"].value
+    )
     for histogram in (bh.Histogram(bh.axis.Variable(edges)), hist.Hist.new.Var(edges).Weight()):
         histogram.fill(events)
         result = pf.fit(GaussianModel(), histogram, amplitude=300)
@@ -67,7 +88,12 @@ def test_two_dimensional_histograms():
     x, y = np.random.default_rng(3).uniform(0, 2, (2, 300))
     boost = bh.Histogram(bh.axis.Regular(4, 0, 2), bh.axis.Regular(3, 0, 2)).fill(x, y)
     limits = {"bins": (4, 3), "range": [(0, 2), (0, 2)]}
-    for data in (boost, boost.to_numpy(), np.histogram2d(x, y, **limits), np.histogramdd((x, y), **limits)):
+    for data in (
+        boost,
+        boost.to_numpy(),
+        np.histogram2d(x, y, **limits),
+        np.histogramdd((x, y), **limits),
+    ):
         for model in (lambda x, y, c: c * x * y**2, lambda xy, c: c * xy[0] * xy[1] ** 2):
             assert pf.fit(model, data, c=1).params["c"].value == pytest.approx(300 / (2 * 8 / 3))
 

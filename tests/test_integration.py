@@ -22,9 +22,16 @@ def predicted(model, edges, **values):
 @pytest.mark.filterwarnings("ignore:counts.*non-integer")
 def test_wide_bins_do_not_widen_the_peak():
     edges = np.arange(-6.0, 7)
-    counts, start = 10_000 * gaussian_shares(edges), {"amplitude": 8000, "center": 0.2, "sigma": 1.5}
-    assert pf.fit(GaussianModel(), (counts, edges), start).params["sigma"].value == printed(1, digits=5)
-    assert pf.fit(GaussianModel(), counts, start, x=edges[1:] - 0.5).params["sigma"].value == printed(1.0408)
+    counts, start = (
+        10_000 * gaussian_shares(edges),
+        {"amplitude": 8000, "center": 0.2, "sigma": 1.5},
+    )
+    assert pf.fit(GaussianModel(), (counts, edges), start).params["sigma"].value == printed(
+        1, digits=5
+    )
+    assert pf.fit(GaussianModel(), counts, start, x=edges[1:] - 0.5).params[
+        "sigma"
+    ].value == printed(1.0408)
 
 
 @pytest.mark.parametrize(
@@ -46,20 +53,41 @@ def test_gaussian_in_tails_wide_bins_and_narrow_lines(edges, center, sigma):
     ("density", "integral", "edges"),
     [
         (lambda x, b: np.where(x < b, 2.0, 1.0), lambda x, b: x + np.minimum(x, b), np.arange(5.0)),
-        (lambda x, b: np.where(x < 1.5 * b, 2.0, 1.0), lambda x, b: x + np.minimum(x, 1.5 * b), np.arange(5.0)),
-        (lambda x, b: np.maximum(b - x, 0) ** 1.5, lambda x, b: -0.4 * np.maximum(b - x, 0) ** 2.5, np.arange(5.0)),
+        (
+            lambda x, b: np.where(x < 1.5 * b, 2.0, 1.0),
+            lambda x, b: x + np.minimum(x, 1.5 * b),
+            np.arange(5.0),
+        ),
+        (
+            lambda x, b: np.maximum(b - x, 0) ** 1.5,
+            lambda x, b: -0.4 * np.maximum(b - x, 0) ** 2.5,
+            np.arange(5.0),
+        ),
         (lambda x, b: x**-b, lambda x, b: x ** (1 - b) / (1 - b), np.geomspace(1e-3, 1e3, 5)),
         (lambda x, b: b / np.sqrt(x), lambda x, b: 2 * b * np.sqrt(x), np.arange(4.0)),
     ],
 )
 def test_steps_kinks_and_singularities(density, integral, edges):
-    assert predicted(density, [edges], b=2.003) == pytest.approx(np.diff(integral(edges, 2.003)), rel=1e-6, abs=0)
+    assert predicted(density, [edges], b=2.003) == pytest.approx(
+        np.diff(integral(edges, 2.003)), rel=1e-6, abs=0
+    )
+
+
+@pytest.mark.parametrize("b", np.linspace(1.02, 1.98, 25))
+def test_a_step_is_seen_anywhere_in_its_bin(b):
+    assert predicted(lambda x, half: 1.0 + (x < 2 * half), [np.arange(4.0)], half=b / 2)[
+        1
+    ] == pytest.approx(b, rel=1e-6)
 
 
 def test_two_dimensions():
     x, y = np.arange(-8.0, 9, 2), np.array([-5, -1, 0, 4.0])
-    found = predicted(Gaussian2dModel(), [x, y], amplitude=7, centerx=0.3, centery=0, sigmax=1, sigmay=2)
-    assert found == pytest.approx(7 * np.outer(gaussian_shares(x, 0.3), gaussian_shares(y, 0, 2)), rel=1e-6, abs=0)
+    found = predicted(
+        Gaussian2dModel(), [x, y], amplitude=7, centerx=0.3, centery=0, sigmax=1, sigmay=2
+    )
+    assert found == pytest.approx(
+        7 * np.outer(gaussian_shares(x, 0.3), gaussian_shares(y, 0, 2)), rel=1e-6, abs=0
+    )
 
 
 def test_accuracy_is_checked_at_the_solution_through_both_hosts():
@@ -94,7 +122,11 @@ def test_position_of_a_step_is_fitted():
 def test_warns_where_the_accuracy_is_out_of_reach():
     edges = np.linspace(-2, 2, 4)
     with pytest.warns(pf.FitWarning, match="could not be integrated"):
-        pf.fit(lambda x, y, a: a * (1 + (x**2 + y**2 < 1)), pf.Histogram(np.ones((3, 3)), [edges, edges]), a=1)
+        pf.fit(
+            lambda x, y, a: a * (1 + (x**2 + y**2 < 1)),
+            pf.Histogram(np.ones((3, 3)), [edges, edges]),
+            a=1,
+        )
 
 
 def test_convolution_is_refused_with_edges():
@@ -110,7 +142,9 @@ def test_cumulative_model_agrees_with_its_density():
     data = np.random.default_rng(6).poisson(300 * gaussian_shares(edges)), edges
     start = {"amplitude": 200, "center": 0.2, "sigma": 1.2}
     cdf = pf.cumulative(lambda x, amplitude, center, sigma: amplitude * ndtr((x - center) / sigma))
-    assert pf.fit(cdf, data, start).covar == pytest.approx(pf.fit(GaussianModel(), data, start).covar, rel=1e-3, abs=1e-6)
+    assert pf.fit(cdf, data, start).covar == pytest.approx(
+        pf.fit(GaussianModel(), data, start).covar, rel=1e-3, abs=1e-6
+    )
     with pytest.raises(pf.InputError, match="needs bin edges"):
         pf.fit(cdf, data[0], start, x=edges[1:])
     with pytest.raises(pf.InputError, match="mixes cumulative"):

@@ -2,7 +2,20 @@
 
 import numpy as np
 import pytest
-from helpers import PEAK_START, A, X, ends, fit_flat, fit_peak, peak, peak_counts, printed, reference_peak, untraceable_peak, value_and_error
+from helpers import (
+    PEAK_START,
+    A,
+    X,
+    ends,
+    fit_flat,
+    fit_peak,
+    peak,
+    peak_counts,
+    printed,
+    reference_peak,
+    untraceable_peak,
+    value_and_error,
+)
 from scipy.optimize import brentq
 
 import poissonfit as pf
@@ -20,7 +33,9 @@ def test_single_bin():
 @pytest.mark.parametrize("level", [{"sigma": 0.3}, {"sigma": 2}, {"sigma": 6}, {"cl": 0.9}])
 def test_levels(level):
     rise = level.get("sigma", 1.6448536) ** 2
-    exact = [brentq(lambda y: 2 * (y - 3 - 3 * np.log(y / 3)) - rise, *b) for b in ((1e-9, 3), (3, 99))]
+    exact = [
+        brentq(lambda y: 2 * (y - 3 - 3 * np.log(y / 3)) - rise, *b) for b in ((1e-9, 3), (3, 99))
+    ]
     assert ends(fit_flat([3]).intervals(**level)["c"]) == pytest.approx(exact, rel=2e-4)
 
 
@@ -53,32 +68,46 @@ def test_interval_cut_by_a_bound():
 
 
 @pytest.mark.parametrize("model", [peak, untraceable_peak])
-@pytest.mark.parametrize(("seed", "amplitude", "c"), [(1, 50, 0.5), (2, 4, 0.1), (3, 1e4, 3), (4, 10, 0.02)])
+@pytest.mark.parametrize(
+    ("seed", "amplitude", "c"), [(1, 50, 0.5), (2, 4, 0.1), (3, 1e4, 3), (4, 10, 0.02)]
+)
 def test_against_minos(model, seed, amplitude, c):
     counts = peak_counts(seed, amplitude, c)
     intervals = pf.fit(model, counts, PEAK_START, x=X).intervals()
     with np.errstate(all="ignore"):
-        minuit = reference_peak(counts, amplitude, c, dict.fromkeys(("amplitude", "sigma", "c"), (0, None))).minos()
+        minuit = reference_peak(
+            counts, amplitude, c, dict.fromkeys(("amplitude", "sigma", "c"), (0, None))
+        ).minos()
     for name, error in minuit.merrors.items():
         expected = minuit.values[name] + np.array([error.lower, error.upper])
-        assert ends(intervals[name]) == pytest.approx(expected, abs=0.003 * (error.upper - error.lower)), name
+        assert ends(intervals[name]) == pytest.approx(
+            expected, abs=0.003 * (error.upper - error.lower)
+        ), name
 
 
 def test_derived_parameters():
     middle = np.arange(5) == 2
     params = {"c": 5, "line": 5, "total": {"expr": "5 * c + line"}}
-    result = pf.fit(lambda x, c, line: c + line * middle, [9, 11, 30, 10, 10], params, x=np.arange(5))
+    result = pf.fit(
+        lambda x, c, line: c + line * middle, [9, 11, 30, 10, 10], params, x=np.arange(5)
+    )
     assert value_and_error(result, "line") == printed(20, 5.701, digits=3)
     assert value_and_error(result, "total") == printed(70, 8.367, digits=3)
-    assert ends(result.intervals("total")["total"]) == pytest.approx(ends(fit_flat([70]).intervals()["c"]), abs=2e-3)
+    assert ends(result.intervals("total")["total"]) == pytest.approx(
+        ends(fit_flat([70]).intervals()["c"]), abs=2e-3
+    )
 
 
 def test_conf_interval_and_report_have_lmfits_format():
     result = fit_peak()
     found = result.conf_interval()
     assert list(found) == result.var_names
-    assert tuple(p for p, _ in found["sigma"]) == printed(0.9973, 0.9545, 0.6827, 0, 0.6827, 0.9545, 0.9973)
-    assert (found["c"][1][1], found["c"][5][1]) == pytest.approx(ends(result.intervals(sigma=2)["c"]))
+    assert tuple(p for p, _ in found["sigma"]) == printed(
+        0.9973, 0.9545, 0.6827, 0, 0.6827, 0.9545, 0.9973
+    )
+    assert (found["c"][1][1], found["c"][5][1]) == pytest.approx(
+        ends(result.intervals(sigma=2)["c"])
+    )
     assert "_BEST_" in result.ci_report()
     found, trace = result.conf_interval(["c"], [0.9], trace=True)
     assert trace["c"]["prob"][[0, -1]] == pytest.approx(0.9, abs=1e-3)
@@ -94,9 +123,9 @@ def test_hand_over_to_minos():
 
 
 def test_a_profile_that_finds_a_lower_minimum_says_so():
-    result = pf.fit(lambda x, t: 10 + (t * t - 1) ** 2 + 0.3 * t, [5], x=[0], t=1.2)
+    result = pf.fit(lambda x, t: 100 + (t * t - 1) ** 2 + 0.3 * t, [50], x=[0], t=1.2, max_nfev=50)
     with pytest.warns(pf.FitWarning, match="local minimum"):
-        result.intervals(sigma=1.2)
+        result.intervals(sigma=3)
 
 
 @pytest.mark.parametrize(

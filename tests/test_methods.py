@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from helpers import COSTS, PEAK_START, X, fit_flat, fit_peak, peak_counts, peak_model, printed, value_and_error
+from helpers import (
+    COSTS,
+    PEAK_START,
+    X,
+    fit_flat,
+    fit_peak,
+    peak_counts,
+    peak_model,
+    printed,
+    value_and_error,
+)
 
 import poissonfit as pf
 
@@ -33,9 +43,18 @@ def test_peak_with_each_cost(method, cost):
 
 def test_a_global_method_does_the_search():
     counts = peak_counts(amplitude=300) + np.where(np.abs(X - 4.2) < 0.3, 6, 0)
-    limits = {"amplitude": (3, 0, 500), "center": (4.2, -5, 5), "sigma": (0.2, 0.1, 1.2), "c": (20, 0, 40)}
-    params = {name: dict(zip(("value", "min", "max"), v, strict=True)) for name, v in limits.items()}
-    result = pf.fit(peak_model(), counts, params, x=X, method="differential_evolution", fit_kws={"seed": 1})
+    limits = {
+        "amplitude": (3, 0, 500),
+        "center": (4.2, -5, 5),
+        "sigma": (0.2, 0.1, 1.2),
+        "c": (20, 0, 40),
+    }
+    params = {
+        name: dict(zip(("value", "min", "max"), v, strict=True)) for name, v in limits.items()
+    }
+    result = pf.fit(
+        peak_model(), counts, params, x=X, method="differential_evolution", fit_kws={"seed": 1}
+    )
     assert abs(result.params["center"].value) < 0.1
 
 

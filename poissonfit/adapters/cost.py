@@ -111,7 +111,9 @@ class Cost(_Hosted):
         """
         if self._direct_term is None:
             names = self._problem.function().parameter_names
-            self._direct_term = self._problem.term(names, np.array([[params[n].value] for n in names]))
+            self._direct_term = self._problem.term(
+                names, np.array([[params[n].value] for n in names])
+            )
         vector = np.array([params[name].value for name in self._direct_term.names], dtype=float)
         with np.errstate(all="ignore"):
             term = self._accurate(self._direct_term, vector)
@@ -167,10 +169,14 @@ class CostSum(_Hosted, iminuit.cost.CostSum):
 
     def __init__(self, *items: Any, table: ParameterTable | None = None) -> None:
         self._addends = list(flattened(items))
-        ours = [(item._table, item._problem.table) for item in self._addends if isinstance(item, Cost)]
+        ours = [
+            (item._table, item._problem.table) for item in self._addends if isinstance(item, Cost)
+        ]
         others = [item for item in self._addends if not isinstance(item, Cost)]
         self._table = merged_table(ours, others) if table is None else table
-        super().__init__(*(resolved(item, self._table) if item in others else item for item in self._addends))
+        super().__init__(
+            *(resolved(item, self._table) if item in others else item for item in self._addends)
+        )
         self._parameters = self._table.minuit_limits(list(self._parameters))
 
     def residual(self, params: Parameters) -> Array | float:
@@ -182,7 +188,9 @@ class CostSum(_Hosted, iminuit.cost.CostSum):
             else:
                 term = external_term(item, self._table)
                 vector = np.array([params[name].value for name in term.names])
-                parts.append(term.residual(vector) if term.is_sum_of_squares else term.host_cost(vector))
+                parts.append(
+                    term.residual(vector) if term.is_sum_of_squares else term.host_cost(vector)
+                )
         if all(np.ndim(part) for part in parts):
             return np.concatenate(parts)
         return float(sum(np.dot(part, part) if np.ndim(part) else part for part in parts))
@@ -235,4 +243,6 @@ def make_cost(
     >>> print(f"{minuit.values['c']:.2f} {minuit.merrors['c'].upper:+.2f}")
     1.50 +0.48
     """
-    return Cost(read_problem(model, data, params, cost, keywords, nan_policy, spare_parameters=True))
+    return Cost(
+        read_problem(model, data, params, cost, keywords, nan_policy, spare_parameters=True)
+    )

@@ -63,5 +63,9 @@ def propagated_variance(
         setting, reach = problem.table.settings[name], step * np.sqrt(covariance[j, j])
         low, high = max(values[name] - reach, setting.min), min(values[name] + reach, setting.max)
         if high > low:
-            jacobian[j] = (function({**values, name: high}) - function({**values, name: low})) / (high - low)
-    return np.asarray(np.maximum(np.einsum("j...,jk,k...->...", jacobian, covariance, jacobian), 0.0))
+            jacobian[j] = (function({**values, name: high}) - function({**values, name: low})) / (
+                high - low
+            )
+    return np.asarray(
+        np.maximum(np.einsum("j...,jk,k...->...", jacobian, covariance, jacobian), 0.0)
+    )

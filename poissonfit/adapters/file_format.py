@@ -22,7 +22,10 @@ def is_ours(text: str) -> bool:
 
 def _table(table: ParameterTable) -> dict[str, Any]:
     settings = [
-        {"name": name, **{key: encode(value, f"{name}.{key}") for key, value in s._asdict().items()}}
+        {
+            "name": name,
+            **{key: encode(value, f"{name}.{key}") for key, value in s._asdict().items()},
+        }
         for name, s in table.settings.items()
     ]
     return {"settings": settings, "symbols": encode_symbols(table.symbols)}
@@ -30,7 +33,12 @@ def _table(table: ParameterTable) -> dict[str, Any]:
 
 def _problem(problem: Problem) -> dict[str, Any]:
     data, statistic = problem.data, problem.statistic
-    facts = {"counts": data.counts, "edges": data._axes, "mask": data.mask, "exposure": data.exposure}
+    facts = {
+        "counts": data.counts,
+        "edges": data._axes,
+        "mask": data.mask,
+        "exposure": data.exposure,
+    }
     is_built_in = BUILT_IN.get(statistic.name) is statistic
     return {
         "model": encode_model(problem.model),
@@ -45,7 +53,17 @@ def dumps(result: Any, **options: Any) -> str:
     """Return the JSON text of a FitResult."""
     estimate, table = result._estimate, result._objective.table
     minimum = {name: array[..., 0] for name, array in vars(estimate).items() if name != "edges"}
-    kept = ("method", "max_nfev", "nan_policy", "message", "kws", "ci_out", "user_options", "covar", *POSTERIOR)
+    kept = (
+        "method",
+        "max_nfev",
+        "nan_policy",
+        "message",
+        "kws",
+        "ci_out",
+        "user_options",
+        "covar",
+        *POSTERIOR,
+    )
     content = {
         "__class__": MARKER,
         "format_version": FORMAT_VERSION,
@@ -56,7 +74,11 @@ def dumps(result: Any, **options: Any) -> str:
         "reported": {
             name: encode([p.value, p.stderr, p.correl], name) for name, p in result.params.items()
         },
-        "intervals": [{"name": name, **vars(found)} for (name, *_), found in result._intervals.items()],
-        "attributes": encode({name: getattr(result, name) for name in kept if hasattr(result, name)}, "result"),
+        "intervals": [
+            {"name": name, **vars(found)} for (name, *_), found in result._intervals.items()
+        ],
+        "attributes": encode(
+            {name: getattr(result, name) for name in kept if hasattr(result, name)}, "result"
+        ),
     }
     return json.dumps(content, **options)

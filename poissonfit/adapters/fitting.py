@@ -7,7 +7,12 @@ from lmfit import Parameters
 
 from poissonfit.adapters.cost import CostSum
 from poissonfit.adapters.joint import JointResult
-from poissonfit.adapters.parameter_reader import check_start, read_parameters, table_of, with_settings
+from poissonfit.adapters.parameter_reader import (
+    check_start,
+    read_parameters,
+    table_of,
+    with_settings,
+)
 from poissonfit.adapters.problem import read_problem
 from poissonfit.adapters.result import FitResult
 from poissonfit.common import InputError, unknown_name
@@ -130,5 +135,7 @@ def minimize(
         raise unknown_name("params", name, total._table.settings)
     check_start(table, table.settings)
     if total._addends == [cost] and hasattr(cost, "_problem"):
-        return FitResult(cost._problem.replace(table=table), method, iter_cb, max_nfev, fit_kws)._run()
+        return FitResult(
+            cost._problem.replace(table=table), method, iter_cb, max_nfev, fit_kws
+        )._run()
     return JointResult(total, table, method, iter_cb, max_nfev, fit_kws)._run()

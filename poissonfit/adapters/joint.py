@@ -40,7 +40,8 @@ class JointResult(Outcome):
     ) -> None:
         self._table = table
         self._addends = [
-            item._problem.replace(table=table) if isinstance(item, Cost) else item for item in total._addends
+            item._problem.replace(table=table) if isinstance(item, Cost) else item
+            for item in total._addends
         ]
         self.method, self.iter_cb, self.max_nfev = method, iter_cb, max_nfev
         self.kws, self.userargs, self.userkws = dict(fit_kws or {}), (), {}
@@ -56,4 +57,6 @@ class JointResult(Outcome):
         return self
 
     def _host_cost(self) -> CostSum:
-        return CostSum(*(Cost(a) if isinstance(a, Problem) else a for a in self._addends), table=self._table)
+        return CostSum(
+            *(Cost(a) if isinstance(a, Problem) else a for a in self._addends), table=self._table
+        )

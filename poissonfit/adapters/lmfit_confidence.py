@@ -102,17 +102,25 @@ def grid(
     if names[0] == names[1]:
         raise InputError("y_name: it is the same as x_name. Name two parameters.")
     if min(sizes) < 1 or sizes[0] * sizes[1] > _MOST_GRID_POINTS:
-        raise InputError(f"nx, ny: got {sizes}. The grid may have 1 to {_MOST_GRID_POINTS:,} points.")
+        raise InputError(
+            f"nx, ny: got {sizes}. The grid may have 1 to {_MOST_GRID_POINTS:,} points."
+        )
     place = [objective.names.index(name) for name in names]
     with np.errstate(all="ignore"):
         if limits is None:
             centre, reach = estimate.values[place], nsigma * first_scale(estimate)[place]
-            limits = np.clip(centre + reach * [1, -1], objective.lower[place], objective.upper[place])
-        x, y = (np.linspace(low, high, size) for (high, low), size in zip(limits, sizes, strict=True))
+            limits = np.clip(
+                centre + reach * [1, -1], objective.lower[place], objective.upper[place]
+            )
+        x, y = (
+            np.linspace(low, high, size) for (high, low), size in zip(limits, sizes, strict=True)
+        )
         start = estimate.values.repeat(x.size * y.size, axis=1)
         start[place] = np.reshape(np.meshgrid(x, y), (2, -1))
         held = np.zeros(start.shape, dtype=bool)
         held[place] = True
-        cost = lowest_cost(held_minimum(objective, start, np.zeros(start.shape[1], dtype=int), held))[0]
+        cost = lowest_cost(
+            held_minimum(objective, start, np.zeros(start.shape[1], dtype=int), held)
+        )[0]
     cost[((start < objective.lower) | (start > objective.upper)).any(axis=0)] = np.inf
     return x, y, cost.reshape(y.size, x.size)

@@ -31,7 +31,10 @@ _ATTRIBUTES = {
 
 
 def load_modelresult(
-    path: str | os.PathLike[str], funcdefs: Mapping[str, Any] | None = None, *, trusted: bool = False
+    path: str | os.PathLike[str],
+    funcdefs: Mapping[str, Any] | None = None,
+    *,
+    trusted: bool = False,
 ) -> FitResult:
     """Open a result that ``lmfit.model.save_modelresult`` wrote.
 
@@ -87,7 +90,14 @@ def loads(text: str | bytes, funcdefs: Mapping[str, Any] | None, *, trusted: boo
             return _restore(content, Decoder(funcdefs, trusted))
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, SyntaxError, RecursionError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        SyntaxError,
+        RecursionError,
+    ) as error:
         raise InputError(
             f"path: the file is damaged, or a function in funcdefs does not fit it ({error!r}). "
             "Check funcdefs, or save the fit again."
@@ -139,7 +149,11 @@ def _restore(content: Mapping[str, Any], decoder: Decoder) -> FitResult:
         parameter = result.params[name]
         parameter.value, parameter.stderr, parameter.correl = decoder.value(entry)
     if hasattr(result, "chain"):
-        result._adopt_posterior(MinimizerResult(**{n: getattr(result, n) for n in ("chain", "nvarys", "var_names")}))
+        result._adopt_posterior(
+            MinimizerResult(
+                **{n: getattr(result, n) for n in ("chain", "nvarys", "var_names", "params")}
+            )
+        )
     for entry in content["intervals"]:
         found = Interval(**{key: value for key, value in entry.items() if key != "name"})
         result._intervals[entry["name"], found.method, found.cl] = found

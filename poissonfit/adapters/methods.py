@@ -33,7 +33,9 @@ _METHODS = [
     *_OWN, "migrad", "emcee", *_LEAST_SQUARES, "brute", "basinhopping", "ampgo", "dual_annealing",
     "shgo", *SCALAR_METHODS,
 ]  # fmt: skip
-_ALIASES = {long.lower(): short for short, long in SCALAR_METHODS.items()} | {"nelder_mead": "nelder"}
+_ALIASES = {long.lower(): short for short, long in SCALAR_METHODS.items()} | {
+    "nelder_mead": "nelder"
+}
 
 
 def method_name(method: object) -> str:
@@ -57,7 +59,9 @@ def find_solver(method: str, options: Mapping[str, Any], max_nfev: int | None) -
             )
         return _OWN[method]
     if misleading := {"Dfun", "jac", "reduce_fcn", "loss"} & set(options):
-        raise InputError(f"fit_kws: {sorted(misleading)} would not apply to a count cost. Remove them.")
+        raise InputError(
+            f"fit_kws: {sorted(misleading)} would not apply to a count cost. Remove them."
+        )
     return _HostSolver(method, options, max_nfev)
 
 
@@ -70,7 +74,9 @@ class _HostSolver:
         self._method, self._options, self._max_nfev = method, options, max_nfev
         self._has_searched = False
 
-    def __call__(self, objective: Objective, start: Array, rows: Array, options: Options) -> Minimum:
+    def __call__(
+        self, objective: Objective, start: Array, rows: Array, options: Options
+    ) -> Minimum:
         if self._has_searched or not len(start):  # only the integration was refined
             return minimise(objective, start, rows, options)
         self._has_searched = True
@@ -96,7 +102,9 @@ class _HostSolver:
             search(objective, start, counted)
         left = options.max_steps - (calls if self._max_nfev else 0)
         finish = dataclasses.replace(options, near=True, max_steps=0 if stop else left)
-        result = minimise(objective, np.clip(best[:, None], objective.lower, objective.upper), rows, finish)
+        result = minimise(
+            objective, np.clip(best[:, None], objective.lower, objective.upper), rows, finish
+        )
         result.evaluations += calls - (stop is not None)
         if stop is not None:
             result.status[:] = stop
@@ -110,11 +118,17 @@ class _HostSolver:
             )
         for name in objective.names:
             s = objective.table.settings[name]
-            needs_bounds = self._method in _NEED_BOUNDS or (self._method == "brute" and not s.brute_step)
+            needs_bounds = self._method in _NEED_BOUNDS or (
+                self._method == "brute" and not s.brute_step
+            )
             if needs_bounds and not np.isfinite(s.max - s.min):
-                raise InputError(f"params: method {self._method!r} needs min and max for {name!r}. Set both.")
+                raise InputError(
+                    f"params: method {self._method!r} needs min and max for {name!r}. Set both."
+                )
 
-    def _migrad(self, objective: Objective, start: Array, counted: Callable[[Array, float], None]) -> None:
+    def _migrad(
+        self, objective: Objective, start: Array, counted: Callable[[Array, float], None]
+    ) -> None:
         def cost(vector: Array) -> float:
             value = objective.host_cost(vector)
             counted(vector, value)
@@ -127,7 +141,9 @@ class _HostSolver:
                 minuit.errors[j] = np.sqrt(2 / curvature)
         minuit.migrad(**self._options)
 
-    def _lmfit(self, objective: Objective, start: Array, counted: Callable[[Array, float], None]) -> None:
+    def _lmfit(
+        self, objective: Objective, start: Array, counted: Callable[[Array, float], None]
+    ) -> None:
         names, method = objective.names, self._method
         free = ParameterTable({name: objective.table.settings[name] for name in names}, {})
         params = make_parameters(free, dict(zip(names, start[:, 0], strict=True)))
@@ -148,7 +164,9 @@ class _HostSolver:
         def hessian(internal: Array) -> Array:
             pairs = list(zip(minimizer.result.params.values(), internal, strict=True))
             scale = np.array([p.scale_gradient(value) for p, value in pairs])
-            matrix = _step_matrix(objective, np.array([p.from_internal(value) for p, value in pairs]))
+            matrix = _step_matrix(
+                objective, np.array([p.from_internal(value) for p, value in pairs])
+            )
             return np.asarray(matrix * np.outer(scale, scale) + 1e-12 * np.eye(len(names)))
 
         extra: dict[str, Any] = {"hess": hessian} if method in _NEED_HESSIAN else {}

@@ -18,7 +18,9 @@ from poissonfit.adapters.parameter_reader import standard_symbols
 from poissonfit.common import InputError
 from poissonfit.prediction.parameters import parse
 
-_OPERATORS = {op.__name__: op for op in (operator.add, operator.sub, operator.mul, operator.truediv)}
+_OPERATORS = {
+    op.__name__: op for op in (operator.add, operator.sub, operator.mul, operator.truediv)
+}
 _SHAPES = {name: getattr(lineshapes, name) for name in lineshapes.functions}
 _CLASSES = {
     name: kind
@@ -45,7 +47,9 @@ def encode(value: Any, name: str) -> Any:
             return value.item()
         return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
     if isinstance(value, list | tuple):
-        return {"tuple" if isinstance(value, tuple) else "list": [encode(item, name) for item in value]}
+        return {
+            "tuple" if isinstance(value, tuple) else "list": [encode(item, name) for item in value]
+        }
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: encode(item, key) for key, item in value.items()}}
     try:
@@ -58,11 +62,18 @@ def encode(value: Any, name: str) -> Any:
 def encode_model(model: Model) -> dict[str, Any]:
     """Describe a model: ours and lmfit's by name, and a user's by its function's name."""
     kind = type(model)
-    entry: dict[str, Any] = {"hints": encode(model.param_hints, "hints"), "nan_policy": model.nan_policy}
+    entry: dict[str, Any] = {
+        "hints": encode(model.param_hints, "hints"),
+        "nan_policy": model.nan_policy,
+    }
     if kind is CompositeModel:
         known = model.op in _OPERATORS.values()
         op = model.op.__name__ if known else encode(model.op, getattr(model.op, "__name__", "op"))
-        return entry | {"left": encode_model(model.left), "right": encode_model(model.right), "op": op}
+        return entry | {
+            "left": encode_model(model.left),
+            "right": encode_model(model.right),
+            "op": op,
+        }
     entry |= {
         "name": model._name,
         "prefix": model.prefix,
@@ -75,11 +86,17 @@ def encode_model(model: Model) -> dict[str, Any]:
         symbols = encode_symbols({name: model.asteval.symtable[name] for name in outside})
         return entry | {"expression": model.expr, "symbols": symbols}
     if _CLASSES.get(kind.__name__) is kind:
-        arguments = {key: getattr(model, held) for key, held in _CONSTRUCTOR.items() if hasattr(model, held)}
+        arguments = {
+            key: getattr(model, held) for key, held in _CONSTRUCTOR.items() if hasattr(model, held)
+        }
         return entry | {"class": kind.__name__, "arguments": encode(arguments, "arguments")}
     name = model.func.__name__
     entry |= {"function": name, "param_names": list(model._param_root_names or [])}
-    return entry if kind is Model and _SHAPES.get(name) is model.func else entry | {"own": encode(model, name)}
+    return (
+        entry
+        if kind is Model and _SHAPES.get(name) is model.func
+        else entry | {"own": encode(model, name)}
+    )
 
 
 def encode_symbols(symbols: Mapping[str, Any]) -> dict[str, Any]:
@@ -104,7 +121,11 @@ class Decoder:
         if "dict" in entry:
             return {key: self.value(item) for key, item in entry["dict"].items()}
         if "code" not in entry:
-            return [*map(self.value, entry["list"])] if "list" in entry else (*map(self.value, entry["tuple"]),)
+            return (
+                [*map(self.value, entry["list"])]
+                if "list" in entry
+                else (*map(self.value, entry["tuple"]),)
+            )
         name = entry["code"]
         if name in self._funcdefs:
             return self._funcdefs[name]
@@ -117,7 +138,9 @@ class Decoder:
 
     def model(self, entry: Mapping[str, Any]) -> Model:
         if "op" in entry:
-            op = _OPERATORS[entry["op"]] if isinstance(entry["op"], str) else self.value(entry["op"])
+            op = (
+                _OPERATORS[entry["op"]] if isinstance(entry["op"], str) else self.value(entry["op"])
+            )
             model = CompositeModel(self.model(entry["left"]), self.model(entry["right"]), op)
         else:
             model = self._leaf(entry)
@@ -141,12 +164,17 @@ class Decoder:
             model.asteval.symtable.update(symbols)
             model._param_names = [name for name in model._param_names if name not in symbols]
             return model
-        options = self.value(entry["options"]) | {"prefix": entry["prefix"], "independent_vars": variables}
+        options = self.value(entry["options"]) | {
+            "prefix": entry["prefix"],
+            "independent_vars": variables,
+        }
         if "class" in entry:
             if entry["class"] == "ExpressionModel":
                 raise ValueError("an expression is stored as a class")
             if entry["class"] not in _CLASSES:
-                raise InputError(f"path: the saved fit uses {entry['class']}, which is not installed. Upgrade lmfit.")
+                raise InputError(
+                    f"path: the saved fit uses {entry['class']}, which is not installed. Upgrade lmfit."
+                )
             return _CLASSES[entry["class"]](**self.value(entry["arguments"]), **options)
         if entry["prefix"] and entry["prefix"] in self._funcdefs:  # tells two lambdas apart
             own = self._funcdefs[entry["prefix"]]
@@ -177,9 +205,13 @@ def _is_harmless(node: ast.AST, supplied: Collection[str]) -> bool:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
         # A tower of integer powers would never finish.
         powers = sum(isinstance(inner, ast.Pow) for inner in ast.walk(node))
-        constants = [inner.value for inner in ast.walk(node.right) if isinstance(inner, ast.Constant)]
+        constants = [
+            inner.value for inner in ast.walk(node.right) if isinstance(inner, ast.Constant)
+        ]
         has_name = any(isinstance(inner, ast.Name) for inner in ast.walk(node))
-        return has_name or (powers == 1 and all(isinstance(c, int | float) and c < 1000 for c in constants))
+        return has_name or (
+            powers == 1 and all(isinstance(c, int | float) and c < 1000 for c in constants)
+        )
     if isinstance(node, ast.Call):
         if not isinstance(node.func, ast.Name):
             return False

@@ -93,7 +93,9 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
     try:
         model = Model(function, independent_vars=independent)
     except ValueError as error:
-        raise InputError(f"model: {error}. Write it as f(x, a, b), with named arguments.") from error
+        raise InputError(
+            f"model: {error}. Write it as f(x, a, b), with named arguments."
+        ) from error
     for name, limits in describe(function, annotations=True).items():
         if limits is not None and name in model.param_names:
             model.set_param_hint(name, min=limits[0], max=limits[1])
@@ -125,7 +127,9 @@ class _Variable(NamedTuple):
 class LmfitFunction:
     """An lmfit Model as a function of parameter values and independent variables."""
 
-    def __init__(self, model: Model, parameters: Collection[str], variables: Collection[str]) -> None:
+    def __init__(
+        self, model: Model, parameters: Collection[str], variables: Collection[str]
+    ) -> None:
         self.model = model
         self._arguments = list(parameters), list(variables)
         self._used: dict[str, None] = {}
@@ -138,7 +142,9 @@ class LmfitFunction:
             )
         self.is_cumulative = marks.pop()
 
-    def __call__(self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool) -> Any:
+    def __call__(
+        self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool
+    ) -> Any:
         return self._evaluate(values, variables, tracing)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -163,7 +169,8 @@ class LmfitFunction:
     def _leaf(self, model: Model) -> Evaluator:
         parameters, variables = self._arguments
         template = model.make_funcargs(
-            {name: _Slot(name) for name in parameters}, {name: _Variable(name) for name in variables}
+            {name: _Slot(name) for name in parameters},
+            {name: _Variable(name) for name in variables},
         )
         slots = [(key, v.name) for key, v in template.items() if isinstance(v, _Slot)]
         inputs = [(key, v.name) for key, v in template.items() if isinstance(v, _Variable)]

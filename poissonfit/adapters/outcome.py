@@ -24,7 +24,12 @@ from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.derived import derived_with_errors
 from poissonfit.inference.estimate import estimate
 from poissonfit.inference.interval import Interval, level
-from poissonfit.inference.intervals import checked_names, profile_ends, require_likelihood, warn_about
+from poissonfit.inference.intervals import (
+    checked_names,
+    profile_ends,
+    require_likelihood,
+    warn_about,
+)
 from poissonfit.inference.likelihood import minus_two_log_likelihood
 from poissonfit.inference.scan import scan
 from poissonfit.objective.objective import Objective
@@ -80,7 +85,9 @@ class Outcome(PickledByValue):
         if self.method == "emcee":
             self._adopt_posterior(self.emcee(**self.kws))
 
-    def _watcher(self, objective: Objective, callback: Callable[..., Any]) -> Callable[[Array], bool]:
+    def _watcher(
+        self, objective: Objective, callback: Callable[..., Any]
+    ) -> Callable[[Array], bool]:
         params, calls = make_parameters(objective.table, {}), 0
 
         def watch(vector: Array) -> bool:
@@ -140,16 +147,21 @@ class Outcome(PickledByValue):
         if self.params.keys() <= old.settings.keys():
             return
         new = read_parameters(None, self.params, {})
-        added = {n: s._replace(vary=False) for n, s in new.settings.items() if n not in old.settings}
+        added = {
+            n: s._replace(vary=False) for n, s in new.settings.items() if n not in old.settings
+        }
         table = ParameterTable(old.settings | added, new.symbols | old.symbols)
         self._objective = Objective(self._objective.terms, table, self._objective.names)
         with np.errstate(all="ignore"):
             self._store_errors()
 
     def _adopt_posterior(self, sampled: Any) -> None:
-        for name in ("params", "covar", "chain", "lnprob", "acceptance_fraction", "flatchain", "acor"):
+        for name in ("covar", "chain", "lnprob", "acceptance_fraction", "flatchain", "acor"):
             if hasattr(sampled, name):
                 setattr(self, name, getattr(sampled, name))
+        for name, theirs in sampled.params.items():
+            own = self.params[name]
+            own.value, own.stderr, own.correl = theirs.value, theirs.stderr, theirs.correl
         self._best = {name: self.params[name].value for name in self.var_names}
 
     def _minimum(self) -> tuple[Objective, Estimate]:
@@ -158,12 +170,16 @@ class Outcome(PickledByValue):
             raise InputError(f"result: there is no minimum to start from. {self.message}")
         self._adopt_new_parameters()
         # A trace at fixed points has its own copy of all that the model reads.
-        if any(t.prediction.trace is None or t.data._axes for t, _ in self._objective.count_parts()):
+        if any(
+            t.prediction.trace is None or t.data._axes for t, _ in self._objective.count_parts()
+        ):
             self._require_same_model()
         return self._objective, self._estimate
 
     def _require_same_model(self) -> None:
-        for (term, place), then in zip(self._objective.count_parts(), self._at_minimum, strict=True):
+        for (term, place), then in zip(
+            self._objective.count_parts(), self._at_minimum, strict=True
+        ):
             with np.errstate(all="ignore"):
                 now = term.prediction.call(self._estimate.values[place, 0])
             if not same_counts(now, then):
@@ -177,7 +193,10 @@ class Outcome(PickledByValue):
         """The expected counts in the fitted bins of each data set."""
         values = self._estimate.values
         with np.errstate(all="ignore"):
-            return [t.prediction.expected(values[place])[0] for t, place in self._objective.count_parts()]
+            return [
+                t.prediction.expected(values[place])[0]
+                for t, place in self._objective.count_parts()
+            ]
 
     @functools.cached_property
     def residual(self) -> Array:
@@ -244,13 +263,20 @@ class Outcome(PickledByValue):
         if not chosen:
             return {}
         with np.errstate(all="ignore"):
-            ends = profile_ends(objective, estimate, FIRST_ROW, chosen, [sigma for sigma, _ in levels])
-            values = objective.table.compute(chosen, objective.names, estimate.values)[:, 0].tolist()
+            ends = profile_ends(
+                objective, estimate, FIRST_ROW, chosen, [sigma for sigma, _ in levels]
+            )
+            values = objective.table.compute(chosen, objective.names, estimate.values)[
+                :, 0
+            ].tolist()
         warn_about(ends, chosen, estimate.cost)
         found: dict[str, list[Interval]] = {}
-        for name, value, end, flags in zip(chosen, values, ends.end[..., 0].tolist(), ends.at_limit[..., 0].tolist(), strict=True):
+        for name, value, end, flags in zip(
+            chosen, values, ends.end[..., 0].tolist(), ends.at_limit[..., 0].tolist(), strict=True
+        ):
             found[name] = [
-                Interval(value, end[i][0], end[i][1], flags[i][0], flags[i][1], cl) for i, (_, cl) in enumerate(levels)
+                Interval(value, end[i][0], end[i][1], flags[i][0], flags[i][1], cl)
+                for i, (_, cl) in enumerate(levels)
             ]
             self._intervals.update({(name, i.method, i.cl): i for i in found[name]})
         return found
@@ -286,8 +312,14 @@ class Outcome(PickledByValue):
         >>> [round(value, 3) for _, value in result.conf_interval(sigmas=[1])["c"]]
         [1.584, 3.0, 5.08]
         """
-        if refused := {k for k, v in ignored.items() if v is not None} - {"maxiter", "verbose", "min_rel_change"}:
-            raise InputError(f"{min(refused)}: it does not apply to a likelihood profile. Remove it.")
+        if refused := {k for k, v in ignored.items() if v is not None} - {
+            "maxiter",
+            "verbose",
+            "min_rel_change",
+        }:
+            raise InputError(
+                f"{min(refused)}: it does not apply to a likelihood profile. Remove it."
+            )
         given = [1, 2, 3] if sigmas is None else np.atleast_1d(sigmas).tolist()
         levels = sorted(level(None, s) if 0 < s < 1 else level(s, None) for s in given)
         if not levels:
@@ -300,7 +332,11 @@ class Outcome(PickledByValue):
             ]
             for name, found in self._profile(p_names, levels).items()
         }
-        return (self.ci_out, lmfit_confidence.traces(*self._minimum(), self.ci_out)) if trace else self.ci_out
+        return (
+            (self.ci_out, lmfit_confidence.traces(*self._minimum(), self.ci_out))
+            if trace
+            else self.ci_out
+        )
 
     def ci_report(self, with_offset: bool = True, ndigits: int = 5, **options: Any) -> str:
         """Return `conf_interval` as lmfit's table; `options` are passed to it.
@@ -343,7 +379,9 @@ class Outcome(PickledByValue):
         (3, 5)
         """
         objective, estimate = self._minimum()
-        x, y, cost = lmfit_confidence.grid(objective, estimate, (x_name, y_name), (nx, ny), limits, nsigma)
+        x, y, cost = lmfit_confidence.grid(
+            objective, estimate, (x_name, y_name), (nx, ny), limits, nsigma
+        )
         return x, y, cost if chi2_out else np.sqrt(np.maximum(cost - estimate.cost[0], 0.0))
 
     def plot_profile(self, name: str, *, sigma: float = 3, points: int = 41, ax: Any = None) -> Any:
@@ -422,13 +460,19 @@ class Outcome(PickledByValue):
         >>> round(sampled.params["c"].stderr)
         10
         """
-        return posterior.sample(*self._minimum(), self.params if params is None else params, options)
+        return posterior.sample(
+            *self._minimum(), self.params if params is None else params, options
+        )
 
     def _statistics(self) -> Mapping[str, Any]:
         """Return the rows of a report's first table."""
         terms = [term for term, _ in self._objective.count_parts()]
         titles = {term.statistic._title for term in terms}
-        title = titles.pop() if len(titles) == 1 and len(terms) == len(self._objective.terms) else "total cost"
+        title = (
+            titles.pop()
+            if len(titles) == 1 and len(terms) == len(self._objective.terms)
+            else "total cost"
+        )
         return {
             "cost": " + ".join(dict.fromkeys(term.statistic.name for term in terms)) or "iminuit",
             "fitting method": self.method,
@@ -443,7 +487,9 @@ class Outcome(PickledByValue):
 
     def _sections(self) -> report.Sections:
         note = None if self.status == Status.CONVERGED else self.message
-        return report.Sections(self._statistics(), note, self.params, self.at_limit, self._intervals)
+        return report.Sections(
+            self._statistics(), note, self.params, self.at_limit, self._intervals
+        )
 
     def fit_report(
         self,
@@ -462,7 +508,9 @@ class Outcome(PickledByValue):
         >>> "deviance" in pf.fit(lambda x, c: c, [3, 4], x=[0, 1], c=1).fit_report()
         True
         """
-        return report.as_text(self._sections(), modelpars, show_correl, min_correl, sort_pars, correl_mode)
+        return report.as_text(
+            self._sections(), modelpars, show_correl, min_correl, sort_pars, correl_mode
+        )
 
     def _repr_html_(self, show_correl: bool = True, min_correl: float = 0.1) -> str:
         return report.as_html(self._sections(), show_correl, min_correl)

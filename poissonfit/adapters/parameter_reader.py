@@ -65,7 +65,9 @@ def _defaults(model: Model) -> dict[str, Setting]:
     return settings
 
 
-def read_parameters(model: Model | None, params: Any, keywords: Mapping[str, Any]) -> ParameterTable:
+def read_parameters(
+    model: Model | None, params: Any, keywords: Mapping[str, Any]
+) -> ParameterTable:
     """Combine the model's defaults, `params` and keyword values. Nothing is checked yet."""
     symbols = standard_symbols()
     if isinstance(params, Parameters):
@@ -140,7 +142,9 @@ def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Param
     params = Parameters(usersyms=table.symbols)
     parameters = []
     for name, s in table.settings.items():
-        parameter = Parameter(name, s.value, s.vary and s.expr is None, s.min, s.max, s.expr, s.brute_step)
+        parameter = Parameter(
+            name, s.value, s.vary and s.expr is None, s.min, s.max, s.expr, s.brute_step
+        )
         parameter._val = values.get(name, s.value)
         parameter.user_data = copy.deepcopy(s.user_data)
         parameters.append(parameter)

@@ -1,15 +1,37 @@
 """Pickling of objects that hold lmfit models, which standard pickle refuses."""
 
+import io
 from typing import Any
 
 import dill
+from asteval import Interpreter
+
+
+class _Pickler(dill.Pickler):  # type: ignore[misc]
+    def reducer_override(self, item: Any) -> Any:
+        """Rebuild an ExpressionModel's interpreter, which holds on to the standard output."""
+        if not isinstance(item, Interpreter):
+            return NotImplemented
+        symbols = {name: item.symtable[name] for name in item.user_defined_symbols()}
+        return Interpreter, (), symbols, None, None, _define
+
+
+def _define(interpreter: Interpreter, symbols: dict[str, Any]) -> None:
+    interpreter.symtable.update(symbols)
+
+
+def by_value(item: Any) -> bytes:
+    """Pickle anything, lambdas and local functions included, for ``pickle.loads``."""
+    stream = io.BytesIO()
+    _Pickler(stream, recurse=True).dump(item)
+    return stream.getvalue()
 
 
 class PickledByValue:
-    """Pickles with dill, so that lambdas and local functions reach another process."""
+    """Makes standard pickle and deepcopy use `by_value`."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (type(self), dill.dumps(self.__getstate__(), recurse=True))
+        return _restore, (type(self), by_value(self.__getstate__()))
 
 
 def _restore(kind: type[Any], payload: bytes) -> Any:

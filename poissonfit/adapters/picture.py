@@ -30,7 +30,10 @@ class Picture:
         if data._axes is not None:
             volumes = np.prod(np.meshgrid(*map(np.diff, data._axes), indexing="ij"), axis=0)
             if np.ptp(volumes) > 1e-6 * volumes.max():  # counts in uneven bins would show the bins
-                self.label, self.unit = f"counts per unit {' '.join(self.coordinates.names)}", volumes
+                self.label, self.unit = (
+                    f"counts per unit {' '.join(self.coordinates.names)}",
+                    volumes,
+                )
         drawable = np.isfinite(data.counts) & (data.counts >= 0)
         self.observed = np.where(drawable, data.counts, np.nan) / self.unit
         lower, upper = count_interval(np.where(drawable, data.counts, 0.0), method="garwood")
@@ -40,9 +43,13 @@ class Picture:
         self.residuals = np.full(data.counts.shape, np.nan)
         counts, *extra = data._observed()
         with np.errstate(all="ignore"):
-            self.residuals[self.used] = problem.statistic.residual(counts, data._in_use(expected), *extra)
+            self.residuals[self.used] = problem.statistic.residual(
+                counts, data._in_use(expected), *extra
+            )
         is_deviance = problem.statistic._title == "deviance"
-        self.residual_label = "deviance residual" if is_deviance else f"{problem.statistic.name} residual"
+        self.residual_label = (
+            "deviance residual" if is_deviance else f"{problem.statistic.name} residual"
+        )
 
     def scaled(self, expected: Array) -> Array:
         scaled: Array = expected / self.unit
@@ -54,7 +61,11 @@ def _coordinates(problem: Problem) -> Coordinates:
     shape = data.counts.shape
     if data._axes is not None:
         named = len(problem.axis_names) == len(shape)
-        names = problem.axis_names if named else [f"{problem.axis_names[0]}[{i}]" for i in range(len(shape))]
+        names = (
+            problem.axis_names
+            if named
+            else [f"{problem.axis_names[0]}[{i}]" for i in range(len(shape))]
+        )
         centres = [(axis[:-1] + axis[1:]) / 2 for axis in data._axes]
         return Coordinates(names, data._axes, list(np.meshgrid(*centres, indexing="ij")))
     found: dict[str, Array] = {}
@@ -63,7 +74,9 @@ def _coordinates(problem: Problem) -> Coordinates:
             continue
         if value.shape[1:] == shape:
             found |= {f"{name}[{i}]": row for i, row in enumerate(value)}
-        elif value.ndim == len(shape) and all(n in (1, m) for n, m in zip(value.shape, shape, strict=True)):
+        elif value.ndim == len(shape) and all(
+            n in (1, m) for n, m in zip(value.shape, shape, strict=True)
+        ):
             found[name] = np.broadcast_to(value, shape)
     if len(found) == len(shape) or (len(found), len(shape)) == (2, 1):
         return Coordinates(list(found), None, list(found.values()))

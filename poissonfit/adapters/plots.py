@@ -72,13 +72,19 @@ def plot_fit(
         _map(ax, picture, picture.observed, picture.label, _count_colours(picture, log))
         if picture.model.ndim == 2 and min(picture.model.shape) > 1 and np.ptp(picture.model) > 0:
             ax.contour(*points, picture.model, levels=5, colors="white", linewidths=0.8)
-        ax.set(xlabel=xlabel or names[0], ylabel=ylabel or names[1], title=title or "data and model")
+        ax.set(
+            xlabel=xlabel or names[0], ylabel=ylabel or names[1], title=title or "data and model"
+        )
         return ax
 
     (x,) = points
     dense = {}
     if numpoints and numpoints > x.size and edges is None and names[0] in problem.variables:
-        dense = {} if problem.data.exposure is not None else {names[0]: np.linspace(x.min(), x.max(), numpoints)}
+        dense = (
+            {}
+            if problem.data.exposure is not None
+            else {names[0]: np.linspace(x.min(), x.max(), numpoints)}
+        )
 
     def draw(expected: Array, fmt: str, own: dict[str, Any], user: Style = None) -> None:
         style = _styled(own, user, fmt)
@@ -88,18 +94,39 @@ def plot_fit(
             ax.plot(np.sort(x), picture.scaled(expected)[np.argsort(x)], fmt, **style)
         else:
             heights = picture.scaled(expected)
-            ax.plot(edges[0], np.r_[heights, heights[-1]], fmt, **{"drawstyle": "steps-post"} | style)
+            ax.plot(
+                edges[0], np.r_[heights, heights[-1]], fmt, **{"drawstyle": "steps-post"} | style
+            )
 
     bars = picture.bars if yerr is None else np.broadcast_to(yerr, picture.bars.shape)
     _draw_counts(ax, picture, bars, datafmt, data_kws, log)
-    draw(evaluate(problem, values, dense), fitfmt, {"color": "C3", "label": "best fit", "zorder": 4}, fit_kws)
+    draw(
+        evaluate(problem, values, dense),
+        fitfmt,
+        {"color": "C3", "label": "best fit", "zorder": 4},
+        fit_kws,
+    )
     if show_init:
-        draw(evaluate(problem, {}, dense), initfmt, {"color": "0.5", "label": "initial fit"}, init_kws)
+        draw(
+            evaluate(problem, {}, dense),
+            initfmt,
+            {"color": "0.5", "label": "initial fit"},
+            init_kws,
+        )
     if components and len(problem.model.components) > 1 and is_sum(problem.model):
         parts = evaluate_components(problem, values, dense)
         for number, (name, part) in enumerate(parts.items()):
             label = name.rstrip("_") if len(parts) <= 8 else None
-            draw(part, "--", {"color": f"C{(0, 2, 1, 4, 5, 6, 8, 9)[number % 8]}", "label": label, "linewidth": 1, "zorder": 3})
+            draw(
+                part,
+                "--",
+                {
+                    "color": f"C{(0, 2, 1, 4, 5, 6, 8, 9)[number % 8]}",
+                    "label": label,
+                    "linewidth": 1,
+                    "zorder": 3,
+                },
+            )
     ax.set(xlabel=xlabel or names[0], ylabel=ylabel or picture.label)
     if title:
         ax.set_title(title)
@@ -122,13 +149,35 @@ def _draw_counts(ax: Any, picture: Picture, bars: Array, fmt: str, user: Style, 
         # Zero is off a logarithmic axis, so empty bins are drawn along its foot.
         empty = heights == 0
         foot = np.full(empty.sum(), 1.15 * lowest)
-        ax.plot(x[empty], foot, "v", color="0.3", markersize=size, label="empty" if empty.any() else None)
-    for chosen, colour, label in ((picture.used, "k", "data"), (~picture.used, "0.7", "not fitted")):
+        ax.plot(
+            x[empty],
+            foot,
+            "v",
+            color="0.3",
+            markersize=size,
+            label="empty" if empty.any() else None,
+        )
+    for chosen, colour, label in (
+        (picture.used, "k", "data"),
+        (~picture.used, "0.7", "not fitted"),
+    ):
         chosen = chosen & np.isfinite(heights)
         if chosen.any():
-            own = {"color": colour, "markersize": size, "elinewidth": size / 6, "label": label}
+            own = {
+                "color": colour,
+                "markersize": size,
+                "ecolor": "0.6",
+                "elinewidth": size / 5,
+                "label": label,
+            }
             style = _styled(own, user, fmt) if label == "data" else own
-            ax.errorbar(x[chosen], heights[chosen], bars[:, chosen], fmt=fmt if label == "data" else "o", **style)
+            ax.errorbar(
+                x[chosen],
+                heights[chosen],
+                bars[:, chosen],
+                fmt=fmt if label == "data" else "o",
+                **style,
+            )
 
 
 def plot_residuals(
@@ -196,7 +245,9 @@ def plot(
         _map(panels[1], picture, picture.model, picture.label, colours)
         plot_residuals(problem, values, panels[2])
         for panel, name in zip(panels, ("data", "model", "residuals"), strict=True):
-            panel.set(title=name, xlabel=xlabel or panel.get_xlabel(), ylabel=ylabel or panel.get_ylabel())
+            panel.set(
+                title=name, xlabel=xlabel or panel.get_xlabel(), ylabel=ylabel or panel.get_ylabel()
+            )
         if title:
             fig.suptitle(title)
         return fig

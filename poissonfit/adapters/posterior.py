@@ -42,7 +42,9 @@ def sample(
         raise InputError("reuse_sampler: to continue a run, pass pos=earlier.chain instead.")
     varied = [name for name, p in params.items() if p.vary]
     if strangers := set(varied) - set(objective.names):
-        raise InputError(f"params: {sorted(strangers)} did not vary in the fit. Fit again with them free.")
+        raise InputError(
+            f"params: {sorted(strangers)} did not vary in the fit. Fit again with them free."
+        )
     if options.get("pos") is None:
         with np.errstate(all="ignore"):
             options["pos"] = _walkers(objective, estimate, params, varied, options)
@@ -55,13 +57,19 @@ def sample(
     result.ndata, result.nfree = objective.ndata, objective.ndata - len(varied)
     result.redchi = result.chisqr / max(1, result.nfree)
     likelihood = minus_two_log_likelihood(objective, medians)
-    result.aic, result.bic = (likelihood + weight * len(varied) for weight in (2, np.log(result.ndata)))
+    result.aic, result.bic = (
+        likelihood + weight * len(varied) for weight in (2, np.log(result.ndata))
+    )
     chain = result.chain.reshape(-1, len(varied)).T
     result.covar = np.atleast_2d(np.cov(chain))
     derived = [name for name in objective.table.derived if name in result.params]
     if varied == objective.names:
-        for name, samples in zip(derived, objective.table.compute(derived, varied, chain), strict=True):
-            result.params[name].stderr = float(np.diff(np.percentile(samples, [15.87, 84.13]))[0] / 2)
+        for name, samples in zip(
+            derived, objective.table.compute(derived, varied, chain), strict=True
+        ):
+            result.params[name].stderr = float(
+                np.diff(np.percentile(samples, [15.87, 84.13]))[0] / 2
+            )
     return result
 
 
@@ -75,8 +83,12 @@ def _walkers(
     """Scatter the walkers by the errors; lmfit scatters by the values, which may be zero or huge."""
     seed, count = options.get("seed"), options.get("nwalkers", 100)
     random = seed if isinstance(seed, np.random.RandomState) else np.random.RandomState(seed)
-    centre, lower, upper = np.array([[getattr(params[n], a) for n in varied] for a in ("value", "min", "max")])
+    centre, lower, upper = np.array(
+        [[getattr(params[n], a) for n in varied] for a in ("value", "min", "max")]
+    )
     scale = first_scale(estimate)[[objective.names.index(name) for name in varied], 0]
-    walkers = centre + 0.1 * np.minimum(scale, upper - lower) * random.standard_normal((count, len(varied)))
+    walkers = centre + 0.1 * np.minimum(scale, upper - lower) * random.standard_normal(
+        (count, len(varied))
+    )
     walkers = np.where(walkers < lower, 2 * lower - walkers, walkers)
     return np.where(walkers > upper, 2 * upper - walkers, walkers)

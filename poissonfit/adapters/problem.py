@@ -108,7 +108,9 @@ def read_problem(
     # lmfit adds derived names to a model's own list as a side effect of make_params.
     required = [n for n in model.param_names if n in table.settings or _takes(model, n)]
     check_start(table, dict.fromkeys([*required, *table.settings]))
-    return Problem(model, data, statistic, table, variables, _axis_names(model, table, variables, axes))
+    return Problem(
+        model, data, statistic, table, variables, _axis_names(model, table, variables, axes)
+    )
 
 
 def unknown_keywords(model: Model, names: Mapping[str, Any]) -> list[str]:
@@ -161,7 +163,9 @@ def _axis_names(
     model: Model, table: ParameterTable, variables: Mapping[str, Any], axes: int
 ) -> list[str]:
     """Return the independent variables that take their values from the histogram's axes."""
-    missing = [n for n in required_variables(model) if n not in variables and n not in table.settings]
+    missing = [
+        n for n in required_variables(model) if n not in variables and n not in table.settings
+    ]
     if not axes and missing:
         raise InputError(
             f"{missing[0]}: the model needs this independent variable. Pass {missing[0]}=, or "

@@ -23,7 +23,9 @@ class Sections(NamedTuple):
 
 
 def _number(value: Any) -> str:
-    return str(gformat(value).strip() if isinstance(value, float) and math.isfinite(value) else value)
+    return str(
+        gformat(value).strip() if isinstance(value, float) and math.isfinite(value) else value
+    )
 
 
 def _interval_rows(sections: Sections) -> list[list[str]]:
@@ -31,11 +33,16 @@ def _interval_rows(sections: Sections) -> list[list[str]]:
     for (name, *_), i in sections.intervals.items():
         notes = [
             f"{side} end at a limit" if at_limit else f"no {side} end"
-            for side, end, at_limit in (("lower", i.lower, i.lower_at_limit), ("upper", i.upper, i.upper_at_limit))
+            for side, end, at_limit in (
+                ("lower", i.lower, i.lower_at_limit),
+                ("upper", i.upper, i.upper_at_limit),
+            )
             if at_limit or math.isinf(end)
         ]
         level = f"{100 * i.cl:.4g} % {i.method}"
-        rows.append([name, _number(i.value), f"-{i.minus:.5g}", f"+{i.plus:.5g}", level, ", ".join(notes)])
+        rows.append(
+            [name, _number(i.value), f"-{i.minus:.5g}", f"+{i.plus:.5g}", level, ", ".join(notes)]
+        )
     return rows
 
 
@@ -64,7 +71,9 @@ def _table(caption: str, rows: Sequence[Sequence[str]], header: Sequence[str] = 
         return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
     body = (row(header, "th") if header else "") + "".join(row(cells, "td") for cells in rows)
-    return f'<table class="jp-toc-ignore"><caption>{caption}</caption>{body}</table>' if rows else ""
+    return (
+        f'<table class="jp-toc-ignore"><caption>{caption}</caption>{body}</table>' if rows else ""
+    )
 
 
 def as_html(sections: Sections, show_correl: bool, min_correl: float) -> str:
@@ -77,7 +86,9 @@ def as_html(sections: Sections, show_correl: bool, min_correl: float) -> str:
         for other, value in (params[name].correl or {}).items()
         if show_correl and order[other] > order[name] and abs(value) > min_correl
     ]
-    correlations = [[a, b, f"{value:+.4f}"] for a, b, value in sorted(pairs, key=lambda p: -abs(p[2]))]
+    correlations = [
+        [a, b, f"{value:+.4f}"] for a, b, value in sorted(pairs, key=lambda p: -abs(p[2]))
+    ]
     return "".join(
         [
             "<h2>Fit Result</h2>",
@@ -85,7 +96,11 @@ def as_html(sections: Sections, show_correl: bool, min_correl: float) -> str:
             "" if sections.message is None else f"<p><b>{html.escape(sections.message)}</b></p>",
             _table("Fit Statistics", [[k, _number(v)] for k, v in sections.statistics.items()]),
             params_html_table(params),
-            _table("Intervals", _interval_rows(sections), ["name", "value", "minus", "plus", "level", ""]),
+            _table(
+                "Intervals",
+                _interval_rows(sections),
+                ["name", "value", "minus", "plus", "level", ""],
+            ),
             _table("Correlations", correlations, ["parameter 1", "parameter 2", "correlation"]),
         ]
     )

@@ -135,7 +135,9 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
     @functools.cached_property
     def rsquared(self) -> float:
         """lmfit's unweighted R², which says little about a fit to counts."""
-        counts, expected = map(self._problem.data._in_use, (self._problem.data.counts, self.best_fit))
+        counts, expected = map(
+            self._problem.data._in_use, (self._problem.data.counts, self.best_fit)
+        )
         return float(1 - ((counts - expected) ** 2).sum() / max(1e-15, counts.var() * counts.size))
 
     @property
@@ -179,13 +181,25 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
         self.__dict__ = refit.__dict__
 
     def _new(
-        self, data: Any, params: Any, method: str | None, nan_policy: str | None, keywords: dict[str, Any]
+        self,
+        data: Any,
+        params: Any,
+        method: str | None,
+        nan_policy: str | None,
+        keywords: dict[str, Any],
     ) -> FitResult:
         old, nan_policy = self._problem, nan_policy or self.nan_policy
-        data = old.data if data is None else as_data_like(data, old.data, omit_nan=nan_policy == "omit")
+        data = (
+            old.data
+            if data is None
+            else as_data_like(data, old.data, omit_nan=nan_policy == "omit")
+        )
         if isinstance(params, Mapping) and not isinstance(params, Parameters):
             keywords, params = {**params, **keywords}, None
-        iter_cb, max_nfev = keywords.pop("iter_cb", self.iter_cb), keywords.pop("max_nfev", self.max_nfev)
+        iter_cb, max_nfev = (
+            keywords.pop("iter_cb", self.iter_cb),
+            keywords.pop("max_nfev", self.max_nfev),
+        )
         fit_kws = keywords.pop("fit_kws", self.kws if method in (None, self.method) else None)
         cost = keywords.pop("cost", old.statistic)
         kept = self.userkws if (data._axes is None) == (old.data._axes is None) else {}
@@ -213,7 +227,9 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
             return self._new(None, params, method, None, limits)._run()
         with warnings.catch_warnings():  # one point of a scan, which may well be infeasible
             warnings.simplefilter("ignore", FitWarning)
-            point = self._new(None, prepared, "lm", None, {"iter_cb": None, "max_nfev": None})._run()
+            point = self._new(
+                None, prepared, "lm", None, {"iter_cb": None, "max_nfev": None}
+            )._run()
         vars(point)["_parent_cost"] = self.chisqr
         return point
 
@@ -241,7 +257,9 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
         """
         return evaluation.evaluate(self._problem, self._values(params, keywords), keywords)
 
-    def eval_components(self, params: Parameters | None = None, **keywords: Any) -> dict[str, Array]:
+    def eval_components(
+        self, params: Parameters | None = None, **keywords: Any
+    ) -> dict[str, Array]:
         """Return `eval` for each component of the model, by prefix or name.
 
         Examples
@@ -250,10 +268,16 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
         >>> list(pf.fit(ConstantModel(), [1, 2], x=[0, 1], c=1).eval_components())
         ['constant']
         """
-        return evaluation.evaluate_components(self._problem, self._values(params, keywords), keywords)
+        return evaluation.evaluate_components(
+            self._problem, self._values(params, keywords), keywords
+        )
 
     def eval_uncertainty(
-        self, params: Parameters | None = None, sigma: float = 1, dscale: float = 0.01, **keywords: Any
+        self,
+        params: Parameters | None = None,
+        sigma: float = 1,
+        dscale: float = 0.01,
+        **keywords: Any,
     ) -> Array:
         """Return the uncertainty of `eval`, propagated from the covariance.
 
@@ -268,7 +292,11 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
         """
         scale = (level(None, sigma) if 0 < sigma < 1 else level(sigma, None))[0]
         problem = self._problem
-        values = {n: v for n, v in self._values(params, keywords).items() if n not in problem.table.derived}
+        values = {
+            n: v
+            for n, v in self._values(params, keywords).items()
+            if n not in problem.table.derived
+        }
         if self.covar is None:
             warn(f"The model's uncertainty is NaN, because there is no covariance. {self.message}")
 
@@ -276,11 +304,15 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
             function = functools.partial(evaluation.evaluate, part, keywords=keywords)
             if self.covar is None:
                 return np.nan * function(values)
-            return evaluation.propagated_variance(function, part, values, self.var_names, self.covar, dscale)
+            return evaluation.propagated_variance(
+                function, part, values, self.var_names, self.covar, dscale
+            )
 
         total = variance(problem)
         self.dely: Array = scale * np.sqrt(total)
-        self.dely_predicted = scale * np.sqrt(total + np.abs(evaluation.evaluate(problem, values, keywords)))
+        self.dely_predicted = scale * np.sqrt(
+            total + np.abs(evaluation.evaluate(problem, values, keywords))
+        )
         self.dely_comps = {
             evaluation.component_name(leaf): scale * np.sqrt(variance(problem.replace(model=leaf)))
             for leaf in self.components

@@ -45,7 +45,9 @@ def merged_table(
                     theirs = Setting(float(limits[0]), vary=False)
                 setting = _agreed(name, setting, theirs) if name in settings else theirs
             settings[name] = setting
-    table = ParameterTable(settings | {n: s for n, s in spare.items() if n not in settings}, symbols)
+    table = ParameterTable(
+        settings | {n: s for n, s in spare.items() if n not in settings}, symbols
+    )
     return table.restricted_to([name for name, s in settings.items() if s.expr is None])
 
 
@@ -81,7 +83,9 @@ def external_term(cost: Any, table: ParameterTable) -> Term:
     if type(cost) is iminuit.cost.NormalConstraint and len(cost.value) == len(names):
         covariance = np.diag(cost.covariance) if cost.covariance.ndim < 2 else cost.covariance
         if not (np.isfinite(cost.value).all() and (np.diag(covariance) > 0).all()):
-            raise InputError(f"cost: the constraint on {names} needs finite values and positive errors.")
+            raise InputError(
+                f"cost: the constraint on {names} needs finite values and positive errors."
+            )
         return GaussianTerm(names, np.array([cost.value]), np.array(covariance))
     return FunctionTerm(cost, names, table.bounds(names), cost.errordef, cost.ndata)
 
@@ -95,7 +99,9 @@ class _Resolved(iminuit.cost.Cost):
     def __init__(self, cost: Any, table: ParameterTable) -> None:
         self.unresolved, self._table = cost, table
         self._ordered = table.needed_for(describe(cost))
-        super().__init__(table.minuit_limits([n for n in self._ordered if n not in table.derived]), 0)
+        super().__init__(
+            table.minuit_limits([n for n in self._ordered if n not in table.derived]), 0
+        )
 
     def _value(self, args: Sequence[float]) -> float:
         values = self._table.resolve(dict(zip(self._parameters, args, strict=True)), self._ordered)

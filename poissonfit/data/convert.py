@@ -28,7 +28,7 @@ def _is_numpy_histogram(data: Any) -> bool:
     """Tell (counts, edges, ...) from a tuple of counts, whose items all have one shape."""
     if not isinstance(data, tuple) or len(data) < 2 or np.ndim(data[0]) == 0:
         return False
-    if len(data) == 2 or isinstance(data[1], list) and np.ndim(data[1][0]) > 0:
+    if len(data) == 2 or (isinstance(data[1], list) and np.ndim(data[1][0]) > 0):
         return True
     return any(np.shape(item) != np.shape(data[0]) for item in data[1:])
 

@@ -18,7 +18,9 @@ def _van_der_waerden(k: Array, g: float) -> tuple[Array, Array]:
 
 def _garwood(k: Array, g: float) -> tuple[Array, Array]:
     tail = ndtr(-g)
-    return np.where(k > 0, gammaincinv(np.where(k > 0, k, 1.0), tail), 0.0), gammainccinv(k + 1, tail)
+    return np.where(k > 0, gammaincinv(np.where(k > 0, k, 1.0), tail), 0.0), gammainccinv(
+        k + 1, tail
+    )
 
 
 def _likelihood(k: Array, g: float) -> tuple[Array, Array]:

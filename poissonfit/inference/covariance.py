@@ -11,8 +11,10 @@ from poissonfit.solvers.linear_algebra import (
     SINGULAR,
     cholesky_solve,
     diagonal,
+    eigensystem,
     identity,
     restricted,
+    units,
 )
 from poissonfit.solvers.minimum import Minimum, Status
 
@@ -44,7 +46,9 @@ class Estimate(Minimum):
     @property
     def errors(self) -> Array:
         """Standard errors, NaN for parameters that have none."""
-        return np.where(self.at_limit | self.undetermined, np.nan, np.sqrt(diagonal(self.covariance)))
+        return np.where(
+            self.at_limit | self.undetermined, np.nan, np.sqrt(diagonal(self.covariance))
+        )
 
 
 def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
@@ -73,7 +77,9 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
     )
     closer = np.flatnonzero(converged & (minimum.doubtful | ~regular))
     if len(closer):
-        _look_closer(objective, result, rows, closer, np.ones_like(at_limit) if free is None else free)
+        _look_closer(
+            objective, result, rows, closer, np.ones_like(at_limit) if free is None else free
+        )
     if not objective.has_likelihood_scale and converged.any():
         half = result.covariance[:, :, converged] / 2
         meat = objective.gradient_variance(values[:, converged], rows[converged])
@@ -104,18 +110,22 @@ def _look_closer(
 
 
 def _analyse(
-    objective: Objective, result: Estimate, rows: Array, column: int, free: Array, first_order: Array
+    objective: Objective,
+    result: Estimate,
+    rows: Array,
+    column: int,
+    free: Array,
+    first_order: Array,
 ) -> None:
     """Find the covariance of one fit within the directions that are open and determined."""
     hessian, normals = result.hessian[:, :, column], result.edges[column]
     own, first = np.abs(np.diag(hessian)), np.abs(np.diag(first_order))
-    scale = np.where(own > 0, own, first)
-    unit = np.where(scale > 0, scale, 1.0) ** -0.5
+    unit = units(np.where(own > 1e-12 * first, own, first))
     hessian, first_order = (m * unit * unit[:, None] for m in (hessian, first_order))
     basis = np.eye(len(free))[:, free]
     if normals is not None:
         result.status[column] = Status.AT_LIMIT
-        blocked = (normals * unit) @ basis
+        blocked = np.nan_to_num((normals * unit) @ basis)
         lengths = np.abs(blocked).max(axis=1, initial=0.0)
         if lengths.any():
             basis = basis @ null_space(blocked[lengths > 0] / lengths[lengths > 0, None], 1e-8)
@@ -127,7 +137,7 @@ def _analyse(
         moves = unit[:, None] * weak * np.sqrt(2 * _PROBE / curvatures)
         if _rises_as_predicted(objective, result, rows, column, moves):
             determined, weak = basis, weak[:, :0]
-    curvatures, directions = np.linalg.eigh(determined.T @ hessian @ determined)
+    curvatures, directions = eigensystem(determined.T @ hessian @ determined)
     result.undetermined[:, column] = _involvement(weak) > 1e-4
     if weak.size:
         result.status[column] = Status.DEGENERATE
@@ -140,14 +150,15 @@ def _analyse(
 
 def _split(basis: Array, hessian: Array, first_order: Array) -> tuple[Array, Array]:
     """Return the directions in which the model changes at first order, and the others."""
-    norm = np.abs(np.diag(basis.T @ first_order @ basis))
-    basis = basis / np.sqrt(np.where(norm > 0, norm, 1.0))
-    strengths, directions = np.linalg.eigh(basis.T @ first_order @ basis)
+    basis = basis * units(np.abs(np.diag(basis.T @ first_order @ basis)))
+    strengths, directions = eigensystem(basis.T @ first_order @ basis)
     null = np.abs(strengths) < 10 * SINGULAR
     rest = basis @ directions[:, ~null] / np.sqrt(np.abs(strengths[~null]))
-    ratios, mixtures = np.linalg.eigh(np.nan_to_num(rest.T @ hessian @ rest))
+    ratios, mixtures = eigensystem(rest.T @ hessian @ rest)
     weak = (np.abs(ratios) > 1 / _FIRST_ORDER_SHARE) | (np.abs(ratios) < 1e-9)
-    return rest @ mixtures[:, ~weak], np.hstack([basis @ directions[:, null], rest @ mixtures[:, weak]])
+    return rest @ mixtures[:, ~weak], np.hstack(
+        [basis @ directions[:, null], rest @ mixtures[:, weak]]
+    )
 
 
 def _rises_as_predicted(

@@ -61,7 +61,9 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
     count = len(paths.origin)
     bound = np.where(paths.direction > 0, profile.upper, profile.lower)
     room = np.abs(bound - paths.origin)
-    ends = Ends(np.where(room == 0, bound, np.nan), room == 0, paths.values.copy(), paths.cost.copy())
+    ends = Ends(
+        np.where(room == 0, bound, np.nan), room == 0, paths.values.copy(), paths.cost.copy()
+    )
     zero, far = np.zeros(count), np.full(count, np.inf)
     state = _Bracket(
         np.arange(count), zero, zero, paths.values, far, far, zero, paths.values,
@@ -69,7 +71,7 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
     )  # fmt: skip
     going = np.flatnonzero(room > 0)
     lean = paths.lean
-    for _ in range(_MOST_ROUNDS):
+    for round_number in range(_MOST_ROUNDS):
         if not len(going):
             break
         if len(going) < len(state.path):
@@ -92,10 +94,14 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
         levelled = root < state.inner_root + 1e-3
         lean = _update(state, paths, found.values, reached, root, inside, outside, valid)
         close = (np.abs(miss) < _CLOSE) & trusted
-        usable = (newton > state.inner) & (newton < state.outer)
+        usable = (newton > state.inner) & (newton < state.outer) & (root > 0.01 * paths.sigma)
+        if round_number > 8 and round_number % 2:  # Newton's method is creeping
+            usable &= close
         width = state.outer - state.inner
         at_edge = state.outer_root == np.inf
-        resolution = np.maximum(1e-6 * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(targets)))
+        resolution = np.maximum(
+            1e-6 * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(targets))
+        )
         narrow = width <= resolution
         # A derived quantity that does not follow its target has met a limit of the parameters.
         blocked = inside & (reached < 0.5 * state.distance) & ~close
@@ -146,11 +152,17 @@ def _choose_next(
     state: _Bracket, paths: Paths, newton: Array, usable: Array, trusted: Array, room: Array
 ) -> None:
     share = (paths.sigma - state.inner_root) / (state.outer_root - state.inner_root)
-    share = np.where(state.outer_root == np.inf, 0.5, np.clip(share, np.where(state.inner > 0, 0.2, 1e-3), 0.8))
+    share = np.where(
+        state.outer_root == np.inf, 0.5, np.clip(share, np.where(state.inner > 0, 0.2, 1e-3), 0.8)
+    )
     between = state.inner + share * (state.outer - state.inner)
     farthest = state.distance * state.growth
     bracketed = state.outer < np.inf
-    distance = np.where(usable, np.minimum(newton, np.where(bracketed, np.inf, farthest)), np.where(bracketed, between, farthest))
+    distance = np.where(
+        usable,
+        np.minimum(newton, np.where(bracketed, np.inf, farthest)),
+        np.where(bracketed, between, farthest),
+    )
     state.growth = np.where(distance == farthest, np.minimum(state.growth * 2, 100.0), state.growth)
     state.retried = ~trusted & ~state.retried
     state.distance = np.where(state.retried, state.distance, np.minimum(distance, room))

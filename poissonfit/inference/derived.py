@@ -20,12 +20,18 @@ def gradients(
     """
     size, fits = values.shape
     step = np.maximum(1e-4 * scale, 1e-11 * np.abs(values))
-    above, below = np.minimum(values + step, objective.upper), np.maximum(values - step, objective.lower)
+    above, below = (
+        np.minimum(values + step, objective.upper),
+        np.maximum(values - step, objective.lower),
+    )
     moved, centre = identity(size) > 0, values[:, None]
     points = np.concatenate(
-        [centre, np.where(moved, above[:, None], centre), np.where(moved, below[:, None], centre)], axis=1
+        [centre, np.where(moved, above[:, None], centre), np.where(moved, below[:, None], centre)],
+        axis=1,
     )
-    computed = objective.table.compute(wanted, objective.names, points.reshape(size, (1 + 2 * size) * fits))
+    computed = objective.table.compute(
+        wanted, objective.names, points.reshape(size, (1 + 2 * size) * fits)
+    )
     computed = computed.reshape(len(wanted), 1 + 2 * size, fits)
     return computed[:, 0], (computed[:, 1 : 1 + size] - computed[:, 1 + size :]) / (above - below)
 

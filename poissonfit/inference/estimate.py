@@ -1,4 +1,4 @@
-"""A whole fit: minimise, check the integration, verify, and try other starts on failure."""
+"""A whole fit: minimise, check the integration, verify, and try other starts where in doubt."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,6 +13,8 @@ from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
 from poissonfit.solvers.minimum import Minimum, Status
 from poissonfit.solvers.other_starts import other_starts
+
+_FAINT = 10  # counts, or units of chi-square, for each free parameter
 
 Solver: TypeAlias = Callable[[Objective, Array, Array, Options], Minimum]
 
@@ -37,10 +39,9 @@ def estimate(
     """Fit from each column of `start`."""
     result = verify(objective, solver(objective, start, rows, options), rows)
     while True:
-        if result.status.max() > Status.AT_LIMIT:
-            _mark_unbounded(objective, result, rows)
-            if restart and len(start):
-                _restart(objective, result, start, rows, options)
+        _mark_unbounded(objective, result, rows)
+        if restart and len(start):
+            _restart(objective, result, start, rows, options)
         valid = np.isfinite(result.cost)
         inaccurate = np.zeros(len(rows), dtype=bool)
         if not valid.any():
@@ -57,8 +58,9 @@ def estimate(
 def _restart(
     objective: Objective, result: Estimate, start: Array, rows: Array, options: Options
 ) -> None:
-    """Fit the failures again from other starts, and keep what is better."""
-    failed = np.flatnonzero((result.status >= Status.DEGENERATE) & (result.status <= Status.INFEASIBLE))
+    """Fit again from other starts where the first try is in doubt, and keep what is better."""
+    doubtful = ~result.success | _faint(objective, rows)
+    failed = np.flatnonzero(doubtful & (result.status <= Status.INFEASIBLE))
     if not len(failed):
         return
     starts = other_starts(objective, start[:, failed], rows[failed])
@@ -69,21 +71,44 @@ def _restart(
     # At equal cost a verified minimum is better; at a higher cost it is only a local one.
     score = found.cost + 0.01 * ~found.success
     best = score.reshape(tries, -1).argmin(axis=0) * len(failed) + np.arange(len(failed))
-    better = score[best] < result.cost[failed] + 0.01 * found.success[best]
+    gain = np.where(result.success[failed], 0.005, -0.01 * found.success[best])
+    better = score[best] < result.cost[failed] - gain
     spent = result.evaluations[failed] + found.evaluations.reshape(tries, -1).sum(axis=0)
     result.put(failed[better], found.take(best[better]))
     result.evaluations[failed] = spent
     _mark_unbounded(objective, result, rows)
 
 
+def _faint(objective: Objective, rows: Array) -> Array:
+    """Return which data have so few counts, or so little structure, that chance makes minima."""
+    terms = [term for term, _ in objective.count_parts()]
+    if all(term.prediction.is_linear for term in terms):
+        return np.zeros(len(rows), dtype=bool)
+    total, structure = np.zeros((2, len(rows)))
+    for term in terms:
+        counts = term.observed_in(rows)[0]
+        bins, own = counts.shape[1], counts.sum(axis=1)
+        total += own
+        # How far Pearson's chi-square about a flat line exceeds what chance gives.
+        structure += (
+            np.einsum("fb,fb->f", counts, counts) * bins / own - own - bins - np.sqrt(2 * bins)
+        )
+    return ~(np.minimum(total, structure) >= _FAINT * len(objective.names))
+
+
 def _mark_unbounded(objective: Objective, result: Estimate, rows: Array) -> None:
     """Recognise a run toward zero expectation in a bin whose cost falls without limit there."""
-    columns = np.flatnonzero(~result.success & np.isfinite(result.cost) & (result.status != Status.ABORTED))
+    if objective.is_sum_of_squares:
+        return
+    columns = np.flatnonzero(
+        ~result.success & np.isfinite(result.cost) & (result.status != Status.ABORTED)
+    )
     for term, place in objective.count_parts():
         if len(columns) and not term.is_sum_of_squares:
             expected = term.prediction.expected(result.values[place][:, columns])
             near, nearer = (
-                term.bin_costs(np.full_like(expected, tiny), rows[columns]) for tiny in (1e-50, 1e-100)
+                term.bin_costs(np.full_like(expected, tiny), rows[columns])
+                for tiny in (1e-50, 1e-100)
             )
             falling = ((expected < 1e-6) & (nearer < near - 1)).any(axis=1)
             result.status[columns[falling]] = Status.UNBOUNDED

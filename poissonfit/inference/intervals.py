@@ -27,7 +27,9 @@ def checked_names(objective: Objective, names: str | Sequence[str] | None) -> li
     if names is None:
         return list(objective.names)
     if not isinstance(names, str) and not np.iterable(names):
-        raise InputError(f"names: got {names!r}. Pass parameter names; for a level, use sigma= or cl=.")
+        raise InputError(
+            f"names: got {names!r}. Pass parameter names; for a level, use sigma= or cl=."
+        )
     chosen = [names] if isinstance(names, str) else list(names)
     table = objective.table
     for name in chosen:
@@ -92,7 +94,10 @@ def _search(
     rough = np.sqrt(((slopes * scale) ** 2).sum(axis=1))
     rough = np.where(rough > 0, rough, np.where(origins != 0, np.abs(origins), 1.0))
     regular = variance > 1e-12 * rough**2
-    width, lean = np.where(regular, np.sqrt(variance), rough), np.where(regular, shared / variance, 0.0)
+    width, lean = (
+        np.where(regular, np.sqrt(variance), rough),
+        np.where(regular, shared / variance, 0.0),
+    )
     paths = Paths(
         origins[which, fit],
         estimate.values[:, fit],
@@ -105,7 +110,9 @@ def _search(
     position = np.array([objective.names.index(n) if n in objective.names else -1 for n in names])
     if (position >= 0).all():
         return find_ends(FreeProfile(objective, position[which], rows[fit]), paths)
-    ends = Ends(paths.origin.copy(), np.zeros(len(fit), dtype=bool), paths.values.copy(), paths.cost.copy())
+    ends = Ends(
+        paths.origin.copy(), np.zeros(len(fit), dtype=bool), paths.values.copy(), paths.cost.copy()
+    )
     for number, name in enumerate(names):
         own = np.flatnonzero(which == number)
         profile = (

@@ -57,12 +57,11 @@ def _at_limit(objective: Objective, estimate: Estimate) -> str:
     message = "Fit succeeded."
     if estimate.edges[0] is not None:
         term, place = min(
-            objective.count_parts(), key=lambda p: p[0].prediction.expected(estimate.values[p[1]]).min()
+            objective.count_parts(),
+            key=lambda p: p[0].prediction.expected(estimate.values[p[1]]).min(),
         )
         label = term.data._label(int(term.prediction.expected(estimate.values[place]).argmin()))
-        message += (
-            f" It lies on the edge of the valid region: the model is at its limit of zero in {label}."
-        )
+        message += f" It lies on the edge of the valid region: the model is at its limit of zero in {label}."
     names = named(objective, estimate.at_limit)
     if names:
         message += f" At a limit, and so without a standard error: {', '.join(names)}."

@@ -102,4 +102,6 @@ class DerivedProfile:
         quantity = self._term.quantities(own)
         cost, settled = lowest_cost(found)
         slope = 2 * (targets - quantity[0]) / spring.widths**2
-        return ProfilePoint(quantity[0], cost - spring.cost(quantity, order), slope, found.values, settled)
+        return ProfilePoint(
+            quantity[0], cost - spring.cost(quantity, order), slope, found.values, settled
+        )

@@ -74,7 +74,8 @@ class CountTerm(Term):
                 for block in self._blocks(len(chosen)):
                     part = chosen[block]
                     result.put(
-                        part, self._expand(self.prediction.expand, values[:, part], rows[part], kind)
+                        part,
+                        self._expand(self.prediction.expand, values[:, part], rows[part], kind),
                     )
         return self.mend(result, values, rows, exact)
 

@@ -99,10 +99,16 @@ class FunctionTerm(Term):
         step = self._steps[j] or 1e-4 * abs(point[j]) or 1e-8
         aim = max(self._RISE, 1e-9 * abs(centre))
         for _ in range(10):
-            step = min(max(step, 4 * np.spacing(abs(point[j]))), (self._upper[j] - self._lower[j]) / 4)
+            step = min(
+                max(step, 4 * np.spacing(abs(point[j]))), (self._upper[j] - self._lower[j]) / 4
+            )
             room = (point[j] - step >= self._lower[j], point[j] + step <= self._upper[j])
-            places = point[j] + step * np.array((1, -1) if all(room) else (1, 2) if room[1] else (-1, -2))
-            rises = np.array([self._at(np.r_[point[:j], p, point[j + 1 :]]) for p in places]) - centre
+            places = point[j] + step * np.array(
+                (1, -1) if all(room) else (1, 2) if room[1] else (-1, -2)
+            )
+            rises = (
+                np.array([self._at(np.r_[point[:j], p, point[j + 1 :]]) for p in places]) - centre
+            )
             offsets = places - point[j]
             second = 2 * np.diff(rises / offsets)[0] / np.diff(offsets)[0]
             rise = max(abs(second) * step**2, 1e-3 * np.abs(rises).max())

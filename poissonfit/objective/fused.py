@@ -26,7 +26,9 @@ class StatisticTrace(NamedTuple):
         def leaf(kind: str, detail: Any) -> Node:
             if kind == "array":
                 return arrays[int(detail)]
-            return graph.leaf("literal", float(self.scalars[detail]) if kind == "scalar" else detail)
+            return graph.leaf(
+                "literal", float(self.scalars[detail]) if kind == "scalar" else detail
+            )
 
         nodes = replay(self.steps, graph, leaf)
         return [nodes[output] for output in self.outputs]

@@ -41,7 +41,9 @@ class MappedTerm(Term):
         valid = np.isfinite(cost + hessian.sum(axis=(0, 1)))
         gradient = np.einsum("ajf,af->jf", jacobian, slope)
         return Expansion(
-            np.where(valid, cost, np.inf), np.where(valid, gradient, 0.0), np.where(valid, hessian, 0.0)
+            np.where(valid, cost, np.inf),
+            np.where(valid, gradient, 0.0),
+            np.where(valid, hessian, 0.0),
         )
 
     def residual(self, vector: Array) -> Array:

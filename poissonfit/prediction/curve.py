@@ -16,7 +16,9 @@ class ModelFunction(Protocol):
     parameter_names: list[str]
     is_cumulative: bool
 
-    def __call__(self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool) -> Any:
+    def __call__(
+        self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool
+    ) -> Any:
         """Evaluate the model."""
 
 
@@ -70,7 +72,8 @@ class Curve:
             )
         if result.shape != shape:
             fits = result.ndim <= len(shape) and all(
-                have in (1, want) for have, want in zip(result.shape[::-1], shape[::-1], strict=False)
+                have in (1, want)
+                for have, want in zip(result.shape[::-1], shape[::-1], strict=False)
             )
             if not fits or (result.ndim and result.size == 1):
                 raise InputError(self._shape_message(result.shape, shape))

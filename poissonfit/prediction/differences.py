@@ -13,7 +13,7 @@ import numpy as np
 from poissonfit.common import Array
 from poissonfit.prediction.program import NO_PAIRS, Pairs
 
-# The bend is the second difference over the first. Steps this large leave errors near 1e-6, and
+# The bend is the second difference over the first. Steps this large leave errors near 1e-5, and
 # still give second derivatives of a model that is computed in single precision.
 _BEND_AIM = 3e-3
 _AMPLE_CHANGE = 1e-2  # relative to the model; enough for a parameter in which it is linear
@@ -82,7 +82,12 @@ class Differences:
         too_large, too_small, last_bend = np.inf, 0.0, np.inf
         for _ in range(_TRIES):
             step = min(max(step, smallest), largest)
-            stencil = self._stencil(point, j, step, centre, finite)
+            try:
+                stencil = self._stencil(point, j, step, centre, finite)
+            except (ArithmeticError, ValueError):
+                if not too_small:
+                    raise
+                stencil = None  # only our search for any effect at all has come this far out
             if stencil is None:
                 too_large, step = step, step / 100
             else:
@@ -93,7 +98,7 @@ class Differences:
                     self._steps[j] = step
                     break
                 if change == 0:
-                    too_small, step = step, step * 1e4
+                    too_small, step = step, max(step * 1e4, 1e-2 * np.sqrt(step))
                 elif bend < _BEND_AIM:
                     factor = min(_BEND_AIM / (bend + 1e-300), 3 * _AMPLE_CHANGE / change, 1e4)
                     too_small, step = step, step * factor

@@ -12,7 +12,7 @@ from poissonfit.prediction.prediction import Prediction, Sampled
 from poissonfit.prediction.sampling import Bins, Quadrature, checking_rule, gauss_rule, place
 
 ACCURACY = 1e-6
-_MARGIN = 0.3  # the difference of two rules only estimates the error
+_MARGIN = 0.5  # the two rules differ by about twice the error; this leaves a factor of 4
 _ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_POINTS = 20_000_000
 _UNDERFLOW = 1e-290
@@ -44,7 +44,7 @@ class Integrated(Sampled):
     def __init__(self, curve: Curve, bins: Bins, start: Array, order: int = _ORDERS[0]) -> None:
         self._bins, self._order = bins, order
         self._dimensions = len(bins.shape)
-        needed = bins.count * (order + 2) ** self._dimensions
+        needed = bins.count * (order + 1) ** self._dimensions
         if needed > 5 * _MOST_POINTS:
             raise InputError(
                 f"data: integrating over these bins takes {needed:,} points; the limit is "
@@ -56,7 +56,9 @@ class Integrated(Sampled):
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
         width = max(1, 100_000 // self.points)
-        parts = [self._inaccurate(values[:, i : i + width]) for i in range(0, values.shape[1], width)]
+        parts = [
+            self._inaccurate(values[:, i : i + width]) for i in range(0, values.shape[1], width)
+        ]
         wrong = np.concatenate(parts)
         return wrong, self._finer if wrong.any() else None
 
@@ -114,7 +116,7 @@ class Adaptive(Prediction):
     _MOST_LEVELS = 40
 
     def __init__(self, curve: Curve, bins: Bins) -> None:
-        super().__init__(curve, bins.count * (2 * self._ORDER + 2))
+        super().__init__(curve, bins.count * (2 * self._ORDER + 1))
         self._bins = bins
 
     def call(self, vector: Array) -> Array:

@@ -80,7 +80,9 @@ class ParameterTable:
         kept = set(chosen)
         for name in self.derived:
             needed = self.needed_for([name])
-            if chosen.intersection(needed) and chosen.issuperset(set(needed).intersection(self.free)):
+            if chosen.intersection(needed) and chosen.issuperset(
+                set(needed).intersection(self.free)
+            ):
                 kept.update(needed)
         return ParameterTable({n: s for n, s in self.settings.items() if n in kept}, self.symbols)
 

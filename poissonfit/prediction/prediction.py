@@ -35,6 +35,11 @@ class Prediction(ABC):
         self.curve, self.points = curve, points
         self._differences: Differences | None = None
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the model is known to be linear in its parameters."""
+        return self.trace is not None and self.trace.program.is_linear
+
     @abstractmethod
     def call(self, vector: Array) -> Array:
         """Return the expected counts for one vector of parameters."""

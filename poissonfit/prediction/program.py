@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from poissonfit.common import Array
-from poissonfit.prediction.graph import Graph, Node
+from poissonfit.prediction.graph import Graph, Node, ancestors
 from poissonfit.prediction.source import numpy_function
 from poissonfit.prediction.tracing import Steps, replay
 
@@ -55,12 +55,23 @@ class Program:
     def __reduce__(self) -> tuple[Any, ...]:
         return program_for, (self.steps, self.output, self.size)
 
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        graph = Graph()
+        value = self.build(graph)
+        return not any(n.op == "parameter" for n in ancestors(graph.gradient(value).values()))
+
     def build(self, graph: Graph) -> Node:
         """Add the model to a graph, and return its value."""
         return graph.number(replay(self.steps, graph, graph.leaf)[self.output])
 
     def run(
-        self, values: Array, scalars: Sequence[Any], arrays: Sequence[Array], points: int, order: int
+        self,
+        values: Array,
+        scalars: Sequence[Any],
+        arrays: Sequence[Array],
+        points: int,
+        order: int,
     ) -> tuple[Array, Pairs]:
         """Return the stack up to derivatives of `order`, with shape (entries, fits, points)."""
         fits = values.shape[1]

@@ -18,7 +18,9 @@ class _Pick:
     def __init__(self, name: str) -> None:
         self.parameter_names = [name]
 
-    def __call__(self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool) -> Any:
+    def __call__(
+        self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool
+    ) -> Any:
         return values[self.parameter_names[0]]
 
 

@@ -69,14 +69,17 @@ def gauss_rule(order: int) -> tuple[Array, Array]:
 
 @functools.cache
 def checking_rule(order: int) -> tuple[Array, Array]:
-    """Return the Lobatto rule that is two degrees more exact than `gauss_rule(order)`.
+    """Return the Lobatto rule whose nodes interlace with those of `gauss_rule(order)`.
 
-    It has nodes at the ends, so it sees a step that lies outside the Gauss nodes.
+    On a smooth function the two err equally in opposite directions. On a step they never agree,
+    wherever in the bin it is.
     """
-    count = order + 2
+    count = order + 1
     polynomial = legendre.Legendre.basis(count - 1)
     nodes = np.concatenate([[-1.0], polynomial.deriv().roots().real, [1.0]])
-    return np.clip((nodes + 1) / 2, 1e-13, 1 - 1e-13), 1 / (count * (count - 1) * polynomial(nodes) ** 2)
+    return np.clip((nodes + 1) / 2, 1e-13, 1 - 1e-13), 1 / (
+        count * (count - 1) * polynomial(nodes) ** 2
+    )
 
 
 def place(nodes: Array, lower: Array, upper: Array) -> Array:
@@ -92,7 +95,9 @@ class Quadrature(Sampling):
         nodes, weights = rule
         lower, upper = bins.corners
         grid = np.indices((len(nodes),) * len(lower)).reshape(len(lower), -1)
-        coordinates = [place(nodes[i], *ends).ravel() for i, *ends in zip(grid, lower, upper, strict=True)]
+        coordinates = [
+            place(nodes[i], *ends).ravel() for i, *ends in zip(grid, lower, upper, strict=True)
+        ]
         self.bins = bins
         self._weights = weights[grid].prod(axis=0)
         self._volumes = bins.exposed((upper - lower).prod(axis=0))

@@ -74,7 +74,9 @@ def numpy_function(
                 highest = max(n.detail[0] for n in nodes if node in n.args)
                 text = f"{text[:-1]}, {highest})"
             elif slots and node.per_bin and node.op in ("add", "multiply"):
-                text = f"{node.op}({names[node.args[0]]}, {names[node.args[1]]}, out[{slots.pop()}])"
+                text = (
+                    f"{node.op}({names[node.args[0]]}, {names[node.args[1]]}, out[{slots.pop()}])"
+                )
             lines.append(f"{name} = {text}")
         lines += [f"out[{k}] = {name}" for k in slots]
         # Freeing arrays early lets the next ones reuse memory that is still in the cache.

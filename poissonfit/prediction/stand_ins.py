@@ -42,8 +42,10 @@ def _voigt(
     for operand in (offset, gamma, sigma):
         if isinstance(operand, Tracer):
             return amplitude * operand.tape.apply("voigt", offset, gamma, sigma)
-    return amplitude * scipy.special.wofz((offset + 1j * gamma) / (sigma * math.sqrt(2))).real / (
-        sigma * math.sqrt(2 * math.pi)
+    return (
+        amplitude
+        * scipy.special.wofz((offset + 1j * gamma) / (sigma * math.sqrt(2))).real
+        / (sigma * math.sqrt(2 * math.pi))
     )
 
 

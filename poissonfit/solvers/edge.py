@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 
 from poissonfit.common import Array
 from poissonfit.objective.objective import Objective
+from poissonfit.solvers.linear_algebra import eigensystem, units
 from poissonfit.solvers.steps import Point
 
 _CORRECTIONS = 8
@@ -40,13 +41,14 @@ class EdgeStepper:
         lower, upper = point.lower[:, 0], point.upper[:, 0]
         expected, jacobian, bending = self._expand(point.values, bool(point.exact[0]))
         self.hessian = point.hessian[:, :, 0] - bending
-        scale = np.where(point.scale[:, 0] > 0, point.scale[:, 0], 1.0)
         moves = lower < upper
-        unit = scale[moves] ** -0.5
+        unit = units(point.scale[moves, 0])
         matrix = self.hessian[np.ix_(moves, moves)] * np.outer(unit, unit)
         # Stiffening the directions that the edge blocks changes no step along the edge.
         blocked = _unit_rows(self.normals[:, moves] * unit)[0]
-        eigenvalues, vectors = np.linalg.eigh(matrix + blocked.T @ blocked * (np.linalg.eigvalsh(matrix)[0] < 1e-6))
+        eigenvalues, vectors = eigensystem(matrix)
+        if (eigenvalues < 1e-6).any():
+            eigenvalues, vectors = eigensystem(matrix + blocked.T @ blocked)
         eigenvalues = np.maximum(np.abs(eigenvalues), 1e-10) + damping[0]
         root = vectors / np.sqrt(eigenvalues)
 
@@ -63,7 +65,9 @@ class EdgeStepper:
             trial = values.copy()
             trial[moves] += step * unit
             on_lower, on_upper = np.split(forces[len(watched) :] > 0, 2)
-            trial[moves] = np.where(on_lower, lower[moves], np.where(on_upper, upper[moves], trial[moves]))
+            trial[moves] = np.where(
+                on_lower, lower[moves], np.where(on_upper, upper[moves], trial[moves])
+            )
             trial = np.clip(trial, lower, upper)
             if not (floor[self._may_vanish] > 0).any():
                 remaining = max(fall, 0.0)
@@ -75,7 +79,9 @@ class EdgeStepper:
                 break
             # Where the linear prediction was already respected, aim higher by what it missed.
             rounding = 1e-15 * np.abs(jacobian) @ np.abs(trial)
-            floor += np.where(negative & self._watched, rounding - reached * (1 + 1e-3 * 4**attempt), 0.0)
+            floor += np.where(
+                negative & self._watched, rounding - reached * (1 + 1e-3 * 4**attempt), 0.0
+            )
             self._watched |= negative
         self.normals = (self._forces[:, None] * jacobian)[self._forces > 0]
         self.gradient = gradient - self._forces @ jacobian
@@ -119,7 +125,7 @@ def _quadratic_programme(
     forces = np.zeros(len(limits))
     rows, lengths = _unit_rows(normals @ root)
     excess = (limits - normals @ newton) / lengths
-    usable = np.isfinite(excess) & rows.any(axis=1)
+    usable = np.isfinite(excess + rows.sum(axis=1)) & rows.any(axis=1)
     if not (excess[usable] > 0).any():
         return newton, forces
     size = excess[usable].max()

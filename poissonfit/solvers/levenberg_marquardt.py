@@ -79,7 +79,9 @@ def levenberg_marquardt(
         # No fit can be stuck before it has had the steps to show it.
         ended = arrived if steps < _INVALID_TRIALS else arrived | _stuck(history, stepper)
         if out_of_steps or ended.any():
-            ended = _record(result, point, history, stepper, remaining, ended | out_of_steps, options, steps)
+            ended = _record(
+                result, point, history, stepper, remaining, ended | out_of_steps, options, steps
+            )
             if aborted:
                 result.status[history.column] = Status.ABORTED
             if ended.all():

@@ -32,7 +32,9 @@ def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
         solution, definite = np.empty(right.shape), np.empty(fits, dtype=bool)
         for i in range(fits):
             factor, solution[:, :, i], info = lapack.dposv(matrices[:, :, i], right[:, :, i])
-            pivots = zip(factor.diagonal().tolist(), matrices[:, :, i].diagonal().tolist(), strict=True)
+            pivots = zip(
+                factor.diagonal().tolist(), matrices[:, :, i].diagonal().tolist(), strict=True
+            )
             definite[i] = info == 0 and all(p * p > SINGULAR * d for p, d in pivots)
         return solution, definite
     # LAPACK's overhead exceeds the work on a tiny matrix, so eliminate across the fits instead.
@@ -47,12 +49,14 @@ def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
     return solution, (diagonal(upper) > SINGULAR * np.abs(diagonal(matrices))).all(axis=0)
 
 
-def scaled_eigensystem(matrices: Array, scale: Array) -> tuple[Array, Array, Array]:
-    """Return eigenvalues (fits, k) and unscaled eigenvectors (fits, size, k), and the units."""
-    unit = np.where(scale > 0, scale, 1.0) ** -0.5
-    scaled = np.nan_to_num(matrices * unit * unit[:, None], posinf=0.0, neginf=0.0)
-    eigenvalues, vectors = np.linalg.eigh(scaled.transpose(2, 0, 1))
-    return eigenvalues, vectors * unit.T[:, :, None], unit
+def eigensystem(matrix: Array) -> tuple[Array, Array]:
+    """Return ``eigh`` of matrices that may have overflowed, on which LAPACK would raise."""
+    return np.linalg.eigh(np.clip(np.nan_to_num(matrix), -1e100, 1e100))
+
+
+def units(scale: Array) -> Array:
+    """Return the factors that bring a diagonal to 1, where it is more than an underflow."""
+    return np.where(scale > 1e-250, scale, 1.0) ** -0.5
 
 
 def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:
@@ -62,9 +66,9 @@ def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:
     if not definite.all():
         rest = ~definite
         own = np.abs(diagonal(matrices)[:, rest])
-        eigenvalues, vectors, _ = scaled_eigensystem(
-            matrices[:, :, rest], np.where(own > 0, own, scale[:, rest])
-        )
+        unit = units(np.where(own > 0, own, scale[:, rest]))
+        eigenvalues, vectors = eigensystem((matrices[:, :, rest] * unit * unit[:, None]).T)
+        vectors *= unit.T[:, :, None]
         along = np.einsum("fjk,jf->fk", vectors, gradient[:, rest])
         # A direction with neither curvature nor slope is a degeneracy; stay put along it.
         along[(np.abs(eigenvalues) < SINGULAR) & (np.abs(along) < 1e-7)] = 0.0

@@ -1,4 +1,4 @@
-"""Start values scattered around the user's, for a fit that failed from there."""
+"""Start values scattered around the user's, for a fit that failed or has few counts."""
 
 import functools
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.objective import Objective
+from poissonfit.solvers.levenberg_marquardt import Options, levenberg_marquardt
 
 TRIES = 12
 
@@ -20,20 +21,36 @@ def _offsets(size: int) -> Array:
 
 def other_starts(objective: Objective, start: Array, rows: Array) -> Array:
     """Return starts with shape (parameters, tries, fits), whatever the parameters' units."""
-    # The distance over which a parameter changes the model by about its own size.
-    change = np.zeros(start.shape)
-    for term, place in objective.count_parts():
-        stack = np.nan_to_num(term.prediction.expand(start[place], 1)[0], posinf=0, neginf=0)
-        size = np.linalg.norm(stack[0] - np.median(stack[0], axis=1, keepdims=True), axis=1)
-        size = np.where(size > 0, size, np.linalg.norm(stack[0], axis=1))
-        change[place] = np.fmax(change[place], np.linalg.norm(stack[1:], axis=2) / size)
-    reach = np.where((change > 0) & np.isfinite(change), 1 / change, np.abs(start))
-    reach = np.where(reach > 0, reach, 1.0)
-    offsets = _offsets(len(start))
-    # A parameter whose size is within that distance is a scale, and is multiplied instead.
-    is_scale = (start != 0) & (np.abs(start) < 2 * reach)
-    centre = start[:, None]
-    starts = np.where(is_scale[:, None], centre * 3.0**offsets, centre + offsets * reach[:, None])
+    reach, linear = _reach(objective, start)
+    offsets, centre = _offsets(len(start)), start[:, None]
+    # A parameter whose size is within its reach is a scale, and is multiplied instead.
+    is_scale = ((start != 0) & (np.abs(start) < 4 * reach))[:, None]
+    starts = np.where(is_scale, centre * 3.0**offsets, centre + 1.5 * offsets * reach[:, None])
     lower, upper = objective.lower[:, :, None], objective.upper[:, :, None]
     starts = np.where(starts < lower, 2 * lower - starts, starts)
-    return np.clip(np.where(starts > upper, 2 * upper - starts, starts), lower, upper)
+    starts = np.clip(np.where(starts > upper, 2 * upper - starts, starts), lower, upper)
+    if linear.any():
+        # Amplitudes that are far off throw the other parameters, so some tries settle them first.
+        some = starts[:, ::3].reshape(len(start), -1)
+        moves = np.tile(linear, some.shape[1] // len(rows))
+        bounds = np.where(moves, objective.lower, some), np.where(moves, objective.upper, some)
+        again = np.resize(rows, some.shape[1])
+        settled = levenberg_marquardt(objective, some, again, bounds, Options(max_steps=4)).values
+        starts[:, ::3] = settled.reshape(len(start), -1, len(rows))
+    return starts
+
+
+def _reach(objective: Objective, start: Array) -> tuple[Array, Array]:
+    """Return how far each parameter moves before the model bends, and which never bend it."""
+    first, second, size = np.zeros((3, *start.shape))
+    for term, place in objective.count_parts():
+        stack, pairs = term.prediction.expand(start[place], 2)
+        norms = np.linalg.norm(np.nan_to_num(stack, posinf=0, neginf=0), axis=2)
+        size[place] += norms[0]
+        first[place] += norms[1 : 1 + len(place)]
+        for (j, k), norm in zip(pairs.pairs, norms[1 + len(place) :], strict=True):
+            second[place[j]] += norm * (j == k)
+    linear = second * size < 1e-4 * first**2
+    reach = np.where(linear, size / first, first / second)
+    reach = np.where((reach > 0) & np.isfinite(reach), reach, np.abs(start))
+    return np.where(reach > 0, reach, 1.0), linear

@@ -35,7 +35,9 @@ class _Positive(Statistic):
 
 
 # Short runs come first, so that as much as possible of the user's start survives.
-_STAGES = [(_Positive(push), steps) for push, steps in [(0, 3), (1, 8), (1e2, 30), (1e5, 60), (1e9, 60)]]
+_STAGES = [
+    (_Positive(push), steps) for push, steps in [(0, 3), (1, 8), (1e2, 30), (1e5, 60), (1e9, 60)]
+]
 
 
 def recover(objective: Objective, start: Array, rows: Array, bounds: tuple[Array, Array]) -> Array:

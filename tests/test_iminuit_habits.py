@@ -1,0 +1,157 @@
+"""What an iminuit script does with a cost."""
+
+import lmfit
+import numpy as np
+import pytest
+from helpers import (
+    PEAK_START,
+    A,
+    X,
+    careful_minuit,
+    deviance,
+    ends,
+    fit_peak,
+    flat,
+    peak,
+    peak_counts,
+    peak_model,
+    printed,
+    value_and_error,
+)
+from iminuit import Minuit
+from iminuit.cost import LeastSquares, NormalConstraint, UnbinnedNLL
+
+import poissonfit as pf
+
+
+def peak_cost(**changes):
+    return pf.make_cost(peak_model(), peak_counts(), PEAK_START | changes, x=X)
+
+
+def flat_cost(c=1, counts=A):
+    return pf.make_cost(flat, counts, x=np.arange(len(counts)), c=c)
+
+
+@pytest.mark.parametrize("search", ["migrad", "simplex", "scipy"])
+def test_minimisers(search):
+    cost = peak_cost()
+    minuit = getattr(Minuit(cost, **cost.start), search)()
+    plain = Minuit(
+        lambda *p: deviance(peak_counts(), peak(X, *p)),
+        *cost.start.values(),
+        name=minuit.parameters,
+    )
+    plain.limits["sigma", "c"] = (0, None)
+    assert minuit.fval == pytest.approx(
+        (plain.simplex() if search == "simplex" else plain.migrad()).fval, abs=1e-3
+    )
+    assert (minuit.parameters, minuit.ndof) == (("amplitude", "center", "sigma", "c"), 56)
+
+
+def test_profile_and_contour():
+    cost, result = peak_cost(), fit_peak()
+    minuit = Minuit(cost, [40, 0.3, 1.3, 1]).migrad()
+    assert minuit.limits["c"] == (0, np.inf)
+    _, rise, _ = minuit.mnprofile("c", grid=ends(result.intervals()["c"]))
+    assert rise - result.chisqr == pytest.approx([1, 1], abs=0.01)
+    contour = minuit.mncontour("amplitude", "sigma", cl=0.3935, size=12)
+    assert contour[:, 1].max() == pytest.approx(result.intervals()["sigma"].upper, abs=1e-3)
+
+
+def test_fixed_parameter_can_be_released():
+    cost = peak_cost(center={"value": 0.5, "vary": False})
+    minuit = Minuit(cost, **cost.start).migrad()
+    assert (minuit.values["center"], minuit.nfit) == (0.5, 3)
+    minuit.fixed["center"] = False
+    assert minuit.migrad().fval == pytest.approx(fit_peak().chisqr, abs=1e-3)
+
+
+def test_expression_is_honoured():
+    cost = peak_cost(c={"expr": "amplitude / 100"})
+    assert list(cost.start) == ["amplitude", "center", "sigma"]
+    assert cost(50, 0, 1) == pytest.approx(deviance(peak_counts(), peak(X, 50, 0, 1, 0.5)))
+    with pytest.raises(pf.InputError, match="got 4 values"):
+        cost(50, 0, 1, 1)
+
+
+def test_mask():
+    cost = flat_cost()
+    total = cost + NormalConstraint("c", 1, 1e3)
+    for mask in (np.arange(8) < 7, np.arange(7)):
+        cost.mask = mask
+        assert (cost.ndata, total.ndata) == (7, 8)
+        assert Minuit(cost, c=2).migrad().values["c"] == printed(1, digits=2)
+        assert value_and_error(pf.minimize(total), "c") == printed(1, 0.3780)
+    cost.mask = None
+    assert cost.ndata == 8
+
+
+@pytest.mark.parametrize(
+    ("other", "formula"),
+    [
+        (NormalConstraint("c", 1, 0.2), lambda c: ((c - 1) / 0.2) ** 2),
+        (
+            LeastSquares([0, 1], [0.8, 1.1], 0.3, flat),
+            lambda c: ((c - 0.8) ** 2 + (c - 1.1) ** 2) / 0.09,
+        ),
+        (
+            UnbinnedNLL([0.5, 2, 1], lambda x, c: np.exp(-x / c) / c),
+            lambda c: 7 / c + 6 * np.log(c),
+        ),
+    ],
+)
+def test_sums_with_iminuits_costs_in_either_order(other, formula):
+    reference = careful_minuit(lambda c: deviance(A, c) + formula(c), {"c": 1}).minos()
+    for total in (flat_cost() + other, other + flat_cost(), sum([flat_cost(), other])):
+        assert Minuit(total, c=1).migrad().fval == pytest.approx(reference.fval, abs=1e-3)
+        result = pf.minimize(total)
+        assert value_and_error(result, "c") == pytest.approx(
+            (reference.values[0], reference.errors[0]), rel=1e-3
+        )
+        assert result.intervals()["c"].plus == pytest.approx(reference.merrors["c"].upper, rel=3e-3)
+        assert result.minuit().fval == pytest.approx(reference.fval, abs=1e-3)
+        assert "total cost" in result.fit_report()
+
+
+def test_sum_is_an_lmfit_objective():
+    total = flat_cost() + NormalConstraint("c", 1, 0.2)
+    assert lmfit.minimize(total.residual, total.params).chisqr == pytest.approx(
+        pf.minimize(total).chisqr
+    )
+
+
+def test_constraint_on_a_derived_or_fixed_parameter():
+    total = peak_cost() + NormalConstraint("fwhm", 2, 0.1)
+    expected = pf.minimize(peak_cost() + NormalConstraint("sigma", 2 / 2.35482, 0.1 / 2.35482))
+    assert pf.minimize(total).covar == pytest.approx(expected.covar, rel=1e-3)
+    assert Minuit(total, **total.start).migrad().fval == pytest.approx(expected.chisqr, abs=1e-3)
+    fixed = pf.minimize(flat_cost({"value": 1.5, "vary": False}) + NormalConstraint("c", 1, 0.5))
+    assert fixed.chisqr == printed(16.7275)
+
+
+@pytest.mark.parametrize("second", [{"value": 1, "min": 0.5}, {"value": 1, "vary": False}])
+def test_conflicting_limits_are_an_error(second):
+    first = flat_cost({"value": 1, "min": 0})
+    with pytest.raises(pf.InputError, match="'c' has conflicting limits"):
+        first + flat_cost(second)
+    with pytest.raises(pf.InputError, match="'c' has conflicting limits"):
+        pf.minimize(NormalConstraint("c", 1, 1) + first + flat_cost(second))
+
+
+def test_one_sided_limits_are_kept_in_either_order():
+    bounded, plain = flat_cost({"value": 3, "min": 2}), flat_cost()
+    for total in (bounded + plain, plain + bounded):
+        assert Minuit(total, **total.start).limits["c"] == (2, np.inf)
+        assert pf.minimize(total).at_limit == ["c"]
+
+
+def test_minimize_takes_new_settings_and_asks_for_missing_starts():
+    total = flat_cost() + LeastSquares([0, 1], [2, 4], 1, lambda x, c, slope: c + slope * x)
+    with pytest.raises(pf.InputError, match="no finite start value for 'slope'"):
+        pf.minimize(total)
+    with pytest.raises(pf.InputError, match="Did you mean 'slope'"):
+        pf.minimize(total, slop=1)
+    result = pf.minimize(total, {"c": {"value": 2, "vary": False}}, slope=1)
+    assert value_and_error(result, "slope") == printed(2, 1)
+    with pytest.raises(pf.InputError, match="make_cost"):
+        pf.minimize(flat)

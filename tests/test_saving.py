@@ -1,0 +1,212 @@
+"""Saving through lmfit, and loading without running the file's code."""
+
+import base64
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import (
+    PEAK_START,
+    ROOT,
+    A,
+    X,
+    fit_flat,
+    fit_peak,
+    flat,
+    peak,
+    peak_counts,
+    peak_model,
+    printed,
+)
+from lmfit import Model, Parameters, models
+from lmfit.lineshapes import gaussian
+from lmfit.model import CompositeModel, load_modelresult, save_modelresult
+
+import poissonfit as pf
+
+
+def reloaded(result, *args, **options):
+    save_modelresult(result, "fit.json")
+    return pf.load_modelresult("fit.json", *args, **options)
+
+
+def tampered(result, change):
+    content = json.loads(result.dumps())
+    change(content)
+    Path("fit.json").write_text(json.dumps(content))
+    return "fit.json"
+
+
+def test_everything_comes_back_and_a_refit_has_the_same_cost():
+    counts = np.where(np.arange(60) == 3, np.nan, peak_counts())
+    data = pf.Histogram(
+        counts, np.linspace(-5, 5, 61), mask=np.isfinite(counts), exposure=np.linspace(5, 7, 60)
+    )
+    result = pf.fit(peak_model(), data, PEAK_START, cost="pearson")
+    result.conf_interval(sigmas=[1])
+    result.user_options = {"run": 7}
+    loaded = reloaded(result)
+    assert loaded.fit_report() == result.fit_report()
+    assert (loaded.ci_out, loaded.user_options) == (result.ci_out, {"run": 7})
+    assert np.array_equal(loaded.covar, result.covar)
+    assert np.array_equal(loaded.data, counts, equal_nan=True)
+    assert loaded.best_fit == pytest.approx(result.best_fit, rel=1e-6)
+    assert loaded.intervals()["c"].upper == pytest.approx(result.intervals()["c"].upper)
+    assert reloaded(loaded).fit_report() == loaded.fit_report()
+    loaded.fit(center=0.5)
+    assert (loaded.cost, loaded.chisqr) == ("pearson", pytest.approx(result.chisqr, abs=1e-4))
+
+
+@pytest.mark.filterwarnings("ignore::poissonfit.FitWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        models.VoigtModel(prefix="v_")
+        + models.PolynomialModel(2) * models.StepModel(form="erf", prefix="s_"),
+        models.SplineModel(np.linspace(-5, 5, 6), prefix="s_"),
+        models.ExpressionModel("gaussian(x, amplitude, center, 1) + exp(center) * 2**2"),
+        Model(gaussian),
+        models.ThermalDistributionModel(form="fermi"),
+    ],
+    ids=str,
+)
+def test_built_in_models_load_by_name(model):
+    params = model.make_params(amplitude=9, center=0.1, c0=1, c1=0, c2=0)
+    result = pf.fit(model, peak_counts(), params, x=X, max_nfev=20)
+    assert "dill" not in result.dumps()
+    loaded = reloaded(result)
+    assert loaded.fit_report() == result.fit_report()
+    assert loaded.eval(x=X / 2) == pytest.approx(result.eval(x=X / 2))
+
+
+def test_fit_on_the_edge():
+    result = pf.fit(
+        models.LinearModel(), [9, 6, 4, 1, 0, 0, 0, 0], x=np.arange(8), slope=-0.5, intercept=6
+    )
+    assert reloaded(result).intervals()["slope"].lower == pytest.approx(
+        result.intervals()["slope"].lower
+    )
+
+
+def test_posterior_is_saved():
+    options = {"steps": 30, "nwalkers": 4, "seed": 1, "progress": False}
+    result = pf.fit(models.ConstantModel(), A, x=np.arange(8), c=1, method="emcee", fit_kws=options)
+    loaded = reloaded(result)
+    assert loaded.fit_report() == result.fit_report()
+    assert loaded.flatchain.equals(result.flatchain)
+
+
+def test_users_code_needs_funcdefs_or_trust():
+    def double(value):
+        return 2 * value
+
+    def blend(a, b):
+        return a + b
+
+    model = CompositeModel(Model(peak), models.LinearModel(), blend)
+    params = Parameters(usersyms={"double": double})
+    params.update(model.make_params(**PEAK_START, slope={"value": 0, "vary": False}))
+    params["intercept"].expr = "double(c)"
+    result = pf.fit(model, peak_counts(), params, x=X)
+    with pytest.raises(pf.InputError, match="funcdefs.*trusted=True"):
+        reloaded(result)
+    funcdefs = {"peak": peak, "double": double, "blend": blend}
+    assert reloaded(result, funcdefs).best_fit == pytest.approx(result.best_fit)
+    assert reloaded(result, trusted=True).best_fit == pytest.approx(result.best_fit)
+    assert len(funcdefs) == 3
+
+
+def test_another_function_of_the_same_name_is_refused():
+    with pytest.raises(pf.InputError, match="does not give the saved"):
+        reloaded(fit_flat(A), {"flat": lambda x, c: 2 * c})
+
+
+class LeavesAMark:
+    def __reduce__(self):
+        return Path.touch, (Path("mark"),)
+
+
+def test_no_code_runs_from_an_untrusted_file():
+    def swap(content):
+        content["parts"][0]["model"]["own"]["dill"] = base64.b64encode(
+            pickle.dumps(LeavesAMark())
+        ).decode()
+
+    path = tampered(fit_flat(A), swap)
+    with pytest.raises(pf.InputError, match="not built in"):
+        pf.load_modelresult(path)
+    assert pf.load_modelresult(path, {"flat": flat}).success
+    assert not Path("mark").exists()
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "open('mark', 'w')",
+        "sigma.__class__",
+        "[sigma for i in c]",
+        "9**9**9",
+        "fromfile(c)",
+        "(lambda: c)()",
+    ],
+)
+def test_expressions_must_be_arithmetic(expression):
+    path = tampered(
+        fit_peak(), lambda content: content["parameters"]["settings"][-1].update(expr=expression)
+    )
+    with pytest.raises(pf.InputError, match="plain arithmetic"):
+        pf.load_modelresult(path)
+    assert not Path("mark").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda c: c.update(format_version=99), "version 99.*Upgrade"),
+        (lambda c: c.pop("minimum"), "damaged"),
+        (lambda c: c["parameters"]["settings"].pop(0), "damaged|not defined"),
+        (
+            lambda c: c["parts"][0]["data"]["arguments"]["dict"]["counts"]["array"].__setitem__(
+                5, 50
+            ),
+            "damaged",
+        ),
+        (lambda c: c.update(__class__="lmfit.ModelResult"), "plain lmfit"),
+    ],
+)
+def test_damaged_and_newer_files(change, message):
+    with pytest.raises(pf.InputError, match=message):
+        pf.load_modelresult(tampered(fit_peak(), change))
+
+
+@pytest.mark.parametrize(
+    "text", [b"", b"[]", b"\xff\x00\x01", fit_peak().dumps()[:500].encode()], ids=range(4)
+)
+def test_files_that_are_not_json_objects(text):
+    Path("fit.json").write_bytes(text)
+    with pytest.raises(pf.InputError, match="damaged"):
+        pf.load_modelresult("fit.json")
+
+
+def test_lmfits_loader_never_returns_a_least_squares_result():
+    save_modelresult(fit_peak(), "fit.json")
+    with pytest.raises(AttributeError):
+        load_modelresult("fit.json")
+    pf.patch_lmfit()
+    assert load_modelresult("fit.json").cost == "poisson"
+    save_modelresult(models.LinearModel().fit([1, 2, 4], x=[1, 2, 3]), "plain.json")
+    assert not isinstance(load_modelresult("plain.json"), pf.FitResult)
+
+
+def test_file_of_format_version_1():
+    result = pf.load_modelresult(ROOT / "tests/saved/format_1.json")
+    assert (result.cost, result.params["c"].value, result.params["c"].stderr) == (
+        "poisson",
+        printed(1.5),
+        printed(0.4330),
+    )
+    assert "+0.47564" in result.fit_report()
+    result.fit(data=2 * A)
+    assert result.params["c"].stderr == printed(0.6124)
