@@ -15,6 +15,16 @@ Array: TypeAlias = NDArray[Any]
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
+def some(flags: Array) -> bool:
+    """Return ``flags.any()``, several times faster on the small arrays of a single fit."""
+    return b"\x01" in flags.tobytes()
+
+
+def every(flags: Array) -> bool:
+    """Return ``flags.all()``, likewise."""
+    return b"\x00" not in flags.tobytes()
+
+
 class InputError(ValueError):
     """An argument cannot be used. The message gives the cause and the remedy.
 

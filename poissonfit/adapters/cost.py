@@ -12,7 +12,7 @@ from lmfit import Parameters
 from numpy.typing import ArrayLike
 
 from poissonfit.adapters import plots
-from poissonfit.adapters.parameter_reader import make_parameters
+from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.adapters.pickling import PickledByValue
 from poissonfit.adapters.problem import Problem, read_problem
 from poissonfit.adapters.sums import external_term, merged_table, resolved
@@ -129,7 +129,7 @@ class Cost(_Hosted):
 
     def _accurate(self, term: Term, vector: Array) -> Term:
         """The host alone knows which point is the solution, so integrals are checked at each."""
-        if self._problem.data._axes is None:
+        if not term.is_approximate:
             return term
         term, inaccurate = term.refined(vector[:, None])
         if inaccurate[0] and not self._has_warned:

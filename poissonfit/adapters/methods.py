@@ -14,7 +14,7 @@ import numpy as np
 from iminuit import Minuit
 from lmfit.minimizer import SCALAR_METHODS
 
-from poissonfit.adapters.parameter_reader import make_parameters
+from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.inference.estimate import Solver
 from poissonfit.objective.objective import Objective

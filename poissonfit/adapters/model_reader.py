@@ -18,6 +18,7 @@ from poissonfit.prediction.parameters import evaluate, parse
 from poissonfit.prediction.stand_ins import stand_in, traceable
 
 _CUMULATIVE = "_poissonfit_cumulative"
+_LIBRARIES = ("lmfit.lineshapes", "lmfit.models")
 
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
 
@@ -133,6 +134,7 @@ class LmfitFunction:
         self.model = model
         self._arguments = list(parameters), list(variables)
         self._used: dict[str, None] = {}
+        self.is_built_in = True
         self._evaluate = self._read(model)
         self.parameter_names = list(self._used)
         marks = {is_cumulative(leaf) for leaf in model.components}
@@ -159,6 +161,7 @@ class LmfitFunction:
             )
         if kind.eval is CompositeModel.eval:
             left, right, op = self._read(model.left), self._read(model.right), model.op
+            self.is_built_in &= op in CompositeModel._known_ops
             return lambda *arguments: op(left(*arguments), right(*arguments))
         if kind.eval is not Model.eval or kind.make_funcargs is not Model.make_funcargs:
             return self._through_eval(model)
@@ -179,6 +182,7 @@ class LmfitFunction:
         if getattr(function, _CUMULATIVE, False):
             function = function.__wrapped__
         plain = stand_in(function)
+        self.is_built_in &= getattr(function, "__module__", None) in _LIBRARIES
 
         def leaf(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
             arguments = template | {key: values[name] for key, name in slots}
@@ -190,7 +194,7 @@ class LmfitFunction:
         return leaf
 
     def _expression(self, model: ExpressionModel) -> Evaluator:
-        names = parse(model.expr)[1]
+        names, self.is_built_in = parse(model.expr)[1], False
         self._used.update(dict.fromkeys(name for name in self._arguments[0] if name in names))
 
         def expression(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
@@ -201,7 +205,7 @@ class LmfitFunction:
 
     def _through_eval(self, model: Model) -> Evaluator:
         """Call a subclass's own ``eval``, which is slow but may do anything."""
-        names = self._arguments[0]
+        names, self.is_built_in = self._arguments[0], False
         self._used.update(dict.fromkeys(names))
 
         def through_eval(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:

@@ -16,7 +16,8 @@ from uncertainties import ufloat
 
 from poissonfit.adapters import lmfit_confidence, plots, posterior, report
 from poissonfit.adapters.methods import find_solver, method_name
-from poissonfit.adapters.parameter_reader import make_parameters, read_parameters
+from poissonfit.adapters.parameter_reader import read_parameters
+from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.adapters.pickling import PickledByValue
 from poissonfit.common import Array, InputError, warn
 from poissonfit.inference import messages
@@ -35,11 +36,8 @@ from poissonfit.inference.scan import scan
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.prediction.parameters import ParameterTable
-from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options
 from poissonfit.solvers.minimum import Status
-
-# A single fit goes a step beyond the stopping rule, so that printed digits do not depend on the start.
-_AIM = 1e-5
 
 
 class Outcome(PickledByValue):
@@ -73,7 +71,7 @@ class Outcome(PickledByValue):
         self.method = method_name(self.method)
         solver = find_solver(self.method, self.kws, limit)
         watch = None if self.iter_cb is None else self._watcher(objective, self.iter_cb)
-        options = Options(aim=_AIM, max_steps=limit or Options.max_steps, watch=watch)
+        options = Options(aim=_aim(objective), max_steps=limit or Options.max_steps, watch=watch)
         start = objective.table.start(objective.names)
         with np.errstate(all="ignore"):
             fitted = estimate(objective, start, FIRST_ROW, options, solver, restart=limit is None)
@@ -121,12 +119,21 @@ class Outcome(PickledByValue):
         self.covar = estimate.covariance[:, :, 0].copy() if self.errorbars else None
         self.ci_out = None
         self._best = dict(zip(names, estimate.values[:, 0].tolist(), strict=True))
-        self.params = make_parameters(objective.table, self._best)
-        self._store_errors()
+        derived, errors = self._derived()
+        self.params = make_parameters(objective.table, self._best | derived)
+        self._store_errors(errors)
         if any(term.prediction.trace is None for term, _ in objective.count_parts()):
             _ = self._at_minimum  # now, while the model is sure to be the one that was fitted
 
-    def _store_errors(self) -> None:
+    def _derived(self) -> tuple[dict[str, float], dict[str, float]]:
+        """Return the values and the errors of the derived parameters."""
+        names = self._objective.table.derived
+        if not names:
+            return {}, {}
+        values, errors = derived_with_errors(self._objective, self._estimate)
+        return dict(zip(names, values[:, 0].tolist(), strict=True)), dict(zip(names, errors[:, 0].tolist(), strict=True))
+
+    def _store_errors(self, derived_errors: Mapping[str, float]) -> None:
         objective, estimate = self._objective, self._estimate
         errors = estimate.errors[:, 0]
         correlations = (estimate.covariance[:, :, 0] / errors / errors[:, None]).tolist()
@@ -134,9 +141,7 @@ class Outcome(PickledByValue):
             pairs = zip(objective.names, row, strict=True)
             self.params[name].correl = {other: c for other, c in pairs if other != name and c == c}
         found = dict(zip(objective.names, errors.tolist(), strict=True))
-        if objective.table.derived:
-            derived = derived_with_errors(objective, estimate)[1][:, 0]
-            found.update(zip(objective.table.derived, derived.tolist(), strict=True))
+        found.update(derived_errors)
         for name in objective.table.settings:
             error = found.get(name, 0.0 if self.errorbars else math.nan)
             self.params[name].stderr = error if math.isfinite(error) else None
@@ -153,7 +158,7 @@ class Outcome(PickledByValue):
         table = ParameterTable(old.settings | added, new.symbols | old.symbols)
         self._objective = Objective(self._objective.terms, table, self._objective.names)
         with np.errstate(all="ignore"):
-            self._store_errors()
+            self._store_errors(self._derived()[1])
 
     def _adopt_posterior(self, sampled: Any) -> None:
         for name in ("covar", "chain", "lnprob", "acceptance_fraction", "flatchain", "acor"):
@@ -514,6 +519,15 @@ class Outcome(PickledByValue):
 
     def _repr_html_(self, show_correl: bool = True, min_correl: float = 0.1) -> str:
         return report.as_html(self._sections(), show_correl, min_correl)
+
+
+def _aim(objective: Objective) -> float:
+    """Return how close to come to the minimum, in standard errors.
+
+    Errors change by about distance / √counts, so small samples go beyond the stopping rule.
+    """
+    counts = sum(float(term.observed[0].sum()) for term, _ in objective.count_parts())
+    return min(TOLERANCE, max(1e-5, 1e-6 * counts))
 
 
 def same_counts(now: Array, then: Array) -> bool:

@@ -1,6 +1,5 @@
-"""Convert between lmfit's Parameters and our table of settings."""
+"""Read lmfit's Parameters, dicts and keywords into our table of settings."""
 
-import copy
 import functools
 import math
 import numbers
@@ -81,6 +80,8 @@ def read_parameters(
             "{'sigma': 2, 'c': {'value': 1, 'min': 0}}."
         )
     for name, given in changes.items():
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise InputError(f"params: {name!r} is not a valid name. Use a Python identifier.")
         if model and name not in settings and f"{model.prefix}{name}" in settings:
             name = model.prefix + name
         settings[name] = _updated(settings.get(name, Setting()), name, given)
@@ -137,17 +138,3 @@ def check_start(table: ParameterTable, names: Iterable[str]) -> None:
         )
 
 
-def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Parameters:
-    """Return new Parameters at `values`, whose initial values are the table's."""
-    params = Parameters(usersyms=table.symbols)
-    parameters = []
-    for name, s in table.settings.items():
-        parameter = Parameter(
-            name, s.value, s.vary and s.expr is None, s.min, s.max, s.expr, s.brute_step
-        )
-        parameter._val = values.get(name, s.value)
-        parameter.user_data = copy.deepcopy(s.user_data)
-        parameters.append(parameter)
-    params.add_many(*parameters)
-    params.update_constraints()
-    return params

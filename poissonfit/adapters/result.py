@@ -14,7 +14,7 @@ from lmfit.model import ModelResult
 from poissonfit.adapters import evaluation, file_format, plots, report
 from poissonfit.adapters.cost import Cost
 from poissonfit.adapters.outcome import Outcome
-from poissonfit.adapters.parameter_reader import make_parameters
+from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.adapters.problem import Problem, read_problem
 from poissonfit.common import Array, FitWarning, InputError, warn
 from poissonfit.data.convert import as_data_like

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array, InputError, warn
+from poissonfit.common import Array, InputError, every, some, warn
 
 
 def real_array(value: Any, argument: str) -> Array:
@@ -42,7 +42,7 @@ def refuse_bins(bad: Array, values: Array, argument: str, fault: str, remedy: st
 def check_counts(counts: Array, mask: Array | None, argument: str = "counts") -> None:
     """Refuse counts that are not finite and non-negative in the bins in use."""
     in_use = counts if mask is None else np.where(mask, counts, 0.0)
-    if in_use.min() >= 0 and in_use.max() < np.inf:
+    if every((in_use >= 0) & (in_use < np.inf)):
         return
     refuse_bins(
         ~np.isfinite(in_use),
@@ -64,7 +64,7 @@ def check_counts(counts: Array, mask: Array | None, argument: str = "counts") ->
 def warn_if_fractional(counts: Array, argument: str = "counts") -> None:
     """Warn about scaled counts, whose Poisson errors would be wrong."""
     fractional = np.abs(counts - np.rint(counts)) > 1e-6
-    if fractional.any():
+    if some(fractional):
         first = int(np.argmax(fractional))
         warn(
             f"{argument}: {bin_label(first, counts.shape)} is non-integer "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from poissonfit.common import Array
+from poissonfit.common import Array, some
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import (
     SINGULAR,
@@ -41,25 +41,25 @@ class Estimate(Minimum):
 
     @property
     def success(self) -> Array:
-        return self.status <= Status.AT_LIMIT
+        return self.status <= Status.AT_LIMIT.value
 
     @property
     def errors(self) -> Array:
         """Standard errors, NaN for parameters that have none."""
-        return np.where(
-            self.at_limit | self.undetermined, np.nan, np.sqrt(diagonal(self.covariance))
-        )
+        errors: Array = np.sqrt(diagonal(self.covariance))
+        errors[self.at_limit | self.undetermined] = np.nan
+        return errors
 
 
 def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
     """Add the covariance to converged fits, and withdraw the status of those that are no minimum."""
     values, hessian = minimum.values, minimum.hessian
     size, fits = values.shape
-    converged = minimum.status == Status.CONVERGED
+    converged = minimum.converged
     at_limit = (values <= objective.lower) | (values >= objective.upper)
     curvature = diagonal(hessian)
     free = None
-    if at_limit.any():
+    if some(at_limit):
         # On a bound with neither slope nor upward curvature, the bound holds nothing.
         pressed = (curvature > 0) | (minimum.gradient**2 > 1e-12 * np.abs(curvature))
         free = ~(at_limit & pressed)
@@ -67,7 +67,7 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
     inverse, regular = np.zeros(hessian.shape), np.ones(fits, dtype=bool)
     if size:
         inverse, regular = cholesky_solve(hessian, identity(size).repeat(fits, axis=2))
-        regular &= (diagonal(inverse) * diagonal(hessian) < _CORRELATED).all(axis=0)
+        regular &= np.logical_and.reduce(diagonal(inverse * hessian) < _CORRELATED)
     covariance = 2 * inverse if free is None else 2 * inverse * (free & free[:, None])
     result = Estimate(
         **vars(minimum),
@@ -75,18 +75,38 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
         at_limit=at_limit,
         undetermined=np.zeros((size, fits), dtype=bool),
     )
-    closer = np.flatnonzero(converged & (minimum.doubtful | ~regular))
+    closer = (converged & (minimum.doubtful | ~regular)).nonzero()[0]
     if len(closer):
         _look_closer(
             objective, result, rows, closer, np.ones_like(at_limit) if free is None else free
         )
+    if free is not None:
+        _test_bounds(objective, result, rows, ~free & converged & minimum.doubtful)
     if not objective.has_likelihood_scale and converged.any():
         half = result.covariance[:, :, converged] / 2
         meat = objective.gradient_variance(values[:, converged], rows[converged])
         result.covariance[:, :, converged] = np.einsum("ijf,jkf,klf->ilf", half, meat, half)
-    result.status[(result.status == Status.CONVERGED) & at_limit.any(axis=0)] = Status.AT_LIMIT
-    result.covariance[:, :, result.status > Status.DEGENERATE] = np.nan
+    if free is not None:
+        result.status[(result.status == Status.CONVERGED) & at_limit.any(axis=0)] = Status.AT_LIMIT
+    if some(failed := result.status > Status.DEGENERATE.value):
+        result.covariance[:, :, failed] = np.nan
     return result
+
+
+def _test_bounds(objective: Objective, result: Estimate, rows: Array, held: Array) -> None:
+    """Check that the cost rises away from each bound. If not, the parameter has no effect."""
+    j, column = held.nonzero()
+    if not len(j):
+        return
+    slope, curvature = np.abs(result.gradient[j, column]), np.abs(result.hessian[j, j, column])
+    distance = np.minimum(_PROBE / slope, np.sqrt(2 * _PROBE / curvature))
+    probes = result.values[:, column]
+    place = j, np.arange(len(j))
+    probes[place] += np.where(probes[place] <= objective.lower[j, 0], distance, -distance)
+    rise = objective.cost(np.clip(probes, objective.lower, objective.upper), rows[column]) - result.cost[column]
+    idle = ~(rise > 1e-9)
+    result.undetermined[j[idle], column[idle]] = True
+    result.status[column[idle]] = Status.DEGENERATE
 
 
 def _look_closer(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import identity
@@ -40,11 +40,11 @@ def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array
     """Return every derived parameter and its error, which is NaN if it rests on one without."""
     errors = estimate.errors
     missing = np.isnan(errors)
-    scale = np.where(missing, 1e-3 * np.abs(estimate.values) + 1e-30, errors)
+    scale = np.where(missing, 1e-3 * np.abs(estimate.values) + 1e-30, errors) if some(missing) else errors
     table = objective.table
     values, slopes = gradients(objective, table.derived, estimate.values, scale)
     variances = np.einsum("qjf,jkf,qkf->qf", slopes, estimate.covariance, slopes)
-    if missing.any():
+    if some(missing):
         for row, name in enumerate(table.derived):
             uses = np.isin(objective.names, table.needed_for([name]))
             variances[row, missing[uses].any(axis=0)] = np.nan

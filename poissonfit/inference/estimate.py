@@ -1,12 +1,13 @@
 """A whole fit: minimise, check the integration, verify, and try other starts where in doubt."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate, verify
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
@@ -44,7 +45,7 @@ def estimate(
             _restart(objective, result, start, rows, options)
         valid = np.isfinite(result.cost)
         inaccurate = np.zeros(len(rows), dtype=bool)
-        if not valid.any():
+        if not (objective.is_approximate and some(valid)):
             break
         finer, inaccurate[valid] = objective.refined(result.values[:, valid])
         if finer is objective or result.status[0] == Status.ABORTED:
@@ -60,6 +61,8 @@ def _restart(
 ) -> None:
     """Fit again from other starts where the first try is in doubt, and keep what is better."""
     doubtful = ~result.success | _faint(objective, rows)
+    if not some(doubtful):
+        return
     failed = np.flatnonzero(doubtful & (result.status <= Status.INFEASIBLE))
     if not len(failed):
         return
@@ -84,16 +87,16 @@ def _faint(objective: Objective, rows: Array) -> Array:
     terms = [term for term, _ in objective.count_parts()]
     if all(term.prediction.is_linear for term in terms):
         return np.zeros(len(rows), dtype=bool)
-    total, structure = np.zeros((2, len(rows)))
+    total: Any = 0.0
+    structure: Any = 0.0
     for term in terms:
         counts = term.observed_in(rows)[0]
-        bins, own = counts.shape[1], counts.sum(axis=1)
-        total += own
+        bins, own = counts.shape[1], np.add.reduce(counts, 1)
+        squares = (counts[:, None] @ counts[:, :, None])[:, 0, 0]
         # How far Pearson's chi-square about a flat line exceeds what chance gives.
-        structure += (
-            np.einsum("fb,fb->f", counts, counts) * bins / own - own - bins - np.sqrt(2 * bins)
-        )
-    return ~(np.minimum(total, structure) >= _FAINT * len(objective.names))
+        structure = structure + squares * bins / own - own - (bins + math.sqrt(2 * bins))
+        total = total + own
+    return np.asarray(~(np.minimum(total, structure) >= _FAINT * len(objective.names)))
 
 
 def _mark_unbounded(objective: Objective, result: Estimate, rows: Array) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from poissonfit.common import Array, InputError, unknown_name, warn
+from poissonfit.common import Array, InputError, every, some, unknown_name, warn
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.crossing import Ends, Paths, find_ends
 from poissonfit.inference.derived import gradients
@@ -43,7 +43,7 @@ def checked_names(objective: Objective, names: str | Sequence[str] | None) -> li
 def first_scale(estimate: Estimate) -> Array:
     """Return a rough standard error for every parameter, even one that has none."""
     errors = estimate.errors
-    if not np.isnan(errors).any():
+    if every(errors > 0):
         return errors
     gradient = estimate.gradient.copy()
     for column, edge in enumerate(estimate.edges):
@@ -69,7 +69,7 @@ def profile_ends(
     while True:
         ends = _search(objective, estimate, rows, names, which, fit, sigma, direction)
         finite = np.isfinite(ends.end) & ~ends.at_limit
-        finer = objective.refined(ends.values[:, finite])[0] if finite.any() else objective
+        finer = objective.refined(ends.values[:, finite])[0] if objective.is_approximate and finite.any() else objective
         if finer is objective:
             break
         objective = finer
@@ -89,7 +89,7 @@ def _search(
     scale = first_scale(estimate)
     origins, slopes = gradients(objective, names, estimate.values, scale)
     # Each quantity's covariance with the parameters shows how they follow it.
-    shared = np.einsum("jkf,qkf->jqf", np.nan_to_num(estimate.covariance), slopes)
+    shared = np.einsum("jkf,qkf->jqf", estimate.covariance, slopes)
     variance = np.einsum("jqf,qjf->qf", shared, slopes)
     rough = np.sqrt(((slopes * scale) ** 2).sum(axis=1))
     rough = np.where(rough > 0, rough, np.where(origins != 0, np.abs(origins), 1.0))
@@ -127,12 +127,12 @@ def _search(
 def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:
     """Warn about ends that were not found, and about profiles that fell below the minimum."""
     for name, end, lowest in zip(names, ends.end, ends.lowest_cost, strict=True):
-        if np.isnan(end).any():
+        if some(np.isnan(end)):
             warn(
                 f"An end of the interval of {name!r} could not be found, and is NaN. The other "
                 "parameters do not settle there; bound or fix those that are poorly determined."
             )
-        if (lowest < cost - 0.01).any():
+        if some(lowest < cost - 0.01):
             warn(
                 f"The profile of {name!r} falls {np.max(cost - lowest):.3g} below the fitted cost, "
                 "so the fit is only a local minimum. Fit again from other start values."

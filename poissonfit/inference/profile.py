@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every
 from poissonfit.objective.mapped import MappedTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import Expansion, Rows, Term
@@ -39,7 +39,9 @@ def held_minimum(
 
 def lowest_cost(minimum: Minimum) -> tuple[Array, Array]:
     """Return the cost at the minimum itself, and whether it is known well enough for a profile."""
-    converged = minimum.status == Status.CONVERGED
+    converged = minimum.converged
+    if every(converged):
+        return minimum.cost - minimum.remaining, converged
     settled = converged | (minimum.status == Status.INFEASIBLE) | (minimum.remaining < 1e-2)
     return minimum.cost - np.where(converged, minimum.remaining, 0.0), settled
 

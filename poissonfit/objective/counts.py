@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every, some
 from poissonfit.data.histogram import Histogram
 from poissonfit.objective.fused import per_bin_terms
 from poissonfit.objective.term import Expansion, Rows, Term
 from poissonfit.prediction.choose import refined
 from poissonfit.prediction.prediction import Prediction
-from poissonfit.prediction.program import Pairs
+from poissonfit.prediction.derivatives import Derivatives
 from poissonfit.statistics.base import Statistic
 
 # Points evaluated at a time, so that the intermediate arrays stay in the processor's cache.
@@ -32,6 +32,7 @@ class CountTerm(Term):
         self.ndata = self.observed[0].shape[1]
         self.has_likelihood_scale = statistic._has_likelihood_scale
         self.is_sum_of_squares = statistic.is_sum_of_squares
+        self.is_approximate = data._axes is not None
 
     def for_rows(self, rows: Rows) -> Term:
         return self.replace(observed=self.observed_in(rows))
@@ -66,7 +67,7 @@ class CountTerm(Term):
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
         fits, exact_fits = len(rows), np.count_nonzero(exact)
         if exact_fits in (0, fits) and (fits == 1 or fits * self.prediction.points <= _BLOCK):
-            result = self._expand(self.prediction.expand, values, rows, bool(exact_fits))
+            result = self._expand(self.prediction.derivatives, values, rows, bool(exact_fits))
         else:
             result = Expansion.zeros(len(values), fits)
             for kind in (False, True):
@@ -75,19 +76,19 @@ class CountTerm(Term):
                     part = chosen[block]
                     result.put(
                         part,
-                        self._expand(self.prediction.expand, values[:, part], rows[part], kind),
+                        self._expand(self.prediction.derivatives, values[:, part], rows[part], kind),
                     )
         return self.mend(result, values, rows, exact)
 
     def mend(self, result: Expansion, values: Array, rows: Rows, exact: Array) -> Expansion:
         """Replace derivatives such as 0 × inf with finite differences, or reject the point."""
-        if np.isfinite(result.cost.sum() + result.hessian.sum()):
+        if every(np.isfinite(result.hessian + result.gradient + result.cost)):
             return result
         broken = ~np.isfinite(result.hessian.sum(axis=(0, 1)) + result.gradient.sum(axis=0))
         if self.prediction.trace is not None:
             for i in np.flatnonzero(broken & np.isfinite(result.cost)):
                 one = slice(i, i + 1)
-                by_calls = self.prediction.expand_by_calls
+                by_calls = self.prediction.derivatives_by_calls
                 part = self._expand(by_calls, values[:, one], rows[one], bool(exact[i]))
                 result.put(one, part)
                 broken[i] = not np.isfinite(part.hessian.sum() + part.gradient.sum())
@@ -102,25 +103,19 @@ class CountTerm(Term):
 
     def _expand(
         self,
-        predict: Callable[[Array, int], tuple[Array, Pairs]],
+        predict: Callable[[Array, int], Derivatives],
         values: Array,
         rows: Rows,
         exact: bool,
     ) -> Expansion:
-        size = len(values)
-        stack, pairs = predict(values, 1 + exact)
-        expected = stack[0]
-        costs, slope, curvature = per_bin_terms(
-            self.statistic, self.observed_in(rows), expected, exact
-        )
-        cost = costs.sum(axis=1)
-        lowest = self.statistic._lowest_expectation
-        if not expected.min() >= lowest:
-            cost[expected.min(axis=1) < lowest] = np.inf
-        sums = (stack[1:].transpose(1, 0, 2) @ slope[:, :, None])[:, :, 0].T
-        hessian = weighted_products(stack[1 : 1 + size], curvature)
-        pairs.add_to(hessian, sums[size:])
-        return Expansion(cost, sums[:size], hessian)
+        found = predict(values, 1 + exact)
+        expected = found.arrays[0]
+        costs, slope, curvature = per_bin_terms(self.statistic, self.observed_in(rows), expected, exact)
+        cost = np.add.reduce(costs, 1)
+        negative = expected < self.statistic._lowest_expectation
+        if some(negative):
+            cost[negative.any(axis=1)] = np.inf
+        return Expansion(cost, *found.chain(len(values), slope, curvature))
 
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
         if self.has_likelihood_scale:
@@ -129,7 +124,7 @@ class CountTerm(Term):
         for part in self._blocks(len(rows)):
             stack, _ = self.prediction.expand(values[:, part], 1)
             weight = self.per_bin(self.statistic.curvature, stack[0], rows[part])
-            parts.append(weighted_products(stack[1:], weight**2 * stack[0]))
+            parts.append(Derivatives(stack).chain(len(values), 0 * weight, weight**2 * stack[0])[1])
         return np.concatenate(parts, axis=-1)
 
     def host_cost(self, vector: Array) -> float:
@@ -145,8 +140,6 @@ class CountTerm(Term):
 
     def host_gradient(self, vector: Array) -> Array:
         stack = self.prediction.expand(vector[:, None], 1)[0][:, 0]
-        if not np.isfinite(stack).all():
-            stack = self.prediction.expand_by_calls(vector[:, None], 1)[0][:, 0]
         _, invalid, depth, rate = self._walled(stack[0])
         counts, *extra = self.observed
         slope = self.statistic.slope(counts, stack[:1], *extra)[0]
@@ -165,9 +158,3 @@ class CountTerm(Term):
         depth = 1 + np.maximum(-expected, 0.0) / scale
         sloped = (expected < scale) & (depth < 1e40)
         return costs, costs > WALL, np.where(sloped, depth, 1e40), np.where(sloped, -1 / scale, 0.0)
-
-
-def weighted_products(jacobian: Array, weight: Array) -> Array:
-    """Return the sum over bins of weight × J_j × J_k, with shape (j, k, fits)."""
-    products: Array = (jacobian * weight).transpose(1, 0, 2) @ jacobian.transpose(1, 2, 0)
-    return products.transpose(1, 2, 0)

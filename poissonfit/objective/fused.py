@@ -56,7 +56,7 @@ def _function(statistic: Statistic, channels: int, exact: bool) -> Callable[...,
         return None
     graph = Graph()
     outputs = trace.build(graph, [graph.leaf("array", k) for k in range(channels + 1)])
-    return numpy_function([*outputs[:2], outputs[2 + exact]], stacked=False)
+    return numpy_function({}, [*outputs[:2], outputs[2 + exact]])
 
 
 def per_bin_terms(
@@ -65,8 +65,8 @@ def per_bin_terms(
     """Return each bin's value, slope, and either its exact or its step curvature."""
     function = _function(statistic, len(observed), exact)
     if function is not None:
-        terms: Sequence[Array] = function(None, None, (expected, *observed))
-        return terms
+        value, slope, curvature = function(None, None, (expected, *observed))
+        return value, slope, curvature if curvature.ndim else curvature.reshape(1, 1)
     methods = _methods(statistic)
     return [
         np.broadcast_to(method(observed[0], expected, *observed[1:]), expected.shape)

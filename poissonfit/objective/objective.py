@@ -26,6 +26,7 @@ class Objective:
         self.lower, self.upper = table.bounds(self.names)
         self.has_likelihood_scale = all(term.has_likelihood_scale for term in terms)
         self.is_sum_of_squares = all(term.is_sum_of_squares for term in terms)
+        self.is_approximate = any(term.is_approximate for term in terms)
         self._only = terms[0] if len(terms) == 1 and terms[0].names == self.names else None
         position = {name: j for j, name in enumerate(self.names)}
         self._places = [np.array([position[n] for n in term.names], dtype=int) for term in terms]

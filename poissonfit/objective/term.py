@@ -37,6 +37,7 @@ class Term(ABC):
     ndata: float
     has_likelihood_scale = True
     is_sum_of_squares = True
+    is_approximate = False  # so that `refined` may change it
 
     @abstractmethod
     def cost(self, values: Array, rows: Rows) -> Array:

@@ -15,6 +15,7 @@ class ModelFunction(Protocol):
 
     parameter_names: list[str]
     is_cumulative: bool
+    is_built_in: bool  # only library code, whose traces our tests have checked
 
     def __call__(
         self, values: Mapping[str, Any], variables: Mapping[str, Any], tracing: bool
@@ -39,6 +40,10 @@ class Curve:
 
     def __post_init__(self) -> None:
         self._needed = self.table.needed_for(self.function.parameter_names)
+
+    @property
+    def uses_expressions(self) -> bool:
+        return any(name in self._needed for name in self.table.derived)
 
     def __call__(
         self, vector: Sequence[Any] | Array, variables: Mapping[str, Any], tracing: bool = False

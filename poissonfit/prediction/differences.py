@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissonfit.common import Array
-from poissonfit.prediction.program import NO_PAIRS, Pairs
+from poissonfit.prediction.derivatives import NO_PAIRS, Derivatives, Pairs
 
 # The bend is the second difference over the first. Steps this large leave errors near 1e-5, and
 # still give second derivatives of a model that is computed in single precision.
@@ -41,12 +41,13 @@ class Differences:
     def __init__(self, function: Callable[[Array], Array], lower: Array, upper: Array) -> None:
         self._function = function
         self._lower, self._upper = lower.ravel(), upper.ravel()
-        self._steps = np.zeros(len(self._lower))  # the last good ones, as first guesses
+        # The last good step of each parameter, and the value at which it was found.
+        self._steps, self._found_at = np.zeros((2, len(self._lower)))
 
-    def expand(self, values: Array, order: int) -> tuple[Array, Pairs]:
-        """Return the stack of the function and its derivatives for each column of `values`."""
+    def expand(self, values: Array, order: int) -> Derivatives:
+        """Return the function and its derivatives for each column of `values`."""
         pairs = _all_pairs(len(values)) if order > 1 else NO_PAIRS
-        return np.stack([self._stack(point, pairs) for point in values.T], axis=1), pairs
+        return Derivatives(np.stack([self._stack(point, pairs) for point in values.T], axis=1), pairs)
 
     def _stack(self, point: Array, pairs: Pairs) -> Array:
         centre = self._function(point)
@@ -76,7 +77,8 @@ class Differences:
     def _tuned(self, point: Array, j: int, centre: Array, finite: Array) -> _Stencil:
         smallest = 4 * np.spacing(abs(point[j]))
         largest = (self._upper[j] - self._lower[j]) / 4
-        step = self._steps[j] or 1e-2 * abs(point[j]) or 1e-3
+        is_near = abs(point[j] - self._found_at[j]) <= 0.5 * abs(point[j]) + 1e3 * min(self._steps[j], abs(point[j]))
+        step = (is_near and self._steps[j]) or 1e-2 * abs(point[j]) or 1e-3
         none = 0 * centre
         best = _Stencil((0.0, 0.0), (none, none), none, none, np.inf, 0.0)
         too_large, too_small, last_bend = np.inf, 0.0, np.inf
@@ -95,7 +97,7 @@ class Differences:
                 if bend <= max(best.bend, 3 * _BEND_AIM):
                     best = stencil
                 if bend <= 3 * _BEND_AIM and (bend >= _BEND_AIM / 3 or change >= _AMPLE_CHANGE):
-                    self._steps[j] = step
+                    self._steps[j], self._found_at[j] = step, point[j]
                     break
                 if change == 0:
                     too_small, step = step, max(step * 1e4, 1e-2 * np.sqrt(step))

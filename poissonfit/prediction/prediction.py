@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every
 from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.derivatives import Derivatives, Pairs
 from poissonfit.prediction.differences import Differences
-from poissonfit.prediction.program import NO_PAIRS, Pairs, Program, program_for
+from poissonfit.prediction.program import Program, program_for
 from poissonfit.prediction.sampling import Sampling
 from poissonfit.prediction.tracing import Tape
 
@@ -44,20 +45,29 @@ class Prediction(ABC):
     def call(self, vector: Array) -> Array:
         """Return the expected counts for one vector of parameters."""
 
-    def expand(self, values: Array, order: int) -> tuple[Array, Pairs]:
-        """Return [expected, first derivatives, second ones] with shape (entries, fits, bins)."""
-        return self.expand_by_calls(values, order)
+    def derivatives(self, values: Array, order: int) -> Derivatives:
+        """Return the expected counts with their derivatives up to `order`."""
+        return self.derivatives_by_calls(values, order)
 
-    def expand_by_calls(self, values: Array, order: int) -> tuple[Array, Pairs]:
+    def derivatives_by_calls(self, values: Array, order: int) -> Derivatives:
         if order == 0:
-            return np.array([[self.call(vector) for vector in values.T]]), NO_PAIRS
+            return Derivatives(np.array([[self.call(vector) for vector in values.T]]))
         if self._differences is None:
             self._differences = Differences(self.call, *self.curve.table.bounds(self.curve.names))
         return self._differences.expand(values, order)
 
+    def expand(self, values: Array, order: int) -> tuple[Array, Pairs]:
+        """Return [expected, first derivatives, second ones] with shape (entries, fits, bins)."""
+        found = self.derivatives(values, order)
+        stack = found.stack()
+        if self.trace is not None and (np.isfinite(stack[0]) & ~np.isfinite(stack)).any():
+            found = self.derivatives_by_calls(values, order)  # the trace met 0 × inf
+            stack = found.stack()
+        return stack, found.pairs
+
     def expected(self, values: Array) -> Array:
         """Return the expected counts with shape (fits, bins)."""
-        expected: Array = self.expand(values, 0)[0][0]
+        expected: Array = self.derivatives(values, 0).arrays[0]
         return expected
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
@@ -71,33 +81,34 @@ class Sampled(Prediction):
     def __init__(self, curve: Curve, sampling: Sampling, start: Array, trace: bool = True) -> None:
         super().__init__(curve, sampling.points)
         self.sampling, self.start = sampling, start
-        # An exception from this plain call is the user's to see; one from the trace is not.
-        reference = self._call_at_points(start[:, 0])
+        # An exception from a plain call is the user's to see; one from the trace is not.
+        is_checked = trace and curve.function.is_built_in and not curve.uses_expressions
+        reference = None if is_checked else self._call_at_points(start[:, 0])
         self.why_untraced = "its trace disagreed with the function"
         if trace:
             try:
                 self.trace = self._record()
             except Exception as error:
                 self.why_untraced = str(error)
-            if self.trace is not None and not self._is_faithful(reference):
+            if self.trace is not None and reference is not None and not self._is_faithful(reference):
                 self.trace = None
 
     def call(self, vector: Array) -> Array:
         return self.sampling.to_bins(self._call_at_points(vector))
 
-    def expand(self, values: Array, order: int) -> tuple[Array, Pairs]:
+    def derivatives(self, values: Array, order: int) -> Derivatives:
         if self.trace is None:
-            return self.expand_by_calls(values, order)
+            return self.derivatives_by_calls(values, order)
         program, scalars, arrays = self.trace
-        stack, pairs = program.run(values, scalars, arrays, self.points, order)
-        return self.sampling.to_bins(stack), pairs
+        found = program.run(values, scalars, arrays, self.points, order)
+        return found.on(self.sampling.to_bins(found.arrays))
 
     def at_points(self, values: Array) -> Array:
         """Return the model's own values with shape (fits, points)."""
         if self.trace is None:
             return np.array([self._call_at_points(vector) for vector in values.T])
         program, scalars, arrays = self.trace
-        points: Array = program.run(values, scalars, arrays, self.points, 0)[0][0]
+        points: Array = program.run(values, scalars, arrays, self.points, 0).arrays[0]
         return points
 
     def _call_at_points(self, vector: Array) -> Array:
@@ -116,7 +127,7 @@ class Sampled(Prediction):
     def _is_faithful(self, reference: Array) -> bool:
         if not self._trace_matches(self.start, reference):
             return False
-        if self.start.all():
+        if every(self.start != 0):
             return True
         # A fault in the trace could hide behind an amplitude of zero.
         lower, upper = self.curve.table.bounds(self.curve.names)
@@ -130,7 +141,7 @@ class Sampled(Prediction):
     def _trace_matches(self, values: Array, reference: Array) -> bool:
         traced = self.at_points(values)[0]
         difference, size = np.abs(traced - reference), np.abs(reference)
-        if (difference <= 1e-10 * size).all():
+        if every(difference <= 1e-10 * size):
             return True
         finite = np.isfinite(reference)
         allowed = 1e-10 * size + 1e-13 * size[finite].max(initial=0.0)

@@ -2,47 +2,38 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from poissonfit.common import Array
+from poissonfit.prediction.basis import factorise
+from poissonfit.prediction.derivatives import Derivatives, Pairs
 from poissonfit.prediction.graph import Graph, Node, ancestors
 from poissonfit.prediction.source import numpy_function
 from poissonfit.prediction.tracing import Steps, replay
 
 
-class Pairs:
-    """Which second derivatives a stack holds, and where they go in a Hessian."""
-
-    def __init__(self, pairs: Sequence[tuple[int, int]]) -> None:
-        self.pairs = list(pairs)
-        entries = [(j, k, n) for n, (j, k) in enumerate(pairs)]
-        entries += [(k, j, n) for j, k, n in entries if j != k]
-        self._row, self._column, self._source = np.array(entries, dtype=int).reshape(-1, 3).T
-
-    def add_to(self, hessian: Array, second_derivatives: Array) -> None:
-        if self.pairs:
-            hessian[self._row, self._column] += second_derivatives[self._source]
-
-
-NO_PAIRS = Pairs([])
-
-
 def differentiate(graph: Graph, value: Node, size: int, order: int) -> tuple[list[Node], Pairs]:
-    """Return the stack [value, first derivatives, second derivatives that are not zero]."""
-    stack = [value]
-    pairs = []
+    """Return the first derivatives, followed by those second ones that are not zero."""
+    derivatives, pairs = [], []
     if order > 0:
         first, zero = graph.gradient(value), graph.leaf("literal", 0.0)
-        stack += [first.get(j, zero) for j in range(size)]
+        derivatives = [first.get(j, zero) for j in range(size)]
     if order > 1:
         for j, derivative in first.items():
             for k, second in graph.gradient(derivative).items():
                 if k >= j:
                     pairs.append((j, k))
-                    stack.append(second)
-    return stack, Pairs(pairs)
+                    derivatives.append(second)
+    return derivatives, Pairs(pairs)
+
+
+class _Code(NamedTuple):
+    function: Callable[..., Any]
+    shape: tuple[int, int]  # of one fit's coefficients
+    first_order: int
+    pairs: Pairs
 
 
 class Program:
@@ -50,7 +41,7 @@ class Program:
 
     def __init__(self, steps: Steps, output: int, size: int) -> None:
         self.steps, self.output, self.size = steps, output, size
-        self._compiled: dict[tuple[int, bool], tuple[Callable[..., Any], int, Pairs]] = {}
+        self._compiled: dict[tuple[int, bool], _Code] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return program_for, (self.steps, self.output, self.size)
@@ -66,27 +57,31 @@ class Program:
         return graph.number(replay(self.steps, graph, graph.leaf)[self.output])
 
     def run(
-        self,
-        values: Array,
-        scalars: Sequence[Any],
-        arrays: Sequence[Array],
-        points: int,
-        order: int,
-    ) -> tuple[Array, Pairs]:
-        """Return the stack up to derivatives of `order`, with shape (entries, fits, points)."""
+        self, values: Array, scalars: Sequence[Any], arrays: Sequence[Array], points: int, order: int
+    ) -> Derivatives:
+        """Return the model at the points, with its derivatives up to `order`."""
         fits = values.shape[1]
         key = (order, fits == 1)
         if key not in self._compiled:
-            graph = Graph()
-            outputs, pairs = differentiate(graph, self.build(graph), self.size, order)
-            self._compiled[key] = numpy_function(outputs, one_fit=fits == 1), len(outputs), pairs
-        function, entries, pairs = self._compiled[key]
-        stack = np.empty((entries, fits, points))
+            self._compiled[key] = self._write(*key)
+        function, shape, first_order, pairs = self._compiled[key]
+        out, weights = np.empty((1 + shape[1], fits, points)), np.zeros((fits, *shape))
         if fits == 1:
-            function(values[:, 0], scalars, arrays, stack[:, 0])
+            function(values[:, 0], scalars, arrays, out[:, 0], weights[0])
         else:
-            function(values[:, :, None], scalars, arrays, stack)
-        return stack, pairs
+            function(values[:, :, None], scalars, arrays, out, weights.transpose(1, 2, 0)[..., None])
+        return Derivatives(out, pairs, weights, first_order)
+
+    def _write(self, order: int, one_fit: bool) -> _Code:
+        graph = Graph()
+        value = self.build(graph)
+        derivatives, pairs = differentiate(graph, value, self.size, order)
+        basis, coefficients = factorise(graph, value, derivatives)
+        stored = {f"out[{k}]": node for k, node in enumerate([value, *basis])}
+        stored |= {f"weights[{row}, {column}]": node for (row, column), node in coefficients.items()}
+        first_order = max((column + 1 for row, column in coefficients if row < self.size), default=0)
+        function = numpy_function(stored, one_fit=one_fit)
+        return _Code(function, (len(derivatives), len(basis)), first_order, pairs)
 
 
 @functools.lru_cache(maxsize=256)

@@ -13,7 +13,7 @@ _ONE_BIN = Bins(Histogram([0]))
 
 
 class _Pick:
-    is_cumulative = False
+    is_cumulative = is_built_in = False
 
     def __init__(self, name: str) -> None:
         self.parameter_names = [name]

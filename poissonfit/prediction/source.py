@@ -1,6 +1,6 @@
 """Write a graph as Python source."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,46 +48,49 @@ def _numpy_operation(name: str) -> Any:
 
 
 def numpy_function(
-    outputs: Sequence[Node], *, one_fit: bool = False, stacked: bool = True
+    stored: Mapping[str, Node], returned: Sequence[Node] = (), *, one_fit: bool = False
 ) -> Callable[..., Any]:
-    """Compile ``f(parameter, scalar, array, out)``, which writes output k to ``out[k]``.
+    """Compile ``f(parameter, scalar, array, out, weights)``.
 
-    With `one_fit` the parameters must be numbers; otherwise they broadcast against the arrays.
-    Unless `stacked`, the outputs are returned and there is no `out`.
+    It assigns each node in `stored` to its key, such as ``out[0]``, and returns the others. With
+    `one_fit` the parameters must be numbers; otherwise they broadcast against the arrays.
     """
-    nodes = ancestors(outputs)
+    nodes = ancestors([*stored.values(), *returned])
     last_use = {arg: node for node in nodes for arg in node.args}
+    places: dict[Node, list[str]] = {}
+    for place, node in stored.items():
+        places.setdefault(node, []).append(place)
     namespace: dict[str, Any] = {}
     names: dict[Node, str] = {}
     lines = []
     for node in nodes:
         name = names[node] = f"t{node.index}"
-        slots = [k for k, output in enumerate(outputs) if output is node] if stacked else []
-        if node.op == "literal":
-            namespace[name] = np.float64(node.detail)
+        slots = places.get(node, [])
+        if node.op == "literal":  # NumPy is quickest with scalars on scalars, and arrays on arrays
+            namespace[name] = np.float64(node.detail) if one_fit else np.array(node.detail)
         elif not node.args:
             lines.append(f"{name} = {node.op}[{node.detail}]")
         else:
             namespace[node.op] = _numpy_operation(node.op)
             text = expression(node, names, one_fit and not node.per_bin)
+            operands = [names[arg] for arg in node.args]
             if node.op == "voigt_series":
                 highest = max(n.detail[0] for n in nodes if node in n.args)
                 text = f"{text[:-1]}, {highest})"
-            elif slots and node.per_bin and node.op in ("add", "multiply"):
-                text = (
-                    f"{node.op}({names[node.args[0]]}, {names[node.args[1]]}, out[{slots.pop()}])"
-                )
+            elif node.per_bin and node.op == "where" and node.args[1].equals(1) and node.args[2].equals(0):
+                text = f"{operands[0]}.astype(float)"
+            elif slots and node.per_bin and node.op in ("add", "multiply", "exp"):
+                text = f"{node.op}({', '.join(operands)}, {slots.pop()})"
             lines.append(f"{name} = {text}")
-        lines += [f"out[{k}] = {name}" for k in slots]
+        lines += [f"{slot} = {name}" for slot in slots]
         # Freeing arrays early lets the next ones reuse memory that is still in the cache.
         lines += [
             f"del {names[arg]}"
             for arg in dict.fromkeys(node.args)
-            if arg.per_bin and last_use[arg] is node and arg not in outputs
+            if arg.per_bin and last_use[arg] is node and arg not in returned
         ]
-    if not stacked:
-        lines.append(f"return {', '.join(names[output] for output in outputs)},")
+    lines.append(f"return [{', '.join(names[node] for node in returned)}]")
     body = "\n    ".join(lines)
-    exec(f"def evaluate(parameter, scalar, array, out=None):\n    {body}", namespace)
+    exec(f"def evaluate(parameter, scalar, array, out=None, weights=None):\n    {body}", namespace)
     function: Callable[..., Any] = namespace["evaluate"]
     return function

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every, some
 from poissonfit.prediction.graph import OPERATIONS, Graph, Node
 
 Steps: TypeAlias = tuple[tuple[Any, ...], ...]
@@ -54,16 +54,18 @@ class Tape:
             if operand.tape is not self:
                 raise UntraceableError("it keeps values from an earlier call")
             return operand.position
-        if not isinstance(operand, float | int):
+        if not isinstance(operand, (float, int)):
             array = np.asarray(operand)
             if array.dtype == object and array.ndim == 0 and isinstance(array.item(), Tracer):
                 return self.position(array.item())
             if array.dtype.kind not in "biuf" or isinstance(operand, np.ma.MaskedArray):
                 raise UntraceableError(f"it uses an array of type {array.dtype}")
             if array.shape != self.shape:
+                if array.ndim and array.size == 1:
+                    raise UntraceableError("it uses an array of one element")
                 array = np.broadcast_to(array, self.shape)
             operand = array.flat[0]
-            if array.flat[-1] != operand or (array != operand).any():
+            if array.flat[-1] != operand or some(array != operand):
                 return self._array(np.array(array, dtype=np.float64).ravel())
         if operand in _LITERALS:
             return self.record("literal", float(operand)).position
@@ -72,7 +74,7 @@ class Tape:
 
     def _array(self, array: Array) -> int:
         for number, known in enumerate(self.arrays):
-            if known[-1] == array[-1] and np.array_equal(known, array):
+            if known[-1] == array[-1] and every(known == array):
                 return self.record("array", number).position
         self.arrays.append(array)
         return self.record("array", len(self.arrays) - 1).position

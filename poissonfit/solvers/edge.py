@@ -85,7 +85,7 @@ class EdgeStepper:
             self._watched |= negative
         self.normals = (self._forces[:, None] * jacobian)[self._forces > 0]
         self.gradient = gradient - self._forces @ jacobian
-        return trial[:, None], np.array([fall]), np.array([remaining])
+        return trial[:, None], np.array([abs(fall)]), np.array([remaining])
 
     def _expected(self, values: Array) -> Array:
         return np.concatenate([t.prediction.expected(values[place])[0] for t, place in self._parts])
@@ -97,8 +97,6 @@ class EdgeStepper:
         bending = np.zeros((size, size))
         for term, place in self._parts:
             stack, pairs = term.prediction.expand(values[place], 1 + exact)
-            if not np.isfinite(stack).all():
-                stack, pairs = term.prediction.expand_by_calls(values[place], 1 + exact)
             bins = slice(first, first := first + stack.shape[2])
             expected[bins] = stack[0, 0]
             jacobian[bins, place] = stack[1 : 1 + len(place), 0].T

@@ -3,7 +3,7 @@
 Far from the minimum the curvature matrix is Fowler's Eq. 7 with each count at its expectation,
 which is positive even for an empty histogram. Within about a standard error it is the full
 Hessian: Eq. 7 plus the model's second derivatives. That converges quadratically, and leaves the
-matrix from which the covariance follows.
+matrix from which the covariance follows. Damping sets in at the first step that disappoints.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every, some
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal
-from poissonfit.solvers.minimum import Columns, Minimum, Status
+from poissonfit.solvers.minimum import Minimum, Status
 from poissonfit.solvers.steps import Point, bounded_step
 
 TOLERANCE = 1e-3  # distance to the minimum, in standard errors
@@ -23,6 +23,8 @@ TOLERANCE = 1e-3  # distance to the minimum, in standard errors
 _NEAR = 2.0  # predicted fall in cost below which the full Hessian is used
 _PATIENCE = 25  # steps in a row without progress
 _INVALID_TRIALS = 8
+_USUAL_STEPS = 12  # a fit that takes more gets a closer look
+_ROUNDING = 1e-7  # a change in cost that means nothing
 
 Stepper: TypeAlias = Callable[[Point, Array], tuple[Array, Array, Array]]
 
@@ -34,17 +36,8 @@ class Options:
     aim: float = TOLERANCE
     max_steps: int = 400
     near: bool = False  # the start is close to the minimum
-    damping: float = 1e-3
+    damping: float = 0.0
     watch: Callable[[Array], bool] | None = None
-
-
-@dataclass
-class _History(Columns):
-    column: Array
-    idle: Array  # steps since the cost last fell
-    invalid: Array
-    exact_steps: Array
-    far_scale: Array
 
 
 def levenberg_marquardt(
@@ -58,119 +51,113 @@ def levenberg_marquardt(
     """Minimise from each column of `start`. All arguments have one column for each fit."""
     fits = len(rows)
     result = Minimum.unsolved(start, Status.INFEASIBLE)
-    exact = np.full(fits, options.near)
+    exact, never = np.full(fits, options.near), np.zeros(fits, dtype=np.int64)
     cost, gradient, hessian = objective.expand(start, rows, exact)
-    scale = np.abs(diagonal(hessian))
-    damping = np.full(fits, 0.0 if options.near else options.damping)
-    point = Point(start, *bounds, rows, cost, gradient, hessian, exact, scale, damping)
-    zeros = np.zeros(fits, dtype=np.int64)
-    history = _History(np.arange(fits), zeros, zeros, zeros, scale)
-    result.evaluations[:] = 1
-    if not np.isfinite(cost).all():
-        valid = np.flatnonzero(np.isfinite(cost))
-        point, history = point.take(valid), history.take(valid)
+    point = Point(
+        start, *bounds, rows, cost, gradient, hessian, exact, diagonal(hessian),
+        never + options.damping, np.arange(fits), never, never,
+    )  # fmt: skip
+    if not every(valid := cost < np.inf):
+        point = point.take(valid.nonzero()[0])
 
-    steps, aborted = 0, False
+    steps, last_step, aborted = 0, options.max_steps, False
     while len(point.rows):
         steps += 1
         trial, fall, remaining = stepper(point, point.damping)
-        arrived = point.exact & (remaining <= options.aim**2)
-        out_of_steps = aborted or steps >= options.max_steps
-        # No fit can be stuck before it has had the steps to show it.
-        ended = arrived if steps < _INVALID_TRIALS else arrived | _stuck(history, stepper)
-        if out_of_steps or ended.any():
-            ended = _record(
-                result, point, history, stepper, remaining, ended | out_of_steps, options, steps
-            )
+        ended = point.exact & (remaining <= (options.aim if steps < _USUAL_STEPS else max(options.aim, TOLERANCE)) ** 2)
+        if steps >= _INVALID_TRIALS:  # no fit can be stuck sooner
+            ended |= _stuck(point, stepper)
+        if steps >= last_step or some(ended):
+            ended = _record(result, point, stepper, remaining, ended, options, steps, steps >= last_step)
             if aborted:
-                result.status[history.column] = Status.ABORTED
-            if ended.all():
+                result.status[point.column] = Status.ABORTED
+            if every(ended):
                 break
-            if ended.any():
-                going = np.flatnonzero(~ended)
-                point, history = point.take(going), history.take(going)
-                trial, fall = trial.take(going, axis=1), fall[going]
-        _try(objective, point, history, trial, fall)
-        aborted = options.watch is not None and options.watch(trial[:, 0])
-        if aborted:
-            options = Options(options.aim, max_steps=0)
+            going = (~ended).nonzero()[0]
+            point, trial, fall = point.take(going), trial.take(going, 1), fall[going]
+        _try(objective, point, trial, fall)
+        if options.watch is not None and options.watch(trial[:, 0]):
+            last_step, aborted = 0, True
     return result
 
 
-def _stuck(history: _History, stepper: Stepper) -> Array:
-    stuck: Array = history.idle >= _PATIENCE
+def _stuck(point: Point, stepper: Stepper) -> Array:
+    stuck: Array = point.idle >= _PATIENCE
     if stepper is bounded_step:  # which cannot follow the edge of the valid region
-        stuck |= history.invalid >= _INVALID_TRIALS
+        stuck |= point.invalid >= _INVALID_TRIALS
     return stuck
 
 
-def _try(objective: Objective, point: Point, history: _History, trial: Array, fall: Array) -> None:
+def _try(objective: Objective, point: Point, trial: Array, fall: Array) -> None:
     """Evaluate the trial point, move there if it is no worse, and adapt the damping."""
-    size = np.abs(point.cost)
-    exact = fall < _NEAR + 1e-3 * size
+    exact = fall < _NEAR + 1e-3 * point.cost
     cost, gradient, hessian = objective.expand(trial, point.rows, exact)
-    fell, rounding = point.cost - cost, 1e-7 + 1e-12 * size
-    accepted = fell > -rounding
-    own = np.abs(diagonal(hessian))
-    scale = np.where(exact & (own > 0), own, np.maximum(own, 0.5 * point.scale))
-    good = fell > 0.3 * fall - rounding
-    history.idle = (history.idle + 1) * (fell <= rounding)
-    history.exact_steps = history.exact_steps + exact
-    if good.all() and accepted.all():
-        point.damping = np.where(point.damping > 1e-14, 0.1 * point.damping, 0.0)
-        point.values, point.cost, point.gradient, point.hessian = trial, cost, gradient, hessian
-        point.exact, point.scale = exact, scale
-        history.far_scale = np.where(exact, history.far_scale, own)
-        return
-    history.invalid = history.invalid + (cost == np.inf)
+    far_scale = point.far_scale
+    if not every(exact):
+        far_scale = np.where(exact, far_scale, diagonal(hessian)) if some(exact) else diagonal(hessian)
+    fell = point.cost - cost
+    good = fell - 0.3 * fall > -_ROUNDING
+    if not every(good) or np.count_nonzero(point.damping):
+        rejected = _adapt_damping(point, fell, fall, good).nonzero()[0]
+        if len(rejected):
+            far_scale = far_scale.copy()
+            new = trial, cost, gradient, hessian, exact, far_scale
+            old = point.values, point.cost, point.gradient, point.hessian, point.exact, point.far_scale
+            for kept, earlier in zip(new, old, strict=True):
+                kept[..., rejected] = earlier[..., rejected]
+    point.values, point.cost, point.gradient, point.hessian = trial, cost, gradient, hessian
+    point.exact, point.far_scale = exact, far_scale
+
+
+def _adapt_damping(point: Point, fell: Array, fall: Array, good: Array) -> Array:
+    """Set the damping by how well the fall in cost was predicted. Return the rejected steps."""
+    rounding = _ROUNDING + 1e-12 * np.abs(point.cost)
+    accepted, damping = fell > -rounding, point.damping
+    # In the last steps, any damping at all would only spoil the quadratic convergence.
+    lowered = 0.1 * damping * ((damping > 1e-4) | ((fall > 0.1) & (damping > 1e-14)))
+    idle = (point.idle + 1) * (fell <= rounding)
     # Each rejection in a row raises the damping faster than the one before.
-    raised = np.maximum(point.damping, 1e-4 * (history.idle > 1) + 1e-9) * np.minimum(
-        3.0**history.idle, 1e4
-    )
-    point.damping = np.where(accepted, point.damping * np.where(good, 0.1, 2.0), raised)
-    history.far_scale = np.where(accepted & ~exact, own, history.far_scale)
-    new = {"values": trial, "cost": cost, "gradient": gradient, "hessian": hessian}
-    for name, array in (new | {"exact": exact, "scale": scale}).items():
-        setattr(point, name, np.where(accepted, array, getattr(point, name)))
+    least = np.where(point.exact & (idle < 2), 1e-9, 1e-3 * (damping == 0) + 1e-4 * (idle > 1))
+    raised = np.maximum(damping, least) * np.where(accepted, 2.0, 3.0 ** np.minimum(idle, 8))
+    point.damping = np.where(good, lowered, raised)
+    point.idle = idle * (point.damping > 0)
+    point.invalid = point.invalid + (fell == -np.inf)
+    return ~accepted
 
 
 def _record(
     result: Minimum,
     point: Point,
-    history: _History,
     stepper: Stepper,
     remaining: Array,
     candidates: Array,
     options: Options,
     steps: int,
+    is_last: bool,
 ) -> Array:
     """Store the candidates that have really ended, and return which those are."""
-    chosen = np.flatnonzero(candidates)
-    if len(chosen) < len(candidates):
-        here, past, remaining = point.take(chosen), history.take(chosen), remaining[chosen]
-    else:
-        here, past = point, history
-    damped = here.damping > 0
-    out_of_steps = steps >= options.max_steps
-    if damped.any():  # damping shortens the step, and would fake an arrival
+    here, chosen = point, np.arange(len(candidates))
+    if not (is_last or every(candidates)):
+        chosen = candidates.nonzero()[0]
+        here, remaining = point.take(chosen), remaining[chosen]
+    if np.count_nonzero(here.damping):  # which shortens the step, and would fake an arrival
         remaining = stepper(here, 0 * here.damping)[2]
-    converged = here.exact & (remaining <= max(options.aim, TOLERANCE) ** 2)
-    stuck = _stuck(past, stepper)
-    if not converged.all():
+    over = here.exact & (remaining <= max(options.aim, TOLERANCE) ** 2)
+    status: Array | int = 0
+    if not every(over):
         # Parameters far from zero may be unable to come closer than their own rounding.
         spacing = (np.spacing(np.abs(here.values)) ** 2 * here.scale).sum(axis=0)
-        converged |= here.exact & (remaining <= np.minimum(spacing, 1e-2))
-    column = past.column
+        over |= here.exact & (remaining <= np.minimum(spacing, 1e-2))
+        stuck = _stuck(here, stepper)
+        status = np.where(over, 0, np.where(stuck, Status.STALLED, Status.TOO_MANY_STEPS))
+        over |= stuck | is_last
+        point.damping[chosen] *= 1e-3
+    ratio = diagonal(here.hessian) / here.far_scale
+    usual = np.logical_and.reduce((ratio > 0.03) & (ratio < 30)) & (steps < _USUAL_STEPS and not options.near)
+    column = here.column if len(chosen) < len(result.cost) else slice(None)
     result.values[:, column], result.cost[column] = here.values, here.cost
     result.gradient[:, column], result.hessian[:, :, column] = here.gradient, here.hessian
     result.remaining[column], result.evaluations[column] = remaining, steps
-    failure = np.where(stuck, Status.STALLED, Status.TOO_MANY_STEPS)
-    result.status[column] = np.where(converged, Status.CONVERGED, failure)
-    ratio = here.scale / past.far_scale
-    usual = ((ratio > 0.03) & (ratio < 30)).all(axis=0)
-    result.doubtful[column] = ~usual | (past.exact_steps > 5) | options.near
-    ended = candidates.copy()
-    ended[chosen] = converged | stuck | out_of_steps
-    if not ended.all():
-        point.damping = np.where(candidates, 1e-3 * point.damping, point.damping)
-    return ended
+    result.status[column], result.doubtful[column] = status, ~usual
+    candidates[chosen] = over
+    return candidates

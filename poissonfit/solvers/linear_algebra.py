@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy.linalg import lapack
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every
 
 # An eigenvalue below this, in a matrix scaled to a unit diagonal, is lost in rounding.
 SINGULAR = 1e-13
@@ -29,14 +29,12 @@ def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
     """Solve for `right`, of shape (size, sides, fits), and say which are positive definite."""
     size, _, fits = matrices.shape
     if fits <= size * size or size > 16:
-        solution, definite = np.empty(right.shape), np.empty(fits, dtype=bool)
+        solution, definite, diagonals = np.empty(right.shape), [], matrices.diagonal().tolist()
         for i in range(fits):
             factor, solution[:, :, i], info = lapack.dposv(matrices[:, :, i], right[:, :, i])
-            pivots = zip(
-                factor.diagonal().tolist(), matrices[:, :, i].diagonal().tolist(), strict=True
-            )
-            definite[i] = info == 0 and all(p * p > SINGULAR * d for p, d in pivots)
-        return solution, definite
+            pivots = zip(factor.diagonal().tolist(), diagonals[i], strict=True)
+            definite.append(not info and all([p * p > SINGULAR * d for p, d in pivots]))  # noqa: C419
+        return solution, np.array(definite, dtype=bool)
     # LAPACK's overhead exceeds the work on a tiny matrix, so eliminate across the fits instead.
     upper, solution = matrices.copy(), right.copy()
     for j in range(size - 1):
@@ -63,10 +61,10 @@ def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:
     """Return the Newton step, turned downhill where the matrix is not positive definite."""
     solution, definite = cholesky_solve(matrices, gradient[:, None])
     step = -solution[:, 0]
-    if not definite.all():
+    if not every(definite):
         rest = ~definite
         own = np.abs(diagonal(matrices)[:, rest])
-        unit = units(np.where(own > 0, own, scale[:, rest]))
+        unit = units(np.where(own > 0, own, np.abs(scale[:, rest])))
         eigenvalues, vectors = eigensystem((matrices[:, :, rest] * unit * unit[:, None]).T)
         vectors *= unit.T[:, :, None]
         along = np.einsum("fjk,jf->fk", vectors, gradient[:, rest])

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, some
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.edge import EdgeStepper
 from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options, levenberg_marquardt
@@ -45,7 +45,7 @@ def minimise(
         part.evaluations += spent
         result.put(columns, part)
 
-    if result.status.any():
+    if some(result.status > 0):
         invalid = np.flatnonzero(result.status == Status.INFEASIBLE)
         if len(invalid):
             limits = lower[:, invalid], upper[:, invalid]
@@ -59,7 +59,7 @@ def minimise(
 
 def _evaluate_only(objective: Objective, start: Array, rows: Array) -> Minimum:
     result = Minimum.unsolved(start, Status.INFEASIBLE)
-    result.cost, result.remaining[:], result.evaluations[:] = objective.cost(start, rows), 0, 1
+    result.cost, result.remaining[:] = objective.cost(start, rows), 0
     result.status[np.isfinite(result.cost)] = Status.CONVERGED
     return result
 
@@ -71,7 +71,7 @@ def _settle_on_bounds(
     below, above = result.values - lower, upper - result.values
     gap = np.minimum(below, above)
     close = (gap > 0) & (gap * gap * np.abs(diagonal(result.hessian)) < 8 * TOLERANCE**2)
-    if not close.any():
+    if not some(close):
         return
     close &= (result.status == Status.CONVERGED) & (diagonal(result.hessian) > 0)
     for j in np.flatnonzero(close.any(axis=1)):
@@ -81,4 +81,4 @@ def _settle_on_bounds(
         cost = objective.cost(values, rows[columns])
         better = cost <= result.cost[columns] + 1e-9
         result.values[:, columns[better]] = values[:, better]
-        result.cost[columns[better]] = cost[better]
+        result.cost[columns[better]], result.doubtful[columns[better]] = cost[better], True

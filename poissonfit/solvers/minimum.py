@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -57,11 +57,11 @@ class Columns:
     """Arrays that have the fits on their last axis."""
 
     def take(self, columns: Array) -> Self:
-        return type(self)(*(getattr(self, f.name).take(columns, axis=-1) for f in fields(self)))
+        return type(self)(*[array.take(columns, -1) for array in vars(self).values()])
 
     def put(self, columns: Array, part: Self) -> None:
-        for f in fields(self):
-            getattr(self, f.name)[..., columns] = getattr(part, f.name)
+        for name, array in vars(self).items():
+            array[..., columns] = getattr(part, name)
 
 
 @dataclass
@@ -84,17 +84,23 @@ class Minimum(Columns):
     doubtful: Array
     edges: Array
 
+    @property
+    def converged(self) -> Array:
+        converged: Array = self.status == 0  # comparing an array with an enum member is slow
+        return converged
+
     @classmethod
     def unsolved(cls, values: Array, status: Status) -> Minimum:
         size, fits = values.shape
+        far = np.full(fits, np.inf)
         return cls(
             values.copy(),
-            np.full(fits, np.inf),
+            far.copy(),
             np.zeros((size, fits)),
             np.zeros((size, size, fits)),
-            np.full(fits, np.inf),
-            np.full(fits, status, dtype=np.int8),
-            np.zeros(fits, dtype=np.int64),
+            far,
+            np.full(fits, int(status), dtype=np.int8),
+            np.ones(fits, dtype=np.int64),
             np.zeros(fits, dtype=bool),
             np.empty(fits, dtype=object),
         )

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from poissonfit.common import Array
-from poissonfit.solvers.linear_algebra import descent_step, identity, restricted
+from poissonfit.common import Array, every, some
+from poissonfit.solvers.linear_algebra import descent_step, diagonal, identity, restricted
 from poissonfit.solvers.minimum import Columns
 
 # Far from the minimum, a step covers at most this share of the way to a bound. Landing on
@@ -25,8 +25,17 @@ class Point(Columns):
     gradient: Array
     hessian: Array
     exact: Array  # whether `hessian` is the true one
-    scale: Array  # the diagonal that the damping multiplies
+    far_scale: Array  # the diagonal of the last one that was not
     damping: Array
+    column: Array  # in the result
+    idle: Array  # damped steps since the cost last fell
+    invalid: Array  # trials so far that left the valid region
+
+    @property
+    def scale(self) -> Array:
+        """The positive diagonal that the damping multiplies."""
+        own = np.abs(diagonal(self.hessian))
+        return np.where(own > 0, own, np.abs(self.far_scale))
 
 
 def held_at_bounds(values: Array, gradient: Array, lower: Array, upper: Array) -> Array:
@@ -37,24 +46,24 @@ def held_at_bounds(values: Array, gradient: Array, lower: Array, upper: Array) -
 def bounded_step(point: Point, damping: Array) -> tuple[Array, Array, Array]:
     """Return a trial point, the predicted fall in cost to it, and that fall without new bounds."""
     values, gradient, matrix = point.values, point.gradient, point.hessian
-    if damping.any():
+    if np.count_nonzero(damping):
         matrix = matrix + identity(len(values)) * (damping * point.scale)
-    below, above = point.lower - values, point.upper - values
-    free = np.minimum(-below, above) > 0
-    if free.all():
-        step = descent_step(matrix, gradient, point.scale)
+    free = (point.lower < values) & (values < point.upper)
+    if every(free):
+        step = descent_step(matrix, gradient, point.far_scale)
     else:
         free = ~held_at_bounds(values, gradient, point.lower, point.upper)
-        step = descent_step(restricted(matrix, free), gradient * free, point.scale)
-    remaining = -0.5 * (gradient * step).sum(axis=0)
-    crossing = (step < _APPROACH * below) | (step > _APPROACH * above)
-    if not crossing.any():
+        step = descent_step(restricted(matrix, free), gradient * free, point.far_scale)
+    remaining = -0.5 * np.add.reduce(gradient * step)
+    beyond = values + step / _APPROACH
+    crossing = (beyond < point.lower) | (beyond > point.upper)
+    if not some(crossing):
         return values + step, remaining, remaining
 
     trial, fall = values + step, remaining.copy()
-    some = np.flatnonzero(crossing.any(axis=0))
-    trial[:, some], fall[some] = _stop_at_bounds(
-        point.take(some), matrix[:, :, some], step[:, some], free[:, some]
+    stopped = np.flatnonzero(crossing.any(axis=0))
+    trial[:, stopped], fall[stopped] = _stop_at_bounds(
+        point.take(stopped), matrix[:, :, stopped], step[:, stopped], free[:, stopped]
     )
     return trial, fall, remaining
 
@@ -66,13 +75,13 @@ def _stop_at_bounds(point: Point, matrix: Array, step: Array, free: Array) -> tu
     below, above = reach * (point.lower - values), reach * (point.upper - values)
     for _ in range(len(values)):
         crossing = free & ((step < below) | (step > above))
-        if not crossing.any():
+        if not some(crossing):
             break
         free = free & ~crossing
         fixed = np.where(free, 0.0, np.clip(step, below, above))
         pull = (gradient + (matrix * fixed).sum(axis=1)) * free
-        step = np.where(free, descent_step(restricted(matrix, free), pull, point.scale), fixed)
+        step = np.where(free, descent_step(restricted(matrix, free), pull, point.far_scale), fixed)
     fall = -(step * (gradient + 0.5 * (matrix * step).sum(axis=1))).sum(axis=0)
     trial = np.where(step <= point.lower - values, point.lower, values + step)
     trial = np.where(step >= point.upper - values, point.upper, trial)
-    return np.clip(trial, point.lower, point.upper), fall
+    return np.clip(trial, point.lower, point.upper), np.abs(fall)

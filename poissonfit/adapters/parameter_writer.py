@@ -1,0 +1,78 @@
+"""Build lmfit's Parameters from our table.
+
+lmfit's constructors would take longer than the fit itself, mostly to set up an interpreter and to
+parse the expressions. So we copy objects that lmfit built once. The result is ordinary Parameters.
+"""
+
+import copy
+import functools
+import types
+from collections.abc import Mapping
+from typing import Any
+
+from lmfit import Parameter, Parameters
+
+from poissonfit.prediction.parameters import ParameterTable, parse
+
+
+@functools.cache
+def _blank() -> Parameters:
+    return Parameters()
+
+
+@functools.lru_cache(maxsize=4096)
+def _prototype(expression: str | None) -> dict[str, Any]:
+    attributes = vars(Parameter("prototype", 0.0))
+    if expression is None:
+        return attributes
+    tree, names = _blank()._asteval.parse(expression), sorted(parse(expression)[1])
+    return attributes | {"_expr": expression, "_expr_ast": tree, "_expr_deps": names}
+
+
+def _clone(original: Any) -> Any:
+    """Return a copy that shares no list, set or dict with the original."""
+    clone = type(original).__new__(type(original))
+    vars(clone).update(
+        {k: v.copy() if type(v) in (list, set, dict) else v for k, v in vars(original).items()}
+    )
+    return clone
+
+
+def _new_parameters() -> Parameters:
+    params = _clone(_blank())
+    interpreter = params._asteval = _clone(params._asteval)
+    interpreter.node_handlers = {
+        node: types.MethodType(handler.__func__, interpreter)
+        for node, handler in interpreter.node_handlers.items()
+    }
+    if hasattr(params, "_ast_msgs"):
+        params._ast_msgs = interpreter.writer = interpreter.err_writer = _clone(params._ast_msgs)
+    return params
+
+
+def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Parameters:
+    """Return new Parameters at `values`, whose initial values are the table's."""
+    params = _new_parameters()
+    symbols = params._asteval.symtable
+    symbols.update(table.symbols)
+    for name, s in table.settings.items():
+        parameter = Parameter.__new__(Parameter)
+        symbols[name] = values.get(name, s.value)
+        vars(parameter).update(
+            _prototype(s.expr),
+            name=name,
+            min=s.min,
+            max=s.max,
+            brute_step=s.brute_step,
+            init_value=s.value,
+            user_data=s.user_data and copy.deepcopy(s.user_data),
+            _val=symbols[name],
+            _vary=s.vary and s.expr is None,
+            _expr_eval=params._asteval,
+        )
+        dict.__setitem__(params, name, parameter)
+    if not values.keys() >= set(table.derived):
+        params.update_constraints()
+    for parameter in params.values():
+        parameter.setup_bounds()
+    return params

@@ -1,0 +1,64 @@
+"""Expected counts with their first and second derivatives."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from poissonfit.common import Array
+
+
+class Pairs:
+    """Which second derivatives are present, and where they go in a Hessian."""
+
+    def __init__(self, pairs: Sequence[tuple[int, int]]) -> None:
+        self.pairs = list(pairs)
+        entries = [(j, k, n) for n, (j, k) in enumerate(pairs)]
+        entries += [(k, j, n) for j, k, n in entries if j != k]
+        self._row, self._column, self._source = np.array(entries, dtype=int).reshape(-1, 3).T
+
+    def add_to(self, hessian: Array, second_derivatives: Array) -> None:
+        if self.pairs:
+            hessian[self._row, self._column] += second_derivatives.take(self._source, 0)
+
+
+NO_PAIRS = Pairs([])
+
+
+class Derivatives(NamedTuple):
+    """`arrays` has shape (entries, fits, bins), and starts with the expected counts.
+
+    The other entries are the first derivatives and then the second ones. If there are
+    `coefficients`, of shape (fits, derivatives, entries - 1), the derivatives are those
+    combinations of them instead; first derivatives need only `first_order` of the entries.
+    """
+
+    arrays: Array
+    pairs: Pairs = NO_PAIRS
+    coefficients: Array | None = None
+    first_order: int = 0
+
+    def on(self, arrays: Array) -> "Derivatives":
+        """Return the derivatives after a linear map has been applied to the arrays."""
+        return self if arrays is self.arrays else Derivatives(arrays, *self[1:])
+
+    def stack(self) -> Array:
+        """Return the expected counts and each derivative, with shape (entries, fits, bins)."""
+        if self.coefficients is None:
+            return self.arrays
+        derivatives = self.coefficients @ self.arrays[1:].transpose(1, 0, 2)
+        return np.concatenate([self.arrays[:1], derivatives.transpose(1, 0, 2)])
+
+    def chain(self, size: int, slope: Array, curvature: Array) -> tuple[Array, Array]:
+        """Return the gradient and Hessian of a sum over bins with this slope and curvature."""
+        basis = self.arrays[1:].transpose(1, 0, 2)
+        sums = basis @ slope[:, :, None]
+        if self.coefficients is None:
+            jacobian = basis[:, :size]
+        else:
+            sums = self.coefficients @ sums
+            jacobian = self.coefficients[:, :size, : self.first_order] @ basis[:, : self.first_order]
+        hessian = ((jacobian * curvature[:, None]) @ jacobian.transpose(0, 2, 1)).transpose(1, 2, 0)
+        sums = sums[:, :, 0].T
+        self.pairs.add_to(hessian, sums[size:])
+        return sums[:size], hessian
