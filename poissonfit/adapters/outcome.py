@@ -36,8 +36,12 @@ from poissonfit.inference.scan import scan
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.prediction.parameters import ParameterTable
-from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options
+from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimum import Status
+
+
+# One fit goes beyond the stopping rule, so that printed digits do not depend on the start.
+_AIM = 2e-5
 
 
 class Outcome(PickledByValue):
@@ -71,7 +75,7 @@ class Outcome(PickledByValue):
         self.method = method_name(self.method)
         solver = find_solver(self.method, self.kws, limit)
         watch = None if self.iter_cb is None else self._watcher(objective, self.iter_cb)
-        options = Options(aim=_aim(objective), max_steps=limit or Options.max_steps, watch=watch)
+        options = Options(aim=_AIM, max_steps=limit or Options.max_steps, watch=watch)
         start = objective.table.start(objective.names)
         with np.errstate(all="ignore"):
             fitted = estimate(objective, start, FIRST_ROW, options, solver, restart=limit is None)
@@ -519,15 +523,6 @@ class Outcome(PickledByValue):
 
     def _repr_html_(self, show_correl: bool = True, min_correl: float = 0.1) -> str:
         return report.as_html(self._sections(), show_correl, min_correl)
-
-
-def _aim(objective: Objective) -> float:
-    """Return how close to come to the minimum, in standard errors.
-
-    Errors change by about distance / √counts, so small samples go beyond the stopping rule.
-    """
-    counts = sum(float(term.observed[0].sum()) for term, _ in objective.count_parts())
-    return min(TOLERANCE, max(1e-5, 1e-6 * counts))
 
 
 def same_counts(now: Array, then: Array) -> bool:

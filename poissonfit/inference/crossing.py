@@ -1,15 +1,16 @@
 """Find where profiles rise by a given amount: all ends of all intervals in one search."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every, some
 from poissonfit.inference.profile import DerivedProfile, FreeProfile
 from poissonfit.solvers.minimum import Columns
 
 _MOST_ROUNDS = 80
-_CLOSE = 3e-3  # in standard errors; a last Newton step then removes most of the rest
+_NEAR = 0.06  # standard errors, over which a smooth profile is extrapolated
 _NO_END = 1e9  # times the first guess
 
 
@@ -40,10 +41,12 @@ class Paths(Columns):
 
 
 @dataclass
-class _Bracket(Columns):
+class _Search(Columns):
     """Distances known to be inside and outside the interval, with the root of the rise there."""
 
     path: Array
+    bound: Array
+    room: Array  # the distance to it
     inner: Array
     inner_root: Array
     inner_values: Array
@@ -51,9 +54,23 @@ class _Bracket(Columns):
     outer_root: Array
     last: Array
     last_values: Array
+    lean: Array
     distance: Array  # to try next
     growth: Array
     retried: Array
+
+
+class _Probe(NamedTuple):
+    """One point on each profile. Where `close`, its estimate of the `crossing` is final."""
+
+    distance: Array
+    cost: Array
+    root: Array
+    values: Array
+    crossing: Array
+    close: Array
+    inside: Array
+    trusted: Array
 
 
 def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
@@ -61,108 +78,107 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
     count = len(paths.origin)
     bound = np.where(paths.direction > 0, profile.upper, profile.lower)
     room = np.abs(bound - paths.origin)
-    ends = Ends(
-        np.where(room == 0, bound, np.nan), room == 0, paths.values.copy(), paths.cost.copy()
-    )
+    ends = Ends(np.where(room == 0, bound, np.nan), room == 0, paths.values.copy(), paths.cost.copy())
     zero, far = np.zeros(count), np.full(count, np.inf)
-    state = _Bracket(
-        np.arange(count), zero, zero, paths.values, far, far, zero, paths.values,
-        np.minimum(paths.guess, room), np.full(count, 3.0), np.zeros(count, dtype=bool),
+    state = _Search(
+        np.arange(count), bound, room, zero, zero, paths.values, far, far, zero, paths.values,
+        paths.lean, np.minimum(paths.guess, room), zero + 3, zero > 0,
     )  # fmt: skip
-    going = np.flatnonzero(room > 0)
-    lean = paths.lean
+    going = (room > 0).nonzero()[0]
     for round_number in range(_MOST_ROUNDS):
         if not len(going):
             break
         if len(going) < len(state.path):
-            state, paths, lean = state.take(going), paths.take(going), lean[:, going]
-            bound, room = bound[going], room[going]
-        on_bound = state.distance >= room
-        targets = np.where(on_bound, bound, paths.origin + paths.direction * state.distance)
-        start = state.last_values + lean * (state.distance - state.last)
-        found = profile.at(state.path, targets, np.where(state.retried, state.inner_values, start))
-        valid = np.isfinite(found.cost)
-        reached = np.where(valid, paths.direction * (found.quantity - paths.origin), state.distance)
-        root = np.sqrt(np.maximum(found.cost - paths.cost, 0.0))
-        miss = paths.sigma - root
-        newton = reached + miss * 2 * root / (paths.direction * found.slope)
-        # A fit that did not settle overstates the rise, so only a low value from it can be trusted.
-        trusted = found.settled | (miss > 0)
-        inside, outside = miss > 0, (miss <= 0) & (trusted | state.retried)
-        ends.lowest_cost[state.path] = np.minimum(ends.lowest_cost[state.path], found.cost)
-
-        levelled = root < state.inner_root + 1e-3
-        lean = _update(state, paths, found.values, reached, root, inside, outside, valid)
-        close = (np.abs(miss) < _CLOSE) & trusted
-        usable = (newton > state.inner) & (newton < state.outer) & (root > 0.01 * paths.sigma)
-        if round_number > 8 and round_number % 2:  # Newton's method is creeping
-            usable &= close
-        width = state.outer - state.inner
-        at_edge = state.outer_root == np.inf
-        resolution = np.maximum(
-            1e-6 * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(targets))
-        )
-        narrow = width <= resolution
-        # A derived quantity that does not follow its target has met a limit of the parameters.
-        blocked = inside & (reached < 0.5 * state.distance) & ~close
-        distance = np.where(close, np.where(usable, np.minimum(newton, room), reached), state.inner)
-        end = paths.origin + paths.direction * distance
-        stopped = inside & on_bound & (reached >= room)
-        end = np.where(stopped, bound, end)
-        endless = inside & levelled & (reached > _NO_END * paths.guess)
-        end = np.where(endless, paths.direction * np.inf, end)
-        end = np.where(narrow & ~close & ~trusted, np.nan, end)
-        done = close | stopped | endless | narrow | blocked
-        finished = state.path[done]
-        ends.end[finished] = end[done]
-        ends.at_limit[finished] = (stopped | blocked | (narrow & at_edge))[done]
-        ends.values[:, finished] = np.where(close, found.values, state.inner_values)[:, done]
-        going = np.flatnonzero(~done)
-        if len(going):
-            _choose_next(state, paths, newton + (state.distance - reached), usable, trusted, room)
+            state, paths = state.take(going), paths.take(going)
+        probe = _probe(profile, state, paths)
+        ends.lowest_cost[state.path] = np.minimum(ends.lowest_cost[state.path], probe.cost)
+        done = probe.close
+        if some(done):
+            ends.end[state.path[done]] = (paths.origin + paths.direction * probe.crossing)[done]
+            ends.values[:, state.path[done]] = probe.values[:, done]
+            if every(done):
+                break
+        levelled = probe.root < state.inner_root + 1e-3
+        _narrow(state, paths, probe)
+        going = (~(done | _other_ends(ends, state, paths, probe, levelled))).nonzero()[0]
+        _choose_next(state, paths, probe, creeping=round_number > 8 and round_number % 2 == 1)
     return ends
 
 
-def _update(
-    state: _Bracket,
-    paths: Paths,
-    values: Array,
-    reached: Array,
-    root: Array,
-    inside: Array,
-    outside: Array,
-    valid: Array,
-) -> Array:
-    """Narrow the bracket, and return the direction in which to extrapolate the parameters."""
+def _probe(profile: FreeProfile | DerivedProfile, state: _Search, paths: Paths) -> _Probe:
+    """Fit at the next distance, and estimate from there where the profile crosses."""
+    targets = np.where(state.distance >= state.room, state.bound, paths.origin + paths.direction * state.distance)
+    start = state.last_values + state.lean * (state.distance - state.last)
+    found = profile.at(state.path, targets, np.where(state.retried, state.inner_values, start))
+    reached = np.where(found.cost < np.inf, paths.direction * (found.quantity - paths.origin), state.distance)
+    root = np.sqrt(np.maximum(found.cost - paths.cost, 0.0))
+    miss = paths.sigma - root
+    # Distance as a parabola in the root: through here, with this slope, and through the minimum.
+    rate = 2 * root / (paths.direction * found.slope)
+    bend = (rate - reached / root) / root
+    correction = bend * miss * miss
+    crossing = reached + rate * miss + correction * (np.abs(miss) < 0.3 * root)
+    nearby = np.abs(miss) / np.minimum(paths.sigma, 1.0)
+    smooth = (nearby < _NEAR) & (np.abs(correction) < 2e-4 * rate) & (rate < 2 * reached / root)
+    sound = found.settled & (np.abs(crossing - reached) < 0.1 * reached) & (crossing < state.room)
+    close = (sound & smooth) | (found.settled & (nearby < 1e-4))
+    # A fit that did not settle overstates the rise, so only a low value from it can be trusted.
+    trusted = found.settled | (miss > 0)
+    crossing = np.where(close & ~sound, reached, crossing)
+    return _Probe(reached, found.cost, root, found.values, crossing, close, miss > 0, trusted)
+
+
+def _narrow(state: _Search, paths: Paths, probe: _Probe) -> None:
+    """Update the bracket, and the line along which to extrapolate the parameters."""
+    inside, outside = probe.inside, ~probe.inside & (probe.trusted | state.retried)
     # Extrapolate from the new point only if it is near enough to be on the same branch.
-    near = valid & (inside | outside) & (root < 2 * paths.sigma)
-    moved = reached - state.inner
-    lean = np.where(near & (moved != 0), (values - state.inner_values) / moved, 0.0)
-    state.inner = np.where(inside, reached, state.inner)
-    state.inner_root = np.where(inside, root, state.inner_root)
-    state.inner_values = np.where(inside, values, state.inner_values)
-    state.outer = np.where(outside, reached, state.outer)
-    state.outer_root = np.where(outside, root, state.outer_root)
-    state.last = np.where(near, reached, state.inner)
-    state.last_values = np.where(near, values, state.inner_values)
-    return lean
+    near = (inside | outside) & (probe.root < 2 * paths.sigma)
+    moved = probe.distance - state.inner
+    state.lean = np.where(near & (moved != 0), (probe.values - state.inner_values) / moved, 0.0)
+    state.inner = np.where(inside, probe.distance, state.inner)
+    state.inner_root = np.where(inside, probe.root, state.inner_root)
+    state.inner_values = np.where(inside, probe.values, state.inner_values)
+    state.outer = np.where(outside, probe.distance, state.outer)
+    state.outer_root = np.where(outside, probe.root, state.outer_root)
+    state.last = np.where(near, probe.distance, state.inner)
+    state.last_values = np.where(near, probe.values, state.inner_values)
 
 
-def _choose_next(
-    state: _Bracket, paths: Paths, newton: Array, usable: Array, trusted: Array, room: Array
-) -> None:
-    share = (paths.sigma - state.inner_root) / (state.outer_root - state.inner_root)
-    share = np.where(
-        state.outer_root == np.inf, 0.5, np.clip(share, np.where(state.inner > 0, 0.2, 1e-3), 0.8)
-    )
-    between = state.inner + share * (state.outer - state.inner)
-    farthest = state.distance * state.growth
-    bracketed = state.outer < np.inf
-    distance = np.where(
-        usable,
-        np.minimum(newton, np.where(bracketed, np.inf, farthest)),
-        np.where(bracketed, between, farthest),
-    )
-    state.growth = np.where(distance == farthest, np.minimum(state.growth * 2, 100.0), state.growth)
-    state.retried = ~trusted & ~state.retried
-    state.distance = np.where(state.retried, state.distance, np.minimum(distance, room))
+def _other_ends(ends: Ends, state: _Search, paths: Paths, probe: _Probe, levelled: Array) -> Array:
+    """Record the paths that end without a smooth crossing, and return which those are."""
+    at_edge = state.outer_root == np.inf
+    end = paths.origin + paths.direction * state.inner
+    resolution = np.maximum(1e-6 * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(end)))
+    narrow = state.outer - state.inner <= resolution
+    on_bound = probe.inside & (probe.distance >= state.room)
+    # A derived quantity that does not follow its target has met a limit of the parameters.
+    blocked = probe.inside & (probe.distance < 0.5 * state.distance)
+    endless = probe.inside & levelled & (probe.distance > _NO_END * paths.guess)
+    done: Array = (on_bound | endless | narrow | blocked) & ~probe.close
+    if some(done):
+        special = [on_bound, endless, ~probe.trusted]
+        end = np.select(special, [state.bound, paths.direction * np.inf, np.nan], end)
+        finished = state.path[done]
+        ends.end[finished], ends.values[:, finished] = end[done], state.inner_values[:, done]
+        ends.at_limit[finished] = (on_bound | blocked | (narrow & at_edge))[done]
+    return done
+
+
+def _choose_next(state: _Search, paths: Paths, probe: _Probe, creeping: bool) -> None:
+    """Go to the estimated crossing if that is safe; else divide the bracket, or reach further."""
+    usable = (probe.crossing > state.inner) & (probe.crossing < state.outer) & (not creeping)
+    usable &= probe.root > 0.01 * paths.sigma
+    # A spring stops short of its target, so aim past the crossing by as much.
+    distance = probe.crossing * state.distance / probe.distance
+    bracketed, farthest = state.outer < np.inf, state.distance * state.growth
+    if not every(usable):
+        share = (paths.sigma - state.inner_root) / (state.outer_root - state.inner_root)
+        share = np.clip(share, np.where(state.inner > 0, 0.2, 1e-3), 0.8)
+        share[state.outer_root == np.inf] = 0.5
+        between = state.inner + share * (state.outer - state.inner)
+        distance = np.where(usable, distance, np.where(bracketed, between, np.inf))
+    reaching = ~bracketed & (distance >= farthest)
+    state.growth = np.minimum(state.growth * (1 + reaching), 100.0)
+    state.retried = ~(probe.trusted | state.retried)
+    distance = np.minimum(np.where(reaching, farthest, distance), state.room)
+    state.distance = np.where(state.retried, state.distance, distance)

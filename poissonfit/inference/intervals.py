@@ -10,7 +10,7 @@ from poissonfit.inference.crossing import Ends, Paths, find_ends
 from poissonfit.inference.derived import gradients
 from poissonfit.inference.profile import DerivedProfile, FreeProfile
 from poissonfit.objective.objective import Objective
-from poissonfit.solvers.linear_algebra import diagonal
+from poissonfit.solvers.linear_algebra import diagonal, identity
 
 
 def require_likelihood(objective: Objective) -> None:
@@ -87,17 +87,18 @@ def _search(
     direction: Array,
 ) -> Ends:
     scale = first_scale(estimate)
-    origins, slopes = gradients(objective, names, estimate.values, scale)
+    position = np.array([objective.names.index(n) if n in objective.names else -1 for n in names])
+    if every(position >= 0):
+        origins, slopes = estimate.values[position], identity(len(scale))[position]
+    else:
+        origins, slopes = gradients(objective, names, estimate.values, scale)
     # Each quantity's covariance with the parameters shows how they follow it.
-    shared = np.einsum("jkf,qkf->jqf", estimate.covariance, slopes)
-    variance = np.einsum("jqf,qjf->qf", shared, slopes)
-    rough = np.sqrt(((slopes * scale) ** 2).sum(axis=1))
-    rough = np.where(rough > 0, rough, np.where(origins != 0, np.abs(origins), 1.0))
-    regular = variance > 1e-12 * rough**2
-    width, lean = (
-        np.where(regular, np.sqrt(variance), rough),
-        np.where(regular, shared / variance, 0.0),
-    )
+    shared = np.add.reduce(estimate.covariance * slopes[:, None], 2)
+    variance, rough = np.add.reduce(shared * slopes, 1), np.add.reduce((slopes * scale) ** 2, 1)
+    width, lean = np.sqrt(variance), (shared / variance[:, None]).transpose(1, 0, 2)
+    if not every(regular := variance > 1e-12 * rough):
+        rough = np.where(rough > 0, np.sqrt(rough), np.where(origins != 0, np.abs(origins), 1.0))
+        width, lean = np.where(regular, width, rough), np.where(regular, lean, 0.0)
     paths = Paths(
         origins[which, fit],
         estimate.values[:, fit],
@@ -107,8 +108,7 @@ def _search(
         sigma * width[which, fit],
         direction * lean[:, which, fit],
     )
-    position = np.array([objective.names.index(n) if n in objective.names else -1 for n in names])
-    if (position >= 0).all():
+    if every(position >= 0):
         return find_ends(FreeProfile(objective, position[which], rows[fit]), paths)
     ends = Ends(
         paths.origin.copy(), np.zeros(len(fit), dtype=bool), paths.values.copy(), paths.cost.copy()
@@ -126,6 +126,8 @@ def _search(
 
 def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:
     """Warn about ends that were not found, and about profiles that fell below the minimum."""
+    if not some(np.isnan(ends.end) | (ends.lowest_cost < cost - 0.01)):
+        return
     for name, end, lowest in zip(names, ends.end, ends.lowest_cost, strict=True):
         if some(np.isnan(end)):
             warn(

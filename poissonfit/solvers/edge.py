@@ -84,7 +84,7 @@ class EdgeStepper:
             )
             self._watched |= negative
         self.normals = (self._forces[:, None] * jacobian)[self._forces > 0]
-        self.gradient = gradient - self._forces @ jacobian
+        self.gradient = gradient + self.hessian @ (trial - values) - self._forces @ jacobian
         return trial[:, None], np.array([abs(fall)]), np.array([remaining])
 
     def _expected(self, values: Array) -> Array:

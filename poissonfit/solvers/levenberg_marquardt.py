@@ -68,7 +68,7 @@ def levenberg_marquardt(
         if steps >= _INVALID_TRIALS:  # no fit can be stuck sooner
             ended |= _stuck(point, stepper)
         if steps >= last_step or some(ended):
-            ended = _record(result, point, stepper, remaining, ended, options, steps, steps >= last_step)
+            ended = _record(result, point, stepper, trial, remaining, ended, options, steps, steps >= last_step)
             if aborted:
                 result.status[point.column] = Status.ABORTED
             if every(ended):
@@ -129,6 +129,7 @@ def _record(
     result: Minimum,
     point: Point,
     stepper: Stepper,
+    trial: Array,
     remaining: Array,
     candidates: Array,
     options: Options,
@@ -139,9 +140,9 @@ def _record(
     here, chosen = point, np.arange(len(candidates))
     if not (is_last or every(candidates)):
         chosen = candidates.nonzero()[0]
-        here, remaining = point.take(chosen), remaining[chosen]
+        here, trial, remaining = point.take(chosen), trial.take(chosen, 1), remaining[chosen]
     if np.count_nonzero(here.damping):  # which shortens the step, and would fake an arrival
-        remaining = stepper(here, 0 * here.damping)[2]
+        trial, _, remaining = stepper(here, 0 * here.damping)
     over = here.exact & (remaining <= max(options.aim, TOLERANCE) ** 2)
     status: Array | int = 0
     if not every(over):
@@ -156,7 +157,8 @@ def _record(
     usual = np.logical_and.reduce((ratio > 0.03) & (ratio < 30)) & (steps < _USUAL_STEPS and not options.near)
     column = here.column if len(chosen) < len(result.cost) else slice(None)
     result.values[:, column], result.cost[column] = here.values, here.cost
-    result.gradient[:, column], result.hessian[:, :, column] = here.gradient, here.hessian
+    gradient = here.gradient + np.add.reduce(here.hessian * (trial - here.values), 1)
+    result.gradient[:, column], result.hessian[:, :, column] = gradient, here.hessian
     result.remaining[column], result.evaluations[column] = remaining, steps
     result.status[column], result.doubtful[column] = status, ~usual
     candidates[chosen] = over

@@ -69,7 +69,7 @@ class Minimum(Columns):
     """Where each fit ended.
 
     `remaining` is how much further the cost is predicted to fall, which is also the squared
-    distance to the minimum in standard errors. `doubtful` marks an approach unlike that to a
+    distance to the minimum in standard errors. `gradient` is predicted for there. `doubtful` marks an approach unlike that to a
     regular minimum. `edges` holds None, or the gradients of the bins held at zero expectation,
     times their multipliers; the gradient and Hessian are then those of the Lagrangian.
     """
