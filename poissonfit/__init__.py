@@ -7,6 +7,9 @@ from poissonfit.adapters.loading import load_modelresult
 from poissonfit.adapters.model_reader import cumulative
 from poissonfit.adapters.patch import patch_lmfit, unpatch_lmfit
 from poissonfit.adapters.result import FitResult
+from poissonfit.adapters.many import BatchResult, fit_many
+from poissonfit.adapters.toy_study import ToyStudy, toy_study
+from poissonfit.adapters.toy_summary import ToySummary
 from poissonfit.common import FitWarning, InputError
 from poissonfit.data.histogram import Histogram
 from poissonfit.inference.count_interval import count_interval
@@ -17,6 +20,7 @@ from poissonfit.statistics.base import Statistic
 __version__ = "0.1.0"
 
 __all__ = [
+    "BatchResult", "ToyStudy", "ToySummary", "fit_many", "toy_study",
     "Cost",
     "CostSum",
     "FitResult",

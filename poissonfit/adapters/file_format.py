@@ -33,16 +33,10 @@ def _table(table: ParameterTable) -> dict[str, Any]:
 
 def _problem(problem: Problem) -> dict[str, Any]:
     data, statistic = problem.data, problem.statistic
-    facts = {
-        "counts": data.counts,
-        "edges": data._axes,
-        "mask": data.mask,
-        "exposure": data.exposure,
-    }
     is_built_in = BUILT_IN.get(statistic.name) is statistic
     return {
         "model": encode_model(problem.model),
-        "data": {"kind": type(data).__name__, "arguments": encode(facts, "data")},
+        "data": {"kind": type(data).__name__, "arguments": encode(data._arguments(), "data")},
         "cost": statistic.name if is_built_in else encode(statistic, statistic.name),
         "variables": encode(problem.variables, "variables"),
         "axis_names": problem.axis_names,

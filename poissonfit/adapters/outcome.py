@@ -18,7 +18,7 @@ from poissonfit.adapters import lmfit_confidence, plots, posterior, report
 from poissonfit.adapters.methods import find_solver, method_name
 from poissonfit.adapters.parameter_reader import read_parameters
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.adapters.pickling import PickledByValue
+from poissonfit.pickling import PickledByValue
 from poissonfit.common import Array, InputError, warn
 from poissonfit.inference import messages
 from poissonfit.inference.covariance import Estimate

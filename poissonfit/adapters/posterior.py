@@ -6,7 +6,7 @@ from typing import Any
 import lmfit
 import numpy as np
 
-from poissonfit.adapters.pickling import PickledByValue
+from poissonfit.pickling import PickledByValue
 from poissonfit.common import Array, InputError, import_extra
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.intervals import first_scale, require_likelihood

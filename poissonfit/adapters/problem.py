@@ -14,14 +14,14 @@ from poissonfit.adapters.model_reader import LmfitFunction, as_model, required_v
 from poissonfit.adapters.parameter_reader import check_start, read_parameters
 from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.data.convert import as_data
-from poissonfit.data.histogram import Histogram
+from poissonfit.data.base import Data
 from poissonfit.objective.counts import CountTerm
 from poissonfit.prediction.choose import predict
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.prediction.sampling import Bins
 from poissonfit.statistics.base import Statistic
-from poissonfit.statistics.names import find_statistic
+from poissonfit.statistics.names import statistic_for
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Problem:
     """A model, its data, a statistic and the parameters' settings."""
 
     model: Model
-    data: Histogram
+    data: Data
     statistic: Statistic
     table: ParameterTable
     variables: dict[str, Any]
@@ -85,12 +85,17 @@ def read_problem(
     if nan_policy not in ("raise", "omit", "propagate"):
         raise unknown_name("nan_policy", nan_policy, ["raise", "omit", "propagate"])
     data = as_data(data, omit_nan=nan_policy == "omit")
-    statistic = find_statistic("poisson" if cost is None else cost)
+    statistic = statistic_for(data, cost)
     axes = 0 if data._axes is None else len(data._axes)
+    if 0 < axes < data.counts.ndim:
+        raise InputError(
+            f"edges: the counts have {data.counts.ndim} dimensions, but there are edges for {axes}. "
+            "Give edges for each axis, or fit the rows one by one with pf.fit_many."
+        )
 
     plain_function = not isinstance(model, Model)
     if plain_function:
-        arrays = [name for name, value in keywords.items() if _is_array(value)]
+        arrays = [name for name, value in keywords.items() if is_array(value)]
         valued = {*keywords, *(params if isinstance(params, Mapping) else ())} - set(arrays)
         model = as_model(model, valued, arrays, axes)
     known = {*model.param_names, *(model.prefix + hint for hint in model.param_hints)}
@@ -126,7 +131,7 @@ def _takes(model: Model, name: str) -> bool:
     )
 
 
-def _is_array(value: Any) -> bool:
+def is_array(value: Any) -> bool:
     return not isinstance(value, Mapping | Parameter) and (
         isinstance(value, list | tuple) or np.ndim(value) > 0
     )
@@ -134,7 +139,7 @@ def _is_array(value: Any) -> bool:
 
 def copied(value: Any) -> Any:
     """Copy a numeric array as float64, as lmfit converts it; leave anything else alone."""
-    if not _is_array(value):
+    if not is_array(value):
         return value
     try:
         array = np.asarray(value)

@@ -76,37 +76,45 @@ def warn_if_fractional(counts: Array, argument: str = "counts") -> None:
 def per_bin(value: Any, shape: tuple[int, ...], argument: str) -> Array:
     """Return one number for each bin, from a scalar or an array of the counts' shape."""
     array = real_array(value, argument)
-    if array.ndim == 0:
-        return np.full(shape, array)
-    if array.shape != shape:
+    if not _fills(array, shape):
         raise InputError(
             f"{argument}: its shape is {array.shape}, but the counts have shape {shape}. "
             "Pass one number, or one for each bin."
         )
-    return array
+    return np.broadcast_to(array, shape)
+
+
+def _fills(array: Array, shape: tuple[int, ...]) -> bool:
+    """Return whether an array has the last dimensions of `shape`, so that rows can share it."""
+    return array.ndim <= len(shape) and array.shape == shape[len(shape) - array.ndim :]
 
 
 def checked_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     """Return a copy of a boolean mask of the counts' shape."""
     array = np.array(mask)
-    if array.dtype != bool or array.shape != shape:
+    if array.dtype != bool or not (array.ndim and _fills(array, shape)):
         raise InputError(
             f"mask: pass booleans of the counts' shape {shape}, True for each bin to use; "
             f"got {array.dtype} of shape {array.shape}."
         )
-    return array
+    return np.broadcast_to(array, shape)
+
+
+def edge_arrays(edges: Any) -> list[Any]:
+    """Return the edges of one axis, or of several, as a list with an item for each axis."""
+    nested = isinstance(edges, list | tuple) and len(edges) > 0 and np.ndim(edges[0]) > 0
+    return list(edges) if nested or np.ndim(edges) == 2 else [edges]
 
 
 def checked_axes(edges: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
     """Return the bin edges as one increasing array for each axis."""
-    nested = isinstance(edges, list | tuple) and len(edges) > 0 and np.ndim(edges[0]) > 0
-    given = list(edges) if nested or np.ndim(edges) == 2 else [edges]
-    if len(given) != len(shape):
+    given = edge_arrays(edges)
+    if len(given) > len(shape):
         raise InputError(
             f"edges: the counts have {len(shape)} dimension(s), but {len(given)} array(s) of edges "
             "were given. Pass one array for each axis."
         )
-    axes = []
+    axes, shape = [], shape[len(shape) - len(given) :]
     for number, (item, bins) in enumerate(zip(given, shape, strict=True)):
         argument = "edges" if len(shape) == 1 else f"edges[{number}]"
         axis = real_array(item, argument)

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 
 from poissonfit.common import Array, InputError
+from poissonfit.data.base import Data
 from poissonfit.data.checks import real_array
 from poissonfit.data.histogram import Histogram
 
 
-def as_data(data: Any, *, omit_nan: bool = False) -> Histogram:
+def as_data(data: Any, *, omit_nan: bool = False) -> Data:
     """Return `data` as one of our data objects. `omit_nan` masks counts that are NaN."""
-    if isinstance(data, Histogram):
+    if isinstance(data, Data):
         return data
     edges = None
-    if _is_numpy_histogram(data):
+    if is_numpy_histogram(data):
         data, edges = data[0], data[1] if len(data) == 2 else data[1:]
     elif hasattr(data, "InheritsFrom"):
         data, edges = _from_uhi(_from_root(data))
@@ -24,7 +25,7 @@ def as_data(data: Any, *, omit_nan: bool = False) -> Histogram:
     return Histogram(data, edges, mask=mask)
 
 
-def _is_numpy_histogram(data: Any) -> bool:
+def is_numpy_histogram(data: Any) -> bool:
     """Tell (counts, edges, ...) from a tuple of counts, whose items all have one shape."""
     if not isinstance(data, tuple) or len(data) < 2 or np.ndim(data[0]) == 0:
         return False
@@ -76,7 +77,7 @@ def _axis_edges(axis: Any, number: int) -> Array:
     )
 
 
-def as_data_like(data: Any, earlier: Histogram, *, omit_nan: bool = False) -> Histogram:
+def as_data_like(data: Any, earlier: Data, *, omit_nan: bool = False) -> Data:
     """Return new data for a refit. Bare counts inherit the earlier facts of the measurement."""
     new = as_data(data, omit_nan=omit_nan)
     if new is data or new._axes is not None:

@@ -1,16 +1,17 @@
 """Counts in bins, with the facts of their measurement."""
 
 import copy
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from poissonfit.common import Array, InputError
 from poissonfit.data import checks
+from poissonfit.data.base import Data, Draw
 
 
-class Histogram:
+class Histogram(Data):
     """Counts in bins of any width, in one or more dimensions.
 
     The arrays are copied and checked once, and are read-only afterwards.
@@ -51,10 +52,7 @@ class Histogram:
     ) -> None:
         self.counts = checks.frozen(np.atleast_1d(checks.real_array(counts, "counts")))
         shape = self.counts.shape
-        if self.counts.size == 0:
-            raise InputError("counts: there are no bins. Pass at least one.")
-        self._axes = None if edges is None else checks.checked_axes(edges, shape)
-        self.exposure: Array | None = None
+        self._axes = None if edges is None or not self.counts.size else checks.checked_axes(edges, shape)
         if exposure is not None:
             self.exposure = checks.frozen(checks.per_bin(exposure, shape, "exposure"))
         if np.ma.is_masked(counts):
@@ -70,44 +68,37 @@ class Histogram:
         """The bin edges: an array in one dimension, a tuple of arrays in more."""
         return self._axes[0] if self._axes is not None and len(self._axes) == 1 else self._axes
 
-    def __repr__(self) -> str:
-        """Summarise the histogram."""
-        (counts, *_) = self._observed()
-        return f"<Histogram: {counts.sum():g} counts in {counts.size} of {self.counts.size} bins>"
+    def _arguments(self) -> dict[str, Any]:
+        return {"counts": self.counts, "edges": self._axes, "mask": self.mask, "exposure": self.exposure}
 
-    def _use(self, mask: ArrayLike | None) -> None:
-        """Choose the bins to fit, and check what they hold."""
-        self.mask: Array | None = None
-        if mask is not None:
-            self.mask = checks.frozen(checks.checked_mask(mask, self.counts.shape))
+    def _check(self) -> Array | None:
         checks.check_counts(self.counts, self.mask)
-        in_use = self.mask
-        if self.exposure is not None:
-            wanted = True if self.mask is None else self.mask
-            checks.refuse_bins(
-                wanted & ~((self.exposure >= 0) & (self.exposure < np.inf)),
-                self.exposure,
-                "exposure",
-                "negative or not finite",
-                "Correct it, or leave the bin out with mask=.",
-            )
-            checks.refuse_bins(
-                wanted & (self.exposure == 0) & (self.counts > 0),
-                self.counts,
-                "exposure",
-                "unexposed but has counts",
-                "Correct the exposure, or leave the bin out with mask=.",
-            )
-            # A bin that was never exposed says nothing, so it is no degree of freedom.
-            in_use = wanted & (self.exposure > 0)
-        if in_use is not None and not in_use.any():
-            raise InputError("mask: no bins are left to fit. True means 'use this bin'.")
-        self._used: Array | None = None if in_use is None else np.flatnonzero(in_use)
+        if self.exposure is None:
+            return self.mask
+        wanted = True if self.mask is None else self.mask
+        checks.refuse_bins(
+            wanted & ~((self.exposure >= 0) & (self.exposure < np.inf)),
+            self.exposure,
+            "exposure",
+            "negative or not finite",
+            "Correct it, or leave the bin out with mask=.",
+        )
+        checks.refuse_bins(
+            wanted & (self.exposure == 0) & (self.counts > 0),
+            self.counts,
+            "exposure",
+            "unexposed but has counts",
+            "Correct the exposure, or leave the bin out with mask=.",
+        )
+        # A bin that was never exposed says nothing, so it is no degree of freedom.
+        return wanted & (self.exposure > 0)
 
-    def _with_mask(self, mask: ArrayLike | None) -> Self:
-        other = copy.copy(self)
-        other._use(mask)
-        return other
+    def _simulator(self, expected: Array, fixed_total: bool) -> Draw:
+        if not fixed_total:
+            return lambda generator, toys: [generator.poisson(expected, (toys, len(expected)))]
+        total = expected.sum()
+        shares = expected / total if total else np.full(len(expected), 1 / len(expected))
+        return lambda generator, toys: [generator.multinomial(round(total), shares, toys)]
 
     def _with_counts(self, new: "Histogram") -> "Histogram":
         """Return this measurement with the counts of `new`, and without the bins that it masks."""
@@ -124,16 +115,3 @@ class Histogram:
         other.counts = new.counts
         mask = ~gaps if new.mask is None else new.mask & ~gaps
         return other._with_mask(None if mask.all() else mask)
-
-    def _in_use(self, array: Array) -> Array:
-        """Return the entries of a per-bin array that are fitted, flattened."""
-        return array.ravel() if self._used is None else array.ravel()[self._used]
-
-    def _observed(self) -> tuple[Array, ...]:
-        """Return the per-bin arrays that the statistic needs, counts first."""
-        return (self._in_use(self.counts),)
-
-    def _label(self, position: int) -> str:
-        """Name the bin at a position among those in use."""
-        flat = position if self._used is None else int(self._used[position])
-        return checks.bin_label(flat, self.counts.shape)

@@ -14,11 +14,7 @@ def scan(objective: Objective, estimate: Estimate, name: str, targets: Array) ->
     rows, paths = np.zeros(count, dtype=int), np.arange(count)
     with np.errstate(all="ignore"):
         origin = objective.table.compute([name], objective.names, estimate.values)[0]
-        profile = (
-            FreeProfile(objective, np.full(count, objective.names.index(name)), rows)
-            if name in objective.names
-            else DerivedProfile(objective, name, rows, origin.repeat(count))
-        )
+        profile = _profile(objective, name, rows, origin.repeat(count))
         found = profile.at(paths, targets, estimate.values.repeat(count, axis=1))
         # A far point may settle on a worse branch than its neighbour toward the minimum leads to.
         neighbour = np.clip(paths + np.where(targets < origin, 1, -1), 0, count - 1)
@@ -26,3 +22,20 @@ def scan(objective: Objective, estimate: Estimate, name: str, targets: Array) ->
     better = np.flatnonzero(again.cost < found.cost - 1e-3)
     found.put(better, again.take(better))
     return found
+
+
+def profile_at(
+    objective: Objective, estimate: Estimate, rows: Array, name: str, targets: Array, start: Array
+) -> Array:
+    """Return the profile of each of many fits at its own target."""
+    origins = objective.table.compute([name], objective.names, estimate.values)[0]
+    found = _profile(objective, name, rows, origins).at(np.arange(len(rows)), targets, start)
+    # A spring stops just short of its target.
+    short = targets - found.quantity
+    return np.asarray(found.cost + np.where(short != 0, found.slope * short, 0.0))
+
+
+def _profile(objective: Objective, name: str, rows: Array, origins: Array) -> FreeProfile | DerivedProfile:
+    if name in objective.names:
+        return FreeProfile(objective, np.full(len(rows), objective.names.index(name)), rows)
+    return DerivedProfile(objective, name, rows, origins)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from poissonfit.common import Array, every, some
-from poissonfit.data.histogram import Histogram
+from poissonfit.common import Array, InputError, every, some
+from poissonfit.data.base import Data, Draw
 from poissonfit.objective.fused import per_bin_terms
 from poissonfit.objective.term import Expansion, Rows, Term
 from poissonfit.prediction.choose import refined
@@ -25,14 +25,35 @@ WALL = 1e20
 class CountTerm(Term):
     """A statistic summed over bins. Each array in `observed` has one row, or a row for each fit."""
 
-    def __init__(self, data: Histogram, statistic: Statistic, prediction: Prediction) -> None:
+    def __init__(self, data: Data, statistic: Statistic, prediction: Prediction) -> None:
         self.data, self.statistic, self.prediction = data, statistic, prediction
         self.observed: Sequence[Array] = [array[None] for array in data._observed()]
         self.names = prediction.curve.names
         self.ndata = self.observed[0].shape[1]
-        self.has_likelihood_scale = statistic._has_likelihood_scale
-        self.is_sum_of_squares = statistic.is_sum_of_squares
         self.is_approximate = data._axes is not None
+
+    @property
+    def has_likelihood_scale(self) -> bool:
+        return self.statistic._has_likelihood_scale
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return self.statistic.is_sum_of_squares
+
+    def simulator(self, truth: Array, fixed_total: bool) -> Draw:
+        expected = self.prediction.expected(truth)[0]
+        highest = min(self.statistic._highest_expectation, 1e18)
+        invalid = ~((expected >= self.statistic._lowest_expectation) & (expected <= highest))
+        if some(invalid):
+            first = int(invalid.argmax())
+            raise InputError(
+                f"truth: the model expects {expected[first]:g} in {self.data._label(first)}, which "
+                f"cannot be simulated. Choose values that keep it from 0 to {highest:g}."
+            )
+        return self.data._simulator(expected, fixed_total)
+
+    def with_observed(self, channels: Sequence[Array]) -> Term:
+        return self.replace(observed=[*channels, *self.observed[len(channels) :]])
 
     def for_rows(self, rows: Rows) -> Term:
         return self.replace(observed=self.observed_in(rows))

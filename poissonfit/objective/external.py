@@ -1,10 +1,11 @@
 """Terms that are not counts: Gaussian constraints, and any other function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from poissonfit.common import Array
+from poissonfit.data.base import Draw
 from poissonfit.objective.term import Expansion, Rows, Term
 
 
@@ -18,6 +19,13 @@ class GaussianTerm(Term):
 
     def for_rows(self, rows: Rows) -> Term:
         return self if len(self.centres) == 1 else self.replace(centres=self.centres[rows])
+
+    def simulator(self, truth: Array, fixed_total: bool) -> Draw:
+        root = np.linalg.cholesky(self.covariance)
+        return lambda generator, toys: [truth.T + generator.standard_normal((toys, len(root))) @ root.T]
+
+    def with_observed(self, channels: Sequence[Array]) -> Term:
+        return self.replace(centres=channels[0])
 
     def _pulls(self, values: Array, rows: Rows) -> Array:
         centres = self.centres if len(self.centres) == 1 else self.centres[rows]
@@ -40,8 +48,6 @@ class GaussianTerm(Term):
 class FunctionTerm(Term):
     """A cost of which we know only the value. Its derivatives are finite differences."""
 
-    is_sum_of_squares = False
-
     # The second difference that steps are tuned to: far above rounding, far below one sigma.
     _RISE = 1e-3
 
@@ -57,6 +63,10 @@ class FunctionTerm(Term):
         self._function, self._errordef = function, errordef
         self._lower, self._upper = (bound.ravel() for bound in bounds)
         self._steps = np.zeros(len(names))
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return False
 
     def _at(self, vector: Array) -> float:
         value = self._function(*vector) / self._errordef

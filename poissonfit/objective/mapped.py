@@ -1,8 +1,11 @@
 """A term of fixed or derived parameters, seen as a term of the free ones."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from poissonfit.common import Array
+from poissonfit.data.base import Draw
 from poissonfit.objective.term import Expansion, Rows, Term
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.prediction.quantities import quantity_prediction
@@ -13,10 +16,19 @@ class MappedTerm(Term):
 
     def __init__(self, inner: Term, table: ParameterTable, free: list[str]) -> None:
         self.inner, self.ndata = inner, inner.ndata
-        self.is_sum_of_squares = inner.is_sum_of_squares
         needed = set(table.needed_for(inner.names))
         self.names = [name for name in free if name in needed]
         self._quantities = [quantity_prediction(table, name, self.names) for name in inner.names]
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return self.inner.is_sum_of_squares
+
+    def simulator(self, truth: Array, fixed_total: bool) -> Draw:
+        return self.inner.simulator(self.quantities(truth), fixed_total)
+
+    def with_observed(self, channels: Sequence[Array]) -> Term:
+        return self.replace(inner=self.inner.with_observed(channels))
 
     def for_rows(self, rows: Rows) -> Term:
         return self.replace(inner=self.inner.for_rows(rows))

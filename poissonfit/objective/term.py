@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, InputError
+from poissonfit.data.base import Draw
 
 # Which data set each column of `values` is fitted to. Ignored where there is only one.
 Rows: TypeAlias = Array
@@ -35,9 +37,15 @@ class Term(ABC):
 
     names: list[str]
     ndata: float
-    has_likelihood_scale = True
-    is_sum_of_squares = True
     is_approximate = False  # so that `refined` may change it
+
+    @property
+    def has_likelihood_scale(self) -> bool:
+        return True
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        return True
 
     @abstractmethod
     def cost(self, values: Array, rows: Rows) -> Array:
@@ -65,6 +73,17 @@ class Term(ABC):
     def for_rows(self, rows: Rows) -> Term:
         """Return the term of the chosen data sets."""
         return self
+
+    def simulator(self, truth: Array, fixed_total: bool) -> Draw:
+        """Return a function that draws toy data at the column of values `truth`."""
+        raise InputError(
+            "cost: the sum has an iminuit cost from which no toys can be drawn. Only costs from "
+            "pf.make_cost and NormalConstraint can be simulated."
+        )
+
+    def with_observed(self, channels: Sequence[Array]) -> Term:
+        """Return the term of other data, such as its simulator draws."""
+        raise NotImplementedError
 
     def replace(self, **changes: Any) -> Self:
         other = copy.copy(self)

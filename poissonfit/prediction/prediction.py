@@ -5,6 +5,7 @@ Here and in every later layer, `values` has a row for each parameter and a colum
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -102,6 +103,15 @@ class Sampled(Prediction):
         program, scalars, arrays = self.trace
         found = program.run(values, scalars, arrays, self.points, order)
         return found.on(self.sampling.to_bins(found.arrays))
+
+    @functools.cached_property
+    def packed(self) -> tuple[Array, Array, Array]:
+        """The trace's scalars and arrays, and the nodes' weights, as the compiled kernel takes them."""
+        weights = self.sampling.node_weights
+        assert self.trace is not None
+        assert weights is not None
+        arrays = np.array(self.trace.arrays, dtype=float).reshape(-1, *weights.shape)
+        return np.array(self.trace.scalars, dtype=float), arrays, weights
 
     def at_points(self, values: Array) -> Array:
         """Return the model's own values with shape (fits, points)."""

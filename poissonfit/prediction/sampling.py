@@ -8,14 +8,14 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from poissonfit.common import Array
-from poissonfit.data.histogram import Histogram
+from poissonfit.data.base import Data
 from poissonfit.prediction.curve import Curve
 
 
 class Bins:
     """The bins to predict: their flat numbers (None for all), corners and exposure."""
 
-    def __init__(self, data: Histogram, *, masked_too: bool = False) -> None:
+    def __init__(self, data: Data, *, masked_too: bool = False) -> None:
         self.shape: tuple[int, ...] = data.counts.shape
         self.axes = data._axes
         self.used = None if masked_too else data._used
@@ -55,8 +55,13 @@ class Sampling:
     def to_bins(self, values: Array) -> Array:
         return self.bins.exposed(values)
 
+    @property
+    def is_weighted(self) -> bool:
+        return type(self) is not Sampling or self.bins.exposure is not None
+
+    @property
     def node_weights(self) -> Array | None:
-        """Return weights of shape (nodes, bins) if each bin is a weighted sum of its own points."""
+        """Weights of shape (nodes, bins), if each bin is a weighted sum of its own points."""
         return self.bins.exposed(np.ones((1, self.bins.count)))
 
 
@@ -114,6 +119,7 @@ class Quadrature(Sampling):
         integrals *= self._volumes
         return integrals
 
+    @property
     def node_weights(self) -> Array | None:
         return np.outer(self._weights, self._volumes)
 
@@ -141,5 +147,6 @@ class EdgeDifferences(Sampling):
         differences[(differences < 0) & (differences > -rounding)] = 0.0
         return self.bins.exposed(self.bins.select(differences))
 
+    @property
     def node_weights(self) -> Array | None:
         return None

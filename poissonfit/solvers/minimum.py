@@ -59,7 +59,7 @@ class Columns:
     def take(self, columns: Array) -> Self:
         return type(self)(*[array.take(columns, -1) for array in vars(self).values()])
 
-    def put(self, columns: Array, part: Self) -> None:
+    def put(self, columns: Array | slice, part: Self) -> None:
         for name, array in vars(self).items():
             array[..., columns] = getattr(part, name)
 

@@ -42,6 +42,7 @@ class Statistic(ABC):
     # False where a rise of 1 is not one standard error: no profile, and sandwich errors.
     _has_likelihood_scale: bool = True
     _lowest_expectation: float = 0.0
+    _highest_expectation: float = np.inf
     _title: str = "cost"
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """The names that ``cost=`` accepts."""
 
 from poissonfit.common import InputError, unknown_name
+from poissonfit.data.base import Data
 from poissonfit.statistics.base import Statistic
 from poissonfit.statistics.chi_square import GaussML, Mighell, Neyman, Pearson, Unweighted
 from poissonfit.statistics.poisson import Poisson
@@ -26,3 +27,8 @@ def find_statistic(cost: object) -> Statistic:
     if name not in BUILT_IN:
         raise unknown_name("cost", cost, [*BUILT_IN, *_ALIASES])
     return BUILT_IN[name]
+
+
+def statistic_for(data: Data, cost: object) -> Statistic:
+    """Return the statistic to apply to `data`. By default it is the data's own likelihood."""
+    return find_statistic(data._likelihood if cost is None else cost)

@@ -1,0 +1,1 @@
+"""Many fits, toys, and the inference that needs toys."""

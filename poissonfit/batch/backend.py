@@ -1,0 +1,64 @@
+"""Choose the back end and the size of blocks."""
+
+import importlib.util
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from poissonfit.common import import_extra
+from poissonfit.compiled.term import CompiledTerm, is_compiled, obstacle
+from poissonfit.objective.objective import Objective
+
+# Points × parameters × fits that NumPy does in about the time that compiling takes.
+_WORTH_COMPILING = 3e7
+
+
+class Backend(NamedTuple):
+    """The objective to run, the back end's name, and why it is not the compiled one."""
+
+    objective: Objective
+    name: str
+    reason: str
+
+
+def choose_backend(objective: Objective, fits: float, wish: str) -> Backend:
+    """Compile every term that holds counts, or none."""
+    terms = [term for term, _ in objective.count_parts()]
+    if wish == "numpy" or not terms:
+        return Backend(objective, "numpy", "it was asked for")
+    if wish == "compiled":
+        import_extra("numba", "numba")
+    elif not _has_numba():
+        return Backend(objective, "numpy", "Numba is not installed")
+    elif not all(map(is_compiled, terms)):
+        work = fits * sum(term.prediction.points * len(term.names) for term in terms)
+        if work < _WORTH_COMPILING:
+            return Backend(objective, "numpy", "compiling would take longer than the fits")
+    for term in terms:
+        if reason := obstacle(term):
+            return Backend(objective, "numpy", reason)
+    return Backend(objective.with_counts(CompiledTerm.of), "compiled", "")
+
+
+def _has_numba() -> bool:
+    try:
+        return importlib.util.find_spec("numba") is not None
+    except ValueError:
+        return False
+
+
+def is_kernel_bound(objectives: Sequence[Objective]) -> bool:
+    return all(isinstance(t, CompiledTerm) for o in objectives for t, _ in o.count_parts())
+
+
+def block_size(objective: Objective, fits_per_row: int = 1) -> int:
+    """Return the rows in a block: a power of two that never depends on the number of workers."""
+    terms = [term for term, _ in objective.count_parts()]
+    if any(term.prediction.trace is None for term in terms):
+        return 32
+    points = max(sum(term.prediction.points for term in terms), len(objective.names) ** 2, 1)
+    budget = 2**20 if is_kernel_bound([objective]) else 2**18
+    return 1 << max(0, min(4096, budget // points // fits_per_row).bit_length() - 1)
+
+
+def blocks_of(count: int, size: int) -> list[range]:
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]

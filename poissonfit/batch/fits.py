@@ -1,0 +1,129 @@
+"""Fit a block of data sets, and find their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from poissonfit.batch.backend import is_kernel_bound
+from poissonfit.common import Array, every, some
+from poissonfit.inference.derived import derived_with_errors
+from poissonfit.inference.estimate import Fitted, estimate
+from poissonfit.inference.intervals import profile_ends
+from poissonfit.objective.objective import Objective
+from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.minimum import Columns, Status
+
+
+@dataclass
+class Fits(Columns):
+    """What a batch keeps of each fit. `values` and `errors` hold free, then derived parameters."""
+
+    values: Array
+    errors: Array
+    covariance: Array
+    at_limit: Array
+    cost: Array
+    status: Array
+    inaccurate: Array
+    fractional: Array
+
+    @classmethod
+    def empty(cls, objective: Objective, fits: int) -> Fits:
+        size = len(objective.names)
+        values = np.full((size + len(objective.table.derived), fits), np.nan)
+        return cls(
+            values,
+            values.copy(),
+            np.full((size, size, fits), np.nan),
+            np.zeros((size, fits), dtype=bool),
+            np.full(fits, np.nan),
+            np.full(fits, int(Status.BAD_INPUT), dtype=np.int8),
+            np.zeros(fits, dtype=bool),
+            np.zeros(fits, dtype=bool),
+        )
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> Fits:
+        """Keep only numbers that can be quoted: those of a failed fit become NaN."""
+        found, objective, inaccurate = fitted
+        values, errors, covariance, cost = found.values, found.errors, found.covariance, found.cost
+        if not every(found.success):
+            failed = found.status > Status.DEGENERATE
+            values, cost = np.where(failed | found.undetermined, np.nan, values), np.where(failed, np.nan, cost)
+            covariance = np.where(found.success, covariance, np.nan)
+        if objective.table.derived:
+            derived, derived_errors = derived_with_errors(objective, found)
+            if not every(found.success):
+                derived = objective.table.compute(objective.table.derived, objective.names, values)
+            values, errors = np.concatenate([values, derived]), np.concatenate([errors, derived_errors])
+        return cls(values, errors, covariance, found.at_limit, cost, found.status, inaccurate, inaccurate & False)
+
+
+class _OnCounts:
+    """A task on rows of the one data set of an objective."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        self.releases_gil = is_kernel_bound([objective])
+
+    def _load(self, start: Array, channels: Sequence[Array]) -> tuple[Objective, Array, Array]:
+        """Return the objective of these data, which rows can be fitted, and which hold fractions."""
+        ((term, _),) = self.objective.count_parts()
+        used = term.data._used
+        raw = [np.asarray(c) if used is None else np.asarray(c)[:, used] for c in channels]
+        observed = [np.ascontiguousarray(array, dtype=float) for array in raw]
+        observed += term.observed[len(observed) :]
+        sound = np.logical_and.reduce(
+            np.isfinite(start) & (start >= self.objective.lower) & (start <= self.objective.upper)
+        )
+        fractional = np.zeros(len(sound), dtype=bool)
+        if len(channels) == 1:  # bare counts; data objects have checked themselves
+            sound &= term.data._acceptable_rows(observed)
+            if raw[0].dtype.kind == "f" and len(observed) == 1 and some(observed[0] != np.rint(observed[0])):
+                fractional = (np.abs(observed[0] - np.rint(observed[0])) > 1e-6).any(axis=1) & sound
+        return self.objective.with_counts(lambda t: t.replace(observed=observed)), sound, fractional
+
+
+class FitTask(_OnCounts):
+    """Fit each row from its column of start values."""
+
+    def __call__(self, start: Array, *channels: Array) -> Fits:
+        objective, sound, fractional = self._load(start, channels)
+        rows = sound.nonzero()[0]
+        if len(rows) == len(sound):
+            fits = Fits.of(estimate(objective, np.ascontiguousarray(start), rows, Options()))
+        else:
+            fits = Fits.empty(objective, len(sound))
+            if len(rows):
+                fits.put(rows, Fits.of(estimate(objective, start[:, rows], rows, Options())))
+        fits.fractional = fractional
+        return fits
+
+
+class IntervalTask(_OnCounts):
+    """Return the ends and their limit flags, each of shape (names, 2, rows), and two checks."""
+
+    def __init__(self, objective: Objective, names: Sequence[str], sigma: float) -> None:
+        super().__init__(objective)
+        self._names, self._sigma = names, sigma
+
+    def __call__(self, best: Array, *channels: Array) -> tuple[Array, Array, Array, Array]:
+        return self._ends(*self._load(best, channels)[:2], best)
+
+    def _ends(self, objective: Objective, sound: Array, best: Array) -> tuple[Array, Array, Array, Array]:
+        ends = np.full((len(self._names), 2, len(sound)), np.nan)
+        at_limit, (cost, lowest) = np.zeros(ends.shape, dtype=bool), np.full((2, len(sound)), np.nan)
+        rows = sound.nonzero()[0]
+        if len(rows):
+            options = Options(near=True)
+            found, objective, _ = estimate(objective, best[:, rows], rows, options, restart=False)
+            cost[rows] = found.cost
+            kept = (found.status <= Status.DEGENERATE).nonzero()[0]
+            if len(rows := rows[kept]):
+                result = profile_ends(objective, found.take(kept), rows, self._names, [self._sigma])
+                ends[..., rows], at_limit[..., rows] = result.end[:, 0], result.at_limit[:, 0]
+                lowest[rows] = result.lowest_cost.min(axis=(0, 1, 2))
+        return ends, at_limit, cost, lowest

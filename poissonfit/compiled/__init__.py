@@ -1,0 +1,1 @@
+"""The compiled back end: model, derivatives and statistic as one vectorised kernel."""

@@ -1,0 +1,93 @@
+"""Each operation of a graph on vectors, with our own exp and log, which the C library lacks."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from poissonfit.compiled.lanes import Lanes, integers
+
+# ln 2 in two parts; the first has so few bits that its product with an exponent is exact.
+_LN2_HIGH = 0.693145751953125
+_LN2_LOW = 1.42860682030941723212e-6
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+
+
+def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    """Evaluate the even and the odd terms apart, which halves the longest chain."""
+    square = x * x
+    halves = []
+    for terms in (coefficients[0::2], coefficients[1::2]):
+        total = x.like(terms[-1])
+        for coefficient in terms[-2::-1]:
+            total = total.times_plus(square, coefficient)
+        halves.append(total)
+    return halves[1].times_plus(x, halves[0])
+
+
+def exp(x: Lanes) -> Lanes:
+    """Return e^x = 2^k e^r, with a Taylor series for |r| <= ln(2) / 2."""
+    x = x.compare("<", -746.0).choose(-746.0, x)
+    x = x.compare(">", 710.0).choose(710.0, x)
+    shifted = x.times_plus(1 / math.log(2), _ROUNDER)
+    k = shifted - _ROUNDER
+    r = k.times_plus(-_LN2_LOW, k.times_plus(-_LN2_HIGH, x))
+    series = _polynomial(r, [1 / math.factorial(n) for n in range(1, 14)]).times_plus(r, 1.0)
+    # 2^k comes as two factors, so that results near underflow and overflow round properly.
+    build = x.builder
+    both = build.add(build.sub(shifted.bits(), x.like(_ROUNDER).bits()), integers(2 * 1023))
+    first = build.lshr(both, integers(1))
+    for exponent in (first, build.sub(both, first)):
+        series = series * x.with_bits(build.shl(exponent, integers(52)))
+    return series
+
+
+def log(x: Lanes) -> Lanes:
+    """Return ln x = k ln 2 + 2 artanh((m - 1) / (m + 1)), with m within a factor √2 of 1."""
+    build = x.builder
+    subnormal = x.compare("<", 2.0**-1022)
+    bits = (x * subnormal.choose(2.0**54, 1.0)).bits()
+    moved = build.add(bits, integers((1023 << 52) - _BITS_OF_ROOT_HALF))
+    exponent = x.with_bits(build.or_(build.lshr(moved, integers(52)), x.like(2.0**52).bits()))
+    k = exponent - subnormal.choose(2.0**52 + 1023 + 54, 2.0**52 + 1023)
+    m = x.with_bits(build.add(build.and_(moved, integers((1 << 52) - 1)), integers(_BITS_OF_ROOT_HALF)))
+    s = (m - 1.0) / (m + 1.0)
+    fraction = s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(10)])
+    result = k.times_plus(_LN2_HIGH, k.times_plus(_LN2_LOW, fraction))
+    result = x.compare("<", math.inf).choose(result, x)
+    return x.compare(">", 0.0).choose(result, x.compare("==", 0.0).choose(-math.inf, math.nan))
+
+
+def _from_library(name: str) -> Callable[..., Lanes]:
+    return lambda x, *others: x.by_lane(name, *others)
+
+
+def _relation(sign: str) -> Callable[..., Lanes]:
+    return lambda a, b: a.compare(sign, b)
+
+
+_SAME_NAME = ("expm1", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc")
+
+OPERATIONS: dict[str, Callable[..., Lanes]] = {
+    "add": lambda a, b: a + b,
+    "multiply": lambda a, b: a * b,
+    "reciprocal": lambda a: 1.0 / a,
+    "sqrt": lambda a: a.intrinsic("sqrt"),
+    "absolute": lambda a: a.intrinsic("fabs"),
+    "exp": exp,
+    "log": log,
+    "expit": lambda a: 1.0 / (exp(-a) + 1.0),
+    "sign": lambda a: a.compare(">", 0.0).choose(1.0, a.compare("<", 0.0).choose(-1.0, a)),
+    "maximum": lambda a, b: (a.compare(">=", b) | a.compare("!=", a)).choose(a, b),
+    "minimum": lambda a, b: (a.compare("<=", b) | a.compare("!=", a)).choose(a, b),
+    "where": lambda condition, yes, no: condition.choose(yes, no),
+    "less": _relation("<"),
+    "less_equal": _relation("<="),
+    "equal": _relation("=="),
+    "not_equal": _relation("!="),
+    "logical_and": lambda a, b: a & b,
+    "logical_or": lambda a, b: a | b,
+    "logical_not": lambda a: ~a,
+    "power": _from_library("pow"),
+    "arctan": _from_library("atan"),
+    **{name: _from_library(name) for name in _SAME_NAME},
+}

@@ -1,0 +1,101 @@
+"""A CountTerm that runs the kernel. Importing this module does not import Numba."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from poissonfit.common import Array, every, import_extra
+from poissonfit.objective.counts import CountTerm
+from poissonfit.objective.fused import trace_statistic
+from poissonfit.objective.term import Expansion, Rows
+from poissonfit.prediction.prediction import Sampled
+from poissonfit.statistics.base import Statistic
+
+_MOST_PARAMETERS = 40  # the code, and the time to compile it, grow as the square of their number
+
+_kernels: dict[tuple[Any, ...], Callable[..., None]] = {}
+_lock = threading.Lock()
+
+
+def obstacle(term: CountTerm) -> str | None:
+    """Return why a term cannot be compiled, if it cannot. Numba must be installed."""
+    prediction = term.prediction
+    if not isinstance(prediction, Sampled):
+        return "the model needs adaptive integration"
+    if prediction.trace is None:
+        return f"the model cannot be traced: {prediction.why_untraced}"
+    if prediction.sampling.node_weights is None:
+        return "the model's points do not map one to one onto bins"
+    if trace_statistic(term.statistic, len(term.observed)) is None:
+        return "the statistic is not a built-in one"
+    if not 0 < len(term.names) <= _MOST_PARAMETERS:
+        return f"only models of 1 to {_MOST_PARAMETERS} free parameters are compiled"
+    import_extra("numba", "numba")
+    from poissonfit.compiled.kernel import unsupported_operation
+
+    missing = None if is_compiled(term) else unsupported_operation(prediction.trace.program)
+    return None if missing is None else f"the model needs the function {missing}"
+
+
+def _key(term: CountTerm) -> tuple[Any, ...] | None:
+    prediction, statistic = term.prediction, term.statistic
+    if not isinstance(prediction, Sampled) or prediction.trace is None:
+        return None
+    channels = len(term.observed)
+    limits = statistic._lowest_expectation, statistic._highest_expectation
+    weighted = prediction.sampling.is_weighted
+    return prediction.trace.program, trace_statistic(statistic, channels), channels, weighted, limits
+
+
+def is_compiled(term: CountTerm) -> bool:
+    return _key(term) in _kernels
+
+
+class CompiledTerm(CountTerm):
+    """Uses the kernel for its own statistic, and NumPy wherever the kernel gives no answer."""
+
+    _own: Statistic
+
+    @classmethod
+    def of(cls, term: CountTerm) -> CompiledTerm:
+        compiled = cls.__new__(cls)
+        vars(compiled).update(vars(term), _own=term.statistic)
+        return compiled
+
+    def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
+        key = _key(self) if self.statistic is self._own else None
+        if key is None:
+            return super().expand(values, rows, exact)
+        from poissonfit.compiled.kernel import WIDTH, compile_kernel
+
+        with _lock:
+            if key not in _kernels:
+                _kernels[key] = compile_kernel(*key)
+        prediction, (size, fits), bins = self.prediction, values.shape, self.observed[0].shape[1]
+        assert isinstance(prediction, Sampled)
+
+        def padded(array: Array) -> Array:
+            if bins < WIDTH:
+                array = array.take(np.minimum(np.arange(WIDTH), bins - 1), -1)
+            return np.ascontiguousarray(array, dtype=float)
+
+        scalars, arrays, weights = prediction.packed
+        observed = tuple(padded(array) for array in self.observed)
+        numbers = tuple(np.ascontiguousarray(rows * (len(a) > 1), dtype=np.int64) for a in observed)
+        out = np.empty((1 + size + size * size, fits))
+        _kernels[key](
+            np.ascontiguousarray(values), np.ascontiguousarray(exact), scalars, padded(arrays),
+            padded(weights), observed, numbers, bins, out,
+        )  # fmt: skip
+        result = Expansion(out[0], out[1 : 1 + size], out[1 + size :].reshape(size, size, fits))
+        if not every(finite := np.isfinite(np.add.reduce(out))):
+            invalid = out[0] == np.inf
+            out[1:, invalid] = 0.0
+            again = np.flatnonzero(~finite & ~invalid)
+            if len(again):
+                result.put(again, super().expand(values[:, again], rows[again], exact[again]))
+        return result
