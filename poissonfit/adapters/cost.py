@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from poissonfit.adapters import plots
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.pickling import PickledByValue
 from poissonfit.adapters.problem import Problem, read_problem
 from poissonfit.adapters.sums import external_term, merged_table, resolved
 from poissonfit.common import Array, InputError, warn
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.objective.term import Term
+from poissonfit.pickling import PickledByValue
 from poissonfit.prediction.parameters import ParameterTable
 
 

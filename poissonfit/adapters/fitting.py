@@ -1,21 +1,10 @@
-"""The entry points that run one fit."""
+"""Fit one model to one data set."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from lmfit import Parameters
-
-from poissonfit.adapters.cost import CostSum
-from poissonfit.adapters.joint import JointResult
-from poissonfit.adapters.parameter_reader import (
-    check_start,
-    read_parameters,
-    table_of,
-    with_settings,
-)
 from poissonfit.adapters.problem import read_problem
 from poissonfit.adapters.result import FitResult
-from poissonfit.common import InputError, unknown_name
 
 
 def fit(
@@ -81,61 +70,3 @@ def fit(
     """
     problem = read_problem(model, data, params, cost, keywords, nan_policy)
     return FitResult(problem, method, iter_cb, max_nfev, fit_kws, nan_policy)._run()
-
-
-def minimize(
-    cost: Any,
-    params: Any = None,
-    *,
-    method: str = "lm",
-    iter_cb: Callable[..., Any] | None = None,
-    max_nfev: int | None = None,
-    fit_kws: Mapping[str, Any] | None = None,
-    **starts: Any,
-) -> FitResult | JointResult:
-    """Minimise a cost, or a sum of costs that share parameters by name.
-
-    Parameters
-    ----------
-    cost : Cost or sum of costs
-        From `make_cost`; a sum may include iminuit's own costs.
-    params : lmfit.Parameters or dict, optional
-        Settings that replace the costs' own, and new parameters for expressions.
-    method, iter_cb, max_nfev, fit_kws : optional
-        As for `fit`.
-    **starts
-        Start values by name.
-
-    Returns
-    -------
-    FitResult or JointResult
-        The first for one cost from `make_cost`, and the second for a sum.
-
-    Examples
-    --------
-    >>> from iminuit.cost import NormalConstraint
-    >>> cost = pf.make_cost(lambda x, s, b: s + b, [10], x=[0], s=1, b=1)
-    >>> result = pf.minimize(cost + NormalConstraint("b", 4, 0.5))
-    >>> print(f"{result.params['s'].value:.2f} ± {result.params['s'].stderr:.2f}")
-    6.00 ± 3.20
-    """
-    total = CostSum(cost)
-    if not total._addends:
-        raise InputError("cost: the sum is empty. Pass a cost from pf.make_cost.")
-    table = total._table
-    if isinstance(params, Parameters):
-        given = read_parameters(None, params, {})
-        table = table_of(table.settings | given.settings, table.symbols | given.symbols)
-    elif params is not None and not isinstance(params, Mapping):
-        raise InputError(f"params: got {type(params).__name__}. Pass lmfit Parameters or a dict.")
-    changes = starts if isinstance(params, Parameters) else {**(params or {}), **starts}
-    table = with_settings(table, changes)
-    used = {*total._table.settings, *table.needed_for(table.derived)}
-    for name in set(changes) - used:
-        raise unknown_name("params", name, total._table.settings)
-    check_start(table, table.settings)
-    if total._addends == [cost] and hasattr(cost, "_problem"):
-        return FitResult(
-            cost._problem.replace(table=table), method, iter_cb, max_nfev, fit_kws
-        )._run()
-    return JointResult(total, table, method, iter_cb, max_nfev, fit_kws)._run()

@@ -18,7 +18,6 @@ from poissonfit.adapters import lmfit_confidence, plots, posterior, report
 from poissonfit.adapters.methods import find_solver, method_name
 from poissonfit.adapters.parameter_reader import read_parameters
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.pickling import PickledByValue
 from poissonfit.common import Array, InputError, warn
 from poissonfit.inference import messages
 from poissonfit.inference.covariance import Estimate
@@ -35,10 +34,10 @@ from poissonfit.inference.likelihood import minus_two_log_likelihood
 from poissonfit.inference.scan import scan
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
+from poissonfit.pickling import PickledByValue
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimum import Status
-
 
 # One fit goes beyond the stopping rule, so that printed digits do not depend on the start.
 _AIM = 2e-5
@@ -47,7 +46,6 @@ _AIM = 2e-5
 class Outcome(PickledByValue):
     """The numbers of a finished fit in lmfit's attributes, and the inference that follows."""
 
-    params: Parameters
     method: str
     max_nfev: int | None
     iter_cb: Callable[..., Any] | None
@@ -123,11 +121,17 @@ class Outcome(PickledByValue):
         self.covar = estimate.covariance[:, :, 0].copy() if self.errorbars else None
         self.ci_out = None
         self._best = dict(zip(names, estimate.values[:, 0].tolist(), strict=True))
-        derived, errors = self._derived()
-        self.params = make_parameters(objective.table, self._best | derived)
-        self._store_errors(errors)
         if any(term.prediction.trace is None for term, _ in objective.count_parts()):
             _ = self._at_minimum  # now, while the model is sure to be the one that was fitted
+
+    @functools.cached_property
+    def params(self) -> Parameters:
+        """The best values, with their standard errors and correlations."""
+        with np.errstate(all="ignore"):
+            derived, errors = self._derived()
+            params = make_parameters(self._objective.table, self._best | derived)
+            self._store_errors(params, errors)
+        return params
 
     def _derived(self) -> tuple[dict[str, float], dict[str, float]]:
         """Return the values and the errors of the derived parameters."""
@@ -137,23 +141,23 @@ class Outcome(PickledByValue):
         values, errors = derived_with_errors(self._objective, self._estimate)
         return dict(zip(names, values[:, 0].tolist(), strict=True)), dict(zip(names, errors[:, 0].tolist(), strict=True))
 
-    def _store_errors(self, derived_errors: Mapping[str, float]) -> None:
+    def _store_errors(self, params: Parameters, derived_errors: Mapping[str, float]) -> None:
         objective, estimate = self._objective, self._estimate
         errors = estimate.errors[:, 0]
         correlations = (estimate.covariance[:, :, 0] / errors / errors[:, None]).tolist()
         for name, row in zip(objective.names, correlations, strict=True):
             pairs = zip(objective.names, row, strict=True)
-            self.params[name].correl = {other: c for other, c in pairs if other != name and c == c}
+            params[name].correl = {other: c for other, c in pairs if other != name and c == c}
         found = dict(zip(objective.names, errors.tolist(), strict=True))
         found.update(derived_errors)
         for name in objective.table.settings:
             error = found.get(name, 0.0 if self.errorbars else math.nan)
-            self.params[name].stderr = error if math.isfinite(error) else None
+            params[name].stderr = error if math.isfinite(error) else None
 
     def _adopt_new_parameters(self) -> None:
         """Take in ``expr`` parameters and constants that were added to `params` after the fit."""
         old = self._objective.table
-        if self.params.keys() <= old.settings.keys():
+        if "params" not in vars(self) or self.params.keys() <= old.settings.keys():
             return
         new = read_parameters(None, self.params, {})
         added = {
@@ -162,7 +166,7 @@ class Outcome(PickledByValue):
         table = ParameterTable(old.settings | added, new.symbols | old.symbols)
         self._objective = Objective(self._objective.terms, table, self._objective.names)
         with np.errstate(all="ignore"):
-            self._store_errors(self._derived()[1])
+            self._store_errors(self.params, self._derived()[1])
 
     def _adopt_posterior(self, sampled: Any) -> None:
         for name in ("covar", "chain", "lnprob", "acceptance_fraction", "flatchain", "acor"):

@@ -38,13 +38,21 @@ def _clone(original: Any) -> Any:
     return clone
 
 
+class _Handlers(dict[str, Any]):
+    """An interpreter's method for each kind of syntax node, bound when first needed."""
+
+    def __init__(self, interpreter: Any) -> None:
+        self._interpreter = interpreter
+
+    def __missing__(self, node: str) -> Any:
+        function = _blank()._asteval.node_handlers[node].__func__
+        return self.setdefault(node, types.MethodType(function, self._interpreter))
+
+
 def _new_parameters() -> Parameters:
     params = _clone(_blank())
     interpreter = params._asteval = _clone(params._asteval)
-    interpreter.node_handlers = {
-        node: types.MethodType(handler.__func__, interpreter)
-        for node, handler in interpreter.node_handlers.items()
-    }
+    interpreter.node_handlers = _Handlers(interpreter)
     if hasattr(params, "_ast_msgs"):
         params._ast_msgs = interpreter.writer = interpreter.err_writer = _clone(params._ast_msgs)
     return params

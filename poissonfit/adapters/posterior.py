@@ -6,13 +6,13 @@ from typing import Any
 import lmfit
 import numpy as np
 
-from poissonfit.pickling import PickledByValue
 from poissonfit.common import Array, InputError, import_extra
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.intervals import first_scale, require_likelihood
 from poissonfit.inference.likelihood import minus_two_log_likelihood
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
+from poissonfit.pickling import PickledByValue
 
 
 class _LogPosterior(PickledByValue):

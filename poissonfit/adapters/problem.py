@@ -13,8 +13,8 @@ from lmfit import Model, Parameter, Parameters
 from poissonfit.adapters.model_reader import LmfitFunction, as_model, required_variables
 from poissonfit.adapters.parameter_reader import check_start, read_parameters
 from poissonfit.common import Array, InputError, unknown_name
-from poissonfit.data.convert import as_data
 from poissonfit.data.base import Data
+from poissonfit.data.convert import as_data
 from poissonfit.objective.counts import CountTerm
 from poissonfit.prediction.choose import predict
 from poissonfit.prediction.curve import Curve

@@ -12,7 +12,6 @@ from lmfit import Parameters
 from lmfit.model import ModelResult
 
 from poissonfit.adapters import evaluation, file_format, plots, report
-from poissonfit.adapters.cost import Cost
 from poissonfit.adapters.outcome import Outcome
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.adapters.problem import Problem, read_problem
@@ -90,7 +89,9 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
         self._adopt_new_parameters()
         return self
 
-    def _host_cost(self) -> Cost:
+    def _host_cost(self) -> Any:
+        from poissonfit.adapters.cost import Cost  # loaded on demand; see the package's __init__
+
         return Cost(self._problem)
 
     def _sections(self) -> report.Sections:

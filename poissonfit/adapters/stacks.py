@@ -10,12 +10,12 @@ import numpy as np
 from lmfit import Model, Parameters
 
 from poissonfit.adapters.problem import Problem, is_array, read_problem
-from poissonfit.statistics.names import statistic_for
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
 from poissonfit.data.checks import edge_arrays, real_array
 from poissonfit.data.convert import as_data, is_numpy_histogram
 from poissonfit.data.histogram import Histogram
+from poissonfit.statistics.names import statistic_for
 
 
 @dataclass

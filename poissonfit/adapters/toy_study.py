@@ -15,12 +15,12 @@ from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.simulation import MOST_TOYS, Simulator, checked_seed
 from poissonfit.batch.toys import ToyIntervalTask, ToyTask
 from poissonfit.batch.workers import Resources, checked_count, run
-from poissonfit.statistics.names import statistic_for
 from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.inference.interval import level
 from poissonfit.inference.intervals import checked_names
 from poissonfit.objective.objective import Objective
 from poissonfit.pickling import PickledByValue
+from poissonfit.statistics.names import statistic_for
 
 
 class ToyStudy(PickledByValue):

@@ -8,7 +8,7 @@ from poissonfit.common import import_extra
 from poissonfit.compiled.term import CompiledTerm, is_compiled, obstacle
 from poissonfit.objective.objective import Objective
 
-# Points × parameters × fits that NumPy does in about the time that compiling takes.
+# Points × parameters × fits that NumPy does in about the time that compiling a small model takes.
 _WORTH_COMPILING = 3e7
 
 
@@ -31,7 +31,7 @@ def choose_backend(objective: Objective, fits: float, wish: str) -> Backend:
         return Backend(objective, "numpy", "Numba is not installed")
     elif not all(map(is_compiled, terms)):
         work = fits * sum(term.prediction.points * len(term.names) for term in terms)
-        if work < _WORTH_COMPILING:
+        if work < _WORTH_COMPILING * sum(max(1, (len(term.names) / 9) ** 2) for term in terms):
             return Backend(objective, "numpy", "compiling would take longer than the fits")
     for term in terms:
         if reason := obstacle(term):

@@ -81,7 +81,7 @@ class _OnCounts:
         )
         fractional = np.zeros(len(sound), dtype=bool)
         if len(channels) == 1:  # bare counts; data objects have checked themselves
-            sound &= term.data._acceptable_rows(observed)
+            sound &= term.data._acceptable_rows([raw[0], *observed[1:]])
             if raw[0].dtype.kind == "f" and len(observed) == 1 and some(observed[0] != np.rint(observed[0])):
                 fractional = (np.abs(observed[0] - np.rint(observed[0])) > 1e-6).any(axis=1) & sound
         return self.objective.with_counts(lambda t: t.replace(observed=observed)), sound, fractional

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numba
@@ -15,8 +18,11 @@ from poissonfit.compiled.functions import OPERATIONS
 from poissonfit.compiled.lanes import DOUBLES, INTEGER, INTEGERS, WIDTH, Lanes, spread
 from poissonfit.compiled.voigt import voigt_series
 from poissonfit.objective.fused import StatisticTrace
+from poissonfit.prediction.basis import factorise
 from poissonfit.prediction.graph import Graph, Node, ancestors
 from poissonfit.prediction.program import Program, differentiate
+
+_GROUPS = 32  # of bins in a tile
 
 
 def _floats(dimensions: int, readonly: bool = True) -> Any:
@@ -89,6 +95,19 @@ class _Memory:
         return Lanes(self._builder, self._builder.load(pointer, align=8))
 
 
+class _Buffer:
+    """One vector for each group of bins in a tile."""
+
+    def __init__(self, builder: Any) -> None:
+        self._builder, self._slots = builder, cgutils.alloca_once(builder, DOUBLES, _GROUPS)
+
+    def read(self, group: Any) -> Lanes:
+        return Lanes(self._builder, self._builder.load(self._builder.gep(self._slots, [group])))
+
+    def write(self, group: Any, lanes: Lanes) -> None:
+        self._builder.store(lanes.value, self._builder.gep(self._slots, [group]))
+
+
 class _Sum:
     """A running sum in each lane, from zero."""
 
@@ -101,6 +120,27 @@ class _Sum:
 
     def add(self, a: Lanes, factor: Lanes | float = 1.0) -> None:
         self._builder.store(a.times_plus(factor, self.read()).value, self._slot)
+
+
+def _cheapest_terms(
+    graph: Graph, value: Node, derivatives: list[Node], size: int
+) -> list[list[tuple[Node, Node]]]:
+    """Write each derivative as a sum of (factor common to all bins) × array.
+
+    The factors are applied once, after the sums over bins. Shared arrays save work for separate
+    peaks, but multiply the products when many components share a parameter.
+    """
+    basis, coefficients = factorise(graph, value, derivatives)
+    shared: list[list[tuple[Node, Node]]] = [[] for _ in derivatives]
+    for (row, column), factor in coefficients.items():
+        shared[row].append((factor, basis[column]))
+
+    def work(terms: list[list[tuple[Node, Node]]]) -> float:
+        parts = {part for row in terms for _, part in row}
+        first_order = {part for row in terms[:size] for _, part in row}
+        return sum(node.per_bin for node in ancestors(parts)) + 2 * len(parts) + len(first_order) ** 2
+
+    return min(shared, [[graph.split(derivative)] for derivative in derivatives], key=work)
 
 
 def _compute(builder: Any, nodes: Iterable[Node], known: dict[Node, Any], leaf: Callable[[Node], Lanes]) -> None:
@@ -147,8 +187,8 @@ class _Writer:
         build, size, graph = self._builder, self._program.size, Graph()
         value = self._program.build(graph)
         derivatives, pairs = differentiate(graph, value, size, 1 + exact)
-        # Factors common to all bins are applied once, after the sums.
-        factors, parts = zip(*map(graph.split, derivatives), strict=True)
+        terms = _cheapest_terms(graph, value, derivatives, size)
+        factors, parts = zip(*(pair for row in terms for pair in row), strict=True)
         known: dict[Node, Any] = {}
 
         def input_of(node: Node) -> Lanes:
@@ -159,33 +199,64 @@ class _Writer:
         _compute(build, (n for n in ancestors([value, *factors, *parts]) if not n.per_bin), known, input_of)
         cost = _Sum(build)
         slopes = {part: _Sum(build) for part in dict.fromkeys(parts)}
-        upper = list(itertools.combinations_with_replacement(range(size), 2))
-        products = {key: _Sum(build) for key in dict.fromkeys((parts[j], parts[k]) for j, k in upper)}
-        with cgutils.for_range_slice(build, INTEGER(0), self._bins, INTEGER(WIDTH)) as (first, _):
-            # The last group of bins overlaps the one before, and its repeats are left out.
-            last = build.sub(self._weights.shape[1], INTEGER(WIDTH))
-            start = build.select(build.icmp_signed("<", first, last), first, last)
-            numbers = build.add(spread(build, start), ir.Constant(INTEGERS, list(range(WIDTH))))
-            counted = Lanes(build, build.icmp_signed(">=", numbers, spread(build, first))) & Lanes(
-                build, build.icmp_signed("<", numbers, spread(build, self._bins))
-            )
-            model = self._model([value, *slopes], known, start)
-            own, slope, curvature = (counted.choose(t, 0.0) for t in self._terms(model[value], fit, start, exact))
-            cost.add(own)
-            for part, total in slopes.items():
-                total.add(model[part], slope)
-            for (a, b), total in products.items():
-                total.add(model[a] * curvature, model[b])
+        first_order = dict.fromkeys(part for row in terms[:size] for _, part in row)
+        products = {key: _Sum(build) for key in itertools.combinations_with_replacement(first_order, 2)}
+        buffers = {node: _Buffer(build) for node in dict.fromkeys([value, *slopes]) if node.per_bin or self._weighted}
+        # Three short loops over a tile run faster than one long one, whose chain of dependent
+        # instructions would be more than the processor can overlap.
+        with cgutils.for_range_slice(build, INTEGER(0), self._bins, INTEGER(_GROUPS * WIDTH)) as (tile, _):
+            with self._groups(tile) as (group, start, _):
+                model = self._model(list(buffers), known, start)
+                for node, buffer in buffers.items():
+                    buffer.write(group, model[node])
+            slope, curvature = _Buffer(build), _Buffer(build)
+            with self._groups(tile) as (group, start, counted):
+                expected = buffers[value].read(group) if value in buffers else known[value]
+                own = [counted.choose(t, 0.0) for t in self._terms(expected, fit, start, exact)]
+                cost.add(own[0])
+                slope.write(group, own[1])
+                curvature.write(group, own[2])
+            with self._groups(tile) as (group, _, _):
+                model = known | {node: buffer.read(group) for node, buffer in buffers.items()}
+                for part, total in slopes.items():
+                    total.add(model[part], slope.read(group))
+                weight = curvature.read(group)
+                for (a, b), total in products.items():
+                    total.add(model[a] * weight, model[b])
 
-        first_order = [slopes[part].read() * known[factor] for factor, part in zip(factors, parts, strict=True)]
-        second_order = dict(zip(pairs.pairs, first_order[size:], strict=True))
-        for row, lanes in enumerate([cost.read(), *first_order[:size]]):
+        def combined(row: list[tuple[Node, Node]], sums: Callable[[Node], Lanes]) -> Lanes:
+            return functools.reduce(operator.add, (sums(part) * known[factor] for factor, part in row))
+
+        def product(a: Node, b: Node) -> Lanes:
+            return products[(a, b) if (a, b) in products else (b, a)].read()
+
+        chained = [combined(row, lambda part: slopes[part].read()) for row in terms]
+        second_order = dict(zip(pairs.pairs, chained[size:], strict=True))
+        for row, lanes in enumerate([cost.read(), *chained[:size]]):
             build.store(lanes.total(), self._out.address(row, fit))
-        for j, k in upper:
-            entry = products[parts[j], parts[k]].read() * known[factors[j]] * known[factors[k]]
+        for j, k in itertools.combinations_with_replacement(range(size), 2):
+            halves = {a: combined(terms[k], functools.partial(product, a)) for _, a in terms[j]}
+            entry = combined(terms[j], halves.__getitem__)
             number = (entry + second_order[j, k] if (j, k) in second_order else entry).total()
             for a, b in {(j, k), (k, j)}:
                 build.store(number, self._out.address(1 + size + a * size + b, fit))
+
+    @contextlib.contextmanager
+    def _groups(self, tile: Any) -> Iterator[tuple[Any, Any, Lanes]]:
+        """Loop over a tile. Yield each group's number, its first bin, and which lanes count."""
+        build = self._builder
+
+        def smaller(a: Any, b: Any) -> Any:
+            return build.select(build.icmp_signed("<", a, b), a, b)
+
+        stop = smaller(build.add(tile, INTEGER(_GROUPS * WIDTH)), self._bins)
+        with cgutils.for_range_slice(build, tile, stop, INTEGER(WIDTH)) as (first, group):
+            # The last group overlaps the one before, and its repeats are left out.
+            start = smaller(first, build.sub(self._weights.shape[1], INTEGER(WIDTH)))
+            numbers = build.add(spread(build, start), ir.Constant(INTEGERS, list(range(WIDTH))))
+            is_new = build.icmp_signed(">=", numbers, spread(build, first))
+            is_real = build.icmp_signed("<", numbers, spread(build, self._bins))
+            yield group, start, Lanes(build, build.and_(is_new, is_real))
 
     def _model(self, outputs: list[Node], known: dict[Node, Any], start: Any) -> dict[Node, Any]:
         """Return the outputs for one group of bins, summed over the nodes of the integration."""

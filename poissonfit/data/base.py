@@ -80,7 +80,7 @@ class Data:
     def _acceptable_rows(self, observed: Sequence[Array]) -> Array:
         """Return which rows of unchecked counts can be fitted as data of this kind."""
         counts = observed[0]
-        if counts.min() >= 0 and counts.max() < np.inf:
+        if counts.min() >= 0 and (counts.dtype.kind != "f" or counts.max() < np.inf):
             return np.ones(len(counts), dtype=bool)
         return np.asarray(((counts >= 0) & (counts < np.inf)).all(axis=1))
 

@@ -7,6 +7,7 @@ from scipy.linalg import null_space
 
 from poissonfit.common import Array, some
 from poissonfit.objective.objective import Objective
+from poissonfit.solvers.levenberg_marquardt import USUAL_STEPS
 from poissonfit.solvers.linear_algebra import (
     SINGULAR,
     cholesky_solve,
@@ -80,6 +81,8 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
         _look_closer(
             objective, result, rows, closer, np.ones_like(at_limit) if free is None else free
         )
+    if some(slow := minimum.evaluations >= USUAL_STEPS):
+        _test_for_runaways(objective, result, rows, slow & (result.status == Status.CONVERGED))
     if free is not None:
         _test_bounds(objective, result, rows, ~free & converged & minimum.doubtful)
     if not objective.has_likelihood_scale and converged.any():
@@ -91,6 +94,22 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
     if some(failed := result.status > Status.DEGENERATE.value):
         result.covariance[:, :, failed] = np.nan
     return result
+
+
+def _test_for_runaways(objective: Objective, result: Estimate, rows: Array, suspects: Array) -> None:
+    """Check that the cost rises on both sides. It may only be levelling off toward infinity."""
+    j, column = (suspects & (diagonal(result.covariance) > 0)).nonzero()
+    if not len(j):
+        return
+    moves = result.covariance[:, j, column] * np.sqrt(_PROBE / result.covariance[j, j, column])
+    for sign in (1, -1):
+        probes = result.values[:, column] + sign * moves
+        inside = ((probes >= objective.lower) & (probes <= objective.upper)).all(axis=0).nonzero()[0]
+        if len(inside):
+            cost = objective.expand(probes[:, inside], rows[column[inside]], inside < 0).cost
+            level = inside[cost - result.cost[column[inside]] < 1e-3 * _PROBE]
+            result.undetermined[j[level], column[level]] = True
+            result.status[column[level]] = Status.DEGENERATE
 
 
 def _test_bounds(objective: Objective, result: Estimate, rows: Array, held: Array) -> None:

@@ -90,13 +90,14 @@ def _faint(objective: Objective, rows: Array) -> Array:
     total: Any = 0.0
     structure: Any = 0.0
     for term in terms:
-        counts = term.observed_in(rows)[0]
-        bins, own = counts.shape[1], np.add.reduce(counts, 1)
+        counts = term.observed[0]
+        bins, own = counts.shape[1], counts @ np.ones(counts.shape[1])
         squares = (counts[:, None] @ counts[:, :, None])[:, 0, 0]
         # How far Pearson's chi-square about a flat line exceeds what chance gives.
         structure = structure + squares * bins / own - own - (bins + math.sqrt(2 * bins))
         total = total + own
-    return np.asarray(~(np.minimum(total, structure) >= _FAINT * len(objective.names)))
+    faint: Array = ~(np.minimum(total, structure) >= _FAINT * len(objective.names))
+    return faint.take(rows, mode="clip")
 
 
 def _mark_unbounded(objective: Objective, result: Estimate, rows: Array) -> None:

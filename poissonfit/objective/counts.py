@@ -11,12 +11,9 @@ from poissonfit.data.base import Data, Draw
 from poissonfit.objective.fused import per_bin_terms
 from poissonfit.objective.term import Expansion, Rows, Term
 from poissonfit.prediction.choose import refined
-from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.derivatives import Derivatives
+from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
 from poissonfit.statistics.base import Statistic
-
-# Points evaluated at a time, so that the intermediate arrays stay in the processor's cache.
-_BLOCK = 8192
 
 # For MIGRAD and lmfit, an invalid bin costs at least this, and a valid one at most this.
 WALL = 1e20
@@ -74,7 +71,7 @@ class CountTerm(Term):
     def bin_costs(self, expected: Array, rows: Rows) -> Array:
         """Return each bin's cost, with inf for an invalid expectation."""
         costs = self.per_bin(self.statistic.value, expected, rows)
-        valid = (expected >= self.statistic._lowest_expectation) & np.isfinite(costs)
+        valid = ~self._outside(expected) & np.isfinite(costs)
         return np.where(valid, costs, np.inf)
 
     def cost(self, values: Array, rows: Rows) -> Array:
@@ -86,57 +83,56 @@ class CountTerm(Term):
         )
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
-        fits, exact_fits = len(rows), np.count_nonzero(exact)
-        if exact_fits in (0, fits) and (fits == 1 or fits * self.prediction.points <= _BLOCK):
-            result = self._expand(self.prediction.derivatives, values, rows, bool(exact_fits))
+        fits = len(rows)
+        if fits == 1 or (np.count_nonzero(exact) in (0, fits) and fits * self.prediction.points <= BLOCK):
+            result = self._expand(values, rows, bool(exact[0]))
         else:
             result = Expansion.zeros(len(values), fits)
             for kind in (False, True):
                 chosen = np.flatnonzero(exact == kind)
                 for block in self._blocks(len(chosen)):
                     part = chosen[block]
-                    result.put(
-                        part,
-                        self._expand(self.prediction.derivatives, values[:, part], rows[part], kind),
-                    )
-        return self.mend(result, values, rows, exact)
+                    result.put(part, self._expand(values[:, part], rows[part], kind))
+        if not every(np.isfinite(result.hessian + result.cost)):
+            self._mend(result, values, rows, exact)
+        return result
 
-    def mend(self, result: Expansion, values: Array, rows: Rows, exact: Array) -> Expansion:
+    def _mend(self, result: Expansion, values: Array, rows: Rows, exact: Array) -> None:
         """Replace derivatives such as 0 × inf with finite differences, or reject the point."""
-        if every(np.isfinite(result.hessian + result.gradient + result.cost)):
-            return result
         broken = ~np.isfinite(result.hessian.sum(axis=(0, 1)) + result.gradient.sum(axis=0))
         if self.prediction.trace is not None:
             for i in np.flatnonzero(broken & np.isfinite(result.cost)):
-                one = slice(i, i + 1)
-                by_calls = self.prediction.derivatives_by_calls
-                part = self._expand(by_calls, values[:, one], rows[one], bool(exact[i]))
+                one, by_calls = slice(i, i + 1), self.prediction.derivatives_by_calls
+                part = self._sum(by_calls, values[:, one], self.observed_in(rows[one]), bool(exact[i]))
                 result.put(one, part)
                 broken[i] = not np.isfinite(part.hessian.sum() + part.gradient.sum())
         broken |= ~np.isfinite(result.cost)
         result.cost[broken] = np.inf
         result.gradient[:, broken] = result.hessian[:, :, broken] = 0.0
-        return result
 
     def _blocks(self, fits: int) -> Iterator[slice]:
-        width = max(1, _BLOCK // self.prediction.points)
+        width = max(1, BLOCK // self.prediction.points)
         return (slice(first, first + width) for first in range(0, fits, width))
 
-    def _expand(
-        self,
-        predict: Callable[[Array, int], Derivatives],
-        values: Array,
-        rows: Rows,
-        exact: bool,
-    ) -> Expansion:
+    def _expand(self, values: Array, rows: Rows, exact: bool) -> Expansion:
+        observed, tiles = self.observed_in(rows), self.prediction.tiles
+        if not tiles:
+            return self._sum(self.prediction.derivatives, values, observed, exact)
+        parts = [self._sum(tile, values, [a[:, bins] for a in observed], exact) for bins, tile in tiles]
+        return Expansion(*(np.sum(pieces, axis=0) for pieces in zip(*parts, strict=True)))
+
+    def _sum(self, predict: Predict, values: Array, observed: Sequence[Array], exact: bool) -> Expansion:
         found = predict(values, 1 + exact)
         expected = found.arrays[0]
-        costs, slope, curvature = per_bin_terms(self.statistic, self.observed_in(rows), expected, exact)
+        costs, slope, curvature = per_bin_terms(self.statistic, observed, expected, exact)
         cost = np.add.reduce(costs, 1)
-        negative = expected < self.statistic._lowest_expectation
-        if some(negative):
-            cost[negative.any(axis=1)] = np.inf
+        if some(outside := self._outside(expected)):
+            cost[outside.any(axis=1)] = np.inf
         return Expansion(cost, *found.chain(len(values), slope, curvature))
+
+    def _outside(self, expected: Array) -> Array:
+        low, high = self.statistic._lowest_expectation, self.statistic._highest_expectation
+        return expected < low if high == np.inf else (expected < low) | (expected > high)
 
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
         if self.has_likelihood_scale:

@@ -51,13 +51,17 @@ class Derivatives(NamedTuple):
 
     def chain(self, size: int, slope: Array, curvature: Array) -> tuple[Array, Array]:
         """Return the gradient and Hessian of a sum over bins with this slope and curvature."""
-        basis = self.arrays[1:].transpose(1, 0, 2)
-        sums = basis @ slope[:, :, None]
-        if self.coefficients is None:
-            jacobian = basis[:, :size]
-        else:
-            sums = self.coefficients @ sums
-            jacobian = self.coefficients[:, :size, : self.first_order] @ basis[:, : self.first_order]
+        arrays, coefficients, first = self.arrays, self.coefficients, self.first_order
+        if coefficients is not None and len(slope) == 1:  # plain dot products have less overhead
+            sums = coefficients[0].dot(arrays[1:, 0].dot(slope[0]))
+            jacobian = coefficients[0, :size, :first].dot(arrays[1 : 1 + first, 0])
+            hessian = (jacobian * curvature).dot(jacobian.T)
+            self.pairs.add_to(hessian, sums[size:])
+            return sums[:size, None], hessian[:, :, None]
+        basis = arrays[1:].transpose(1, 0, 2)
+        sums, jacobian = basis @ slope[:, :, None], basis[:, :size]
+        if coefficients is not None:
+            sums, jacobian = coefficients @ sums, coefficients[:, :size, :first] @ basis[:, :first]
         hessian = ((jacobian * curvature[:, None]) @ jacobian.transpose(0, 2, 1)).transpose(1, 2, 0)
         sums = sums[:, :, 0].T
         self.pairs.add_to(hessian, sums[size:])

@@ -18,7 +18,7 @@ from poissonfit.prediction.derivatives import NO_PAIRS, Derivatives, Pairs
 _BEND_AIM = 3e-3
 _AMPLE_CHANGE = 1e-2  # relative to the model; enough for a parameter in which it is linear
 _NOISE = 1e-6  # a second difference below this share of the model may be rounding
-_TRIES = 12
+_TRIES = 20
 
 
 class _Stencil(NamedTuple):
@@ -130,6 +130,7 @@ class Differences:
             change, bend = (np.abs(d[finite]).max() for d in (slope_a * step, second * step**2))
             if np.isfinite(change + bend):
                 size = np.abs(centre[finite]).max() + change
+                bend *= bend > 1e-14 * size  # else it is the rounding of float64
                 ratios = (bend / change, change / size) if change else (np.inf, 0.0)
                 return _Stencil((a, b), (near - centre, far - centre), first, second, *ratios)
         return None

@@ -97,7 +97,7 @@ class ParameterTable:
             expression = self.settings[name].expr
             if expression is not None and name not in ordered:
                 for other in sorted(parse(expression)[1]):
-                    if other in self.settings:
+                    if other in self.settings and other not in ordered:
                         visit(other, (*path, name))
             ordered[name] = None
 

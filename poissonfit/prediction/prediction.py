@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +19,11 @@ from poissonfit.prediction.differences import Differences
 from poissonfit.prediction.program import Program, program_for
 from poissonfit.prediction.sampling import Sampling
 from poissonfit.prediction.tracing import Tape
+
+# Points evaluated at a time, so that the intermediate arrays stay in the processor's cache.
+BLOCK = 8192
+
+Predict: TypeAlias = Callable[[Array, int], Derivatives]
 
 
 class Trace(NamedTuple):
@@ -41,6 +47,11 @@ class Prediction(ABC):
     def is_linear(self) -> bool:
         """Whether the model is known to be linear in its parameters."""
         return self.trace is not None and self.trace.program.is_linear
+
+    @functools.cached_property
+    def tiles(self) -> list[tuple[slice, Predict]]:
+        """Ranges of bins, each with its own `derivatives`, if there are too many for one block."""
+        return []
 
     @abstractmethod
     def call(self, vector: Array) -> Array:
@@ -110,8 +121,27 @@ class Sampled(Prediction):
         weights = self.sampling.node_weights
         assert self.trace is not None
         assert weights is not None
-        arrays = np.array(self.trace.arrays, dtype=float).reshape(-1, *weights.shape)
+        arrays = np.array(self.trace.arrays, dtype=float).reshape(len(self.trace.arrays), *weights.shape)
         return np.array(self.trace.scalars, dtype=float), arrays, weights
+
+    @functools.cached_property
+    def tiles(self) -> list[tuple[slice, Predict]]:
+        if self.trace is None or self.points <= 2 * BLOCK or self.sampling.node_weights is None:
+            return []
+        width = max(1, BLOCK // len(self.packed[2]))
+        parts = (slice(first, first + width) for first in range(0, self.sampling.bins.count, width))
+        return [(part, functools.partial(self._on_tile, part)) for part in parts]
+
+    def _on_tile(self, part: slice, values: Array, order: int) -> Derivatives:
+        assert self.trace is not None
+        _, arrays, weights = self.packed
+        weights = weights[:, part]
+        flat = list(arrays[:, :, part].reshape(len(arrays), weights.size))
+        found = self.trace.program.run(values, self.trace.scalars, flat, weights.size, order)
+        if not self.sampling.is_weighted:
+            return found
+        by_node = found.arrays.reshape(*found.arrays.shape[:2], *weights.shape)
+        return found.on(np.einsum("efnb,nb->efb", by_node, weights))
 
     def at_points(self, values: Array) -> Array:
         """Return the model's own values with shape (fits, points)."""

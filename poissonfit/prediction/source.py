@@ -29,9 +29,17 @@ _ON_NUMBERS = {
 }
 
 
-def expression(node: Node, names: dict[Node, str], on_numbers: bool) -> str:
+def _as_difference(node: Node) -> tuple[Node, Node] | None:
+    """Recognise a + (-1) b, which takes one array operation less as a - b."""
+    if node.op == "add" and node.per_bin:
+        for a, b in (node.args, node.args[::-1]):
+            if b.per_bin and b.op == "multiply" and b.args[0].equals(-1):
+                return a, b.args[1]
+    return None
+
+
+def _expression(node: Node, args: list[str], on_numbers: bool) -> str:
     """Return the source of one operation, given the names of its arguments."""
-    args = [names[arg] for arg in node.args]
     if node.op == "voigt_part":
         order, imaginary = node.detail
         return f"{args[0]}[{order}].{'imag' if imaginary else 'real'}"
@@ -56,7 +64,11 @@ def numpy_function(
     `one_fit` the parameters must be numbers; otherwise they broadcast against the arrays.
     """
     nodes = ancestors([*stored.values(), *returned])
-    last_use = {arg: node for node in nodes for arg in node.args}
+    differences = {node: pair for node in nodes if (pair := _as_difference(node))}
+    last_use = {arg: node for node in nodes for arg in differences.get(node, node.args)}
+    outputs = {*returned, *stored.values()}
+    nodes = [node for node in nodes if node in last_use or node in outputs]
+    last_use = {arg: node for node in nodes for arg in differences.get(node, node.args)}
     places: dict[Node, list[str]] = {}
     for place, node in stored.items():
         places.setdefault(node, []).append(place)
@@ -72,21 +84,24 @@ def numpy_function(
             lines.append(f"{name} = {node.op}[{node.detail}]")
         else:
             namespace[node.op] = _numpy_operation(node.op)
-            text = expression(node, names, one_fit and not node.per_bin)
-            operands = [names[arg] for arg in node.args]
+            operands = [names[arg] for arg in differences.get(node, node.args)]
             if node.op == "voigt_series":
                 highest = max(n.detail[0] for n in nodes if node in n.args)
-                text = f"{text[:-1]}, {highest})"
+                text = f"voigt_series({', '.join(operands)}, {highest})"
             elif node.per_bin and node.op == "where" and node.args[1].equals(1) and node.args[2].equals(0):
                 text = f"{operands[0]}.astype(float)"
+            elif node in differences:
+                text = " - ".join(operands)
             elif slots and node.per_bin and node.op in ("add", "multiply", "exp"):
                 text = f"{node.op}({', '.join(operands)}, {slots.pop()})"
+            else:
+                text = _expression(node, operands, one_fit and not node.per_bin)
             lines.append(f"{name} = {text}")
         lines += [f"{slot} = {name}" for slot in slots]
         # Freeing arrays early lets the next ones reuse memory that is still in the cache.
         lines += [
             f"del {names[arg]}"
-            for arg in dict.fromkeys(node.args)
+            for arg in dict.fromkeys(differences.get(node, node.args))
             if arg.per_bin and last_use[arg] is node and arg not in returned
         ]
     lines.append(f"return [{', '.join(names[node] for node in returned)}]")

@@ -46,7 +46,7 @@ class Tape:
             raise UntraceableError(f"it calls {op}")
         if op == "power" and isinstance(operands[1], int | float) and operands[1] % 0.5 == 0:
             operands = (operands[0], self.record("literal", float(operands[1])))
-        return self.record(op, *[self.position(operand) for operand in operands])
+        return self.record(op, *map(self.position, operands))
 
     def position(self, operand: Any) -> int:
         """Return the step that yields `operand`, recording it first if it is a constant."""
@@ -67,10 +67,12 @@ class Tape:
             operand = array.flat[0]
             if array.flat[-1] != operand or some(array != operand):
                 return self._array(np.array(array, dtype=np.float64).ravel())
-        if operand in _LITERALS:
-            return self.record("literal", float(operand)).position
-        self.scalars.append(np.float64(operand))
-        return self.record("scalar", len(self.scalars) - 1).position
+        if float(operand) in _LITERALS:
+            self.steps.append(("literal", float(operand)))
+        else:
+            self.steps.append(("scalar", len(self.scalars)))
+            self.scalars.append(np.float64(operand))
+        return len(self.steps) - 1
 
     def _array(self, array: Array) -> int:
         for number, known in enumerate(self.arrays):
@@ -108,7 +110,7 @@ class Tracer:
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Tracer:
         # `total += ...` arrives with out=, and Python rebinds the name to what we return.
-        in_place = set(options) == {"out"} and options["out"][0] is inputs[0]
+        in_place = options and set(options) == {"out"} and options["out"][0] is inputs[0]
         if method != "__call__" or (options and not in_place):
             raise UntraceableError(f"it calls {ufunc.__name__}.{method} with {sorted(options)}")
         if ufunc.__name__ == "voigt_profile":

@@ -21,9 +21,10 @@ from poissonfit.solvers.steps import Point, bounded_step
 TOLERANCE = 1e-3  # distance to the minimum, in standard errors
 
 _NEAR = 2.0  # predicted fall in cost below which the full Hessian is used
+_GOOD = 0.3  # share of the predicted fall in cost
 _PATIENCE = 25  # steps in a row without progress
 _INVALID_TRIALS = 8
-_USUAL_STEPS = 12  # a fit that takes more gets a closer look
+USUAL_STEPS = 12  # a fit that takes more gets a closer look
 _ROUNDING = 1e-7  # a change in cost that means nothing
 
 Stepper: TypeAlias = Callable[[Point, Array], tuple[Array, Array, Array]]
@@ -64,7 +65,9 @@ def levenberg_marquardt(
     while len(point.rows):
         steps += 1
         trial, fall, remaining = stepper(point, point.damping)
-        ended = point.exact & (remaining <= (options.aim if steps < _USUAL_STEPS else max(options.aim, TOLERANCE)) ** 2)
+        ended = remaining <= (options.aim if steps < USUAL_STEPS else max(options.aim, TOLERANCE)) ** 2
+        if some(ended):
+            ended &= point.exact
         if steps >= _INVALID_TRIALS:  # no fit can be stuck sooner
             ended |= _stuck(point, stepper)
         if steps >= last_step or some(ended):
@@ -96,9 +99,8 @@ def _try(objective: Objective, point: Point, trial: Array, fall: Array) -> None:
     if not every(exact):
         far_scale = np.where(exact, far_scale, diagonal(hessian)) if some(exact) else diagonal(hessian)
     fell = point.cost - cost
-    good = fell - 0.3 * fall > -_ROUNDING
-    if not every(good) or np.count_nonzero(point.damping):
-        rejected = _adapt_damping(point, fell, fall, good).nonzero()[0]
+    if not every(fell > _GOOD * fall) or np.count_nonzero(point.damping):
+        rejected = _adapt_damping(point, fell, fall).nonzero()[0]
         if len(rejected):
             far_scale = far_scale.copy()
             new = trial, cost, gradient, hessian, exact, far_scale
@@ -109,10 +111,10 @@ def _try(objective: Objective, point: Point, trial: Array, fall: Array) -> None:
     point.exact, point.far_scale = exact, far_scale
 
 
-def _adapt_damping(point: Point, fell: Array, fall: Array, good: Array) -> Array:
+def _adapt_damping(point: Point, fell: Array, fall: Array) -> Array:
     """Set the damping by how well the fall in cost was predicted. Return the rejected steps."""
     rounding = _ROUNDING + 1e-12 * np.abs(point.cost)
-    accepted, damping = fell > -rounding, point.damping
+    accepted, good, damping = fell > -rounding, fell > _GOOD * fall - rounding, point.damping
     # In the last steps, any damping at all would only spoil the quadratic convergence.
     lowered = 0.1 * damping * ((damping > 1e-4) | ((fall > 0.1) & (damping > 1e-14)))
     idle = (point.idle + 1) * (fell <= rounding)
@@ -154,7 +156,7 @@ def _record(
         over |= stuck | is_last
         point.damping[chosen] *= 1e-3
     ratio = diagonal(here.hessian) / here.far_scale
-    usual = np.logical_and.reduce((ratio > 0.03) & (ratio < 30)) & (steps < _USUAL_STEPS and not options.near)
+    usual = np.logical_and.reduce((ratio > 0.03) & (ratio < 30)) & (steps < USUAL_STEPS and not options.near)
     column = here.column if len(chosen) < len(result.cost) else slice(None)
     result.values[:, column], result.cost[column] = here.values, here.cost
     gradient = here.gradient + np.add.reduce(here.hessian * (trial - here.values), 1)

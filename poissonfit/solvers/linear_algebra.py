@@ -25,16 +25,22 @@ def restricted(matrices: Array, free: Array) -> Array:
     return np.where(free & free[:, None], matrices, identity(len(matrices)))
 
 
+def _solve_one(matrix: Array, right: Array) -> tuple[Array, bool]:
+    factor, solution, info = lapack.dposv(matrix, right)
+    for pivot, entry in zip(factor.diagonal().tolist(), matrix.diagonal().tolist(), strict=True):
+        if info or not pivot * pivot > SINGULAR * entry:
+            return solution, False
+    return solution, True
+
+
 def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
     """Solve for `right`, of shape (size, sides, fits), and say which are positive definite."""
     size, _, fits = matrices.shape
     if fits <= size * size or size > 16:
-        solution, definite, diagonals = np.empty(right.shape), [], matrices.diagonal().tolist()
+        solution, definite = np.empty(right.shape), np.empty(fits, dtype=bool)
         for i in range(fits):
-            factor, solution[:, :, i], info = lapack.dposv(matrices[:, :, i], right[:, :, i])
-            pivots = zip(factor.diagonal().tolist(), diagonals[i], strict=True)
-            definite.append(not info and all([p * p > SINGULAR * d for p, d in pivots]))  # noqa: C419
-        return solution, np.array(definite, dtype=bool)
+            solution[:, :, i], definite[i] = _solve_one(matrices[:, :, i], right[:, :, i])
+        return solution, definite
     # LAPACK's overhead exceeds the work on a tiny matrix, so eliminate across the fits instead.
     upper, solution = matrices.copy(), right.copy()
     for j in range(size - 1):
@@ -59,6 +65,10 @@ def units(scale: Array) -> Array:
 
 def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:
     """Return the Newton step, turned downhill where the matrix is not positive definite."""
+    if gradient.shape[1] == 1:
+        step, is_definite = _solve_one(matrices[:, :, 0], -gradient)
+        if is_definite:
+            return step
     solution, definite = cholesky_solve(matrices, gradient[:, None])
     step = -solution[:, 0]
     if not every(definite):

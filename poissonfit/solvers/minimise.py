@@ -73,7 +73,7 @@ def _settle_on_bounds(
     close = (gap > 0) & (gap * gap * np.abs(diagonal(result.hessian)) < 8 * TOLERANCE**2)
     if not some(close):
         return
-    close &= (result.status == Status.CONVERGED) & (diagonal(result.hessian) > 0)
+    close &= result.converged & (diagonal(result.hessian) > 0)
     for j in np.flatnonzero(close.any(axis=1)):
         columns = np.flatnonzero(close[j])
         values = result.values[:, columns]

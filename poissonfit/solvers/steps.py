@@ -48,29 +48,29 @@ def bounded_step(point: Point, damping: Array) -> tuple[Array, Array, Array]:
     values, gradient, matrix = point.values, point.gradient, point.hessian
     if np.count_nonzero(damping):
         matrix = matrix + identity(len(values)) * (damping * point.scale)
-    free = (point.lower < values) & (values < point.upper)
-    if every(free):
+    if every(point.lower < values) and every(values < point.upper):
         step = descent_step(matrix, gradient, point.far_scale)
     else:
         free = ~held_at_bounds(values, gradient, point.lower, point.upper)
         step = descent_step(restricted(matrix, free), gradient * free, point.far_scale)
     remaining = -0.5 * np.add.reduce(gradient * step)
     beyond = values + step / _APPROACH
-    crossing = (beyond < point.lower) | (beyond > point.upper)
-    if not some(crossing):
+    if not (some(beyond < point.lower) or some(beyond > point.upper)):
         return values + step, remaining, remaining
 
+    crossing = (beyond < point.lower) | (beyond > point.upper)
     trial, fall = values + step, remaining.copy()
     stopped = np.flatnonzero(crossing.any(axis=0))
     trial[:, stopped], fall[stopped] = _stop_at_bounds(
-        point.take(stopped), matrix[:, :, stopped], step[:, stopped], free[:, stopped]
+        point.take(stopped), matrix[:, :, stopped], step[:, stopped]
     )
     return trial, fall, remaining
 
 
-def _stop_at_bounds(point: Point, matrix: Array, step: Array, free: Array) -> tuple[Array, Array]:
+def _stop_at_bounds(point: Point, matrix: Array, step: Array) -> tuple[Array, Array]:
     """Hold each parameter that would cross a bound there, and solve again for the others."""
     values, gradient = point.values, point.gradient
+    free = ~held_at_bounds(values, gradient, point.lower, point.upper)
     reach = np.where(point.exact, 1.0, _APPROACH)
     below, above = reach * (point.lower - values), reach * (point.upper - values)
     for _ in range(len(values)):
