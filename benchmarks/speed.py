@@ -49,7 +49,9 @@ def peak_counts(rows, x=X):
 
 
 def migrad(expected, counts, start, minos=False):
-    minuit = Minuit(lambda *values: poisson_chi2(counts, expected(*values)), *start.values(), name=list(start))
+    minuit = Minuit(
+        lambda *values: poisson_chi2(counts, expected(*values)), *start.values(), name=list(start)
+    )
     minuit.limits["c"] = (0, None)
     minuit.migrad().hesse()
     return (minuit.minos() if minos else minuit).fval
@@ -58,7 +60,9 @@ def migrad(expected, counts, start, minos=False):
 def with_lmfit(expected, counts, params):
     def residual(params):
         y = expected(params)
-        return np.sign(counts - y) * np.sqrt(np.maximum(2 * (y - counts + xlogy(counts, counts / y)), 0))
+        return np.sign(counts - y) * np.sqrt(
+            np.maximum(2 * (y - counts + xlogy(counts, counts / y)), 0)
+        )
 
     return lmfit.minimize(residual, params).chisqr
 
@@ -112,15 +116,21 @@ def peak_section():
         return result.chisqr
 
     def many(model, params, backend, rows):
-        return lambda: pf.fit_many(model, counts[:rows], params, x=X, backend=backend, **ONE_CORE).chisqr
+        return lambda: (
+            pf.fit_many(model, counts[:rows], params, x=X, backend=backend, **ONE_CORE).chisqr
+        )
 
-    compiling = [seconds(many(*pair, "compiled", 1)) for pair in ((MODEL, PARAMS), (peak, BARE_PARAMS))]
+    compiling = [
+        seconds(many(*pair, "compiled", 1)) for pair in ((MODEL, PARAMS), (peak, BARE_PARAMS))
+    ]
     t = race(
         {
             "iminuit": lambda: [migrad(at_x, n, START) for n in few],
             "MINOS": lambda: [migrad(at_x, n, START, minos=True) for n in few],
             "lmfit": lambda: [with_lmfit(lambda p: MODEL.eval(p, x=X), n, PARAMS) for n in few],
-            "lmfit on a bare function": lambda: [with_lmfit(lambda p: peak(X, **p.valuesdict()), n, BARE_PARAMS) for n in few],
+            "lmfit on a bare function": lambda: [
+                with_lmfit(lambda p: peak(X, **p.valuesdict()), n, BARE_PARAMS) for n in few
+            ],
             "`pf.fit`": lambda: [one_fit(MODEL, PARAMS, n) for n in few],
             "`pf.fit`, own function": lambda: [one_fit(peak, BARE_PARAMS, n) for n in few],
             "`pf.fit` and four intervals": lambda: [one_fit(MODEL, PARAMS, n, True) for n in few],
@@ -130,11 +140,17 @@ def peak_section():
         }
     )
     header("job", "per fit", "peer", "per fit", "ratio")
-    peers = {"`pf.fit`": ["iminuit", "lmfit"], "`pf.fit`, own function": ["iminuit", "lmfit on a bare function"], "`pf.fit` and four intervals": ["MINOS"]}
+    peers = {
+        "`pf.fit`": ["iminuit", "lmfit"],
+        "`pf.fit`, own function": ["iminuit", "lmfit on a bare function"],
+        "`pf.fit` and four intervals": ["MINOS"],
+    }
     for job in (name for name in t if name.startswith("`")):
         for peer in peers.get(job, ["iminuit"]):
             row(job, duration(t[job]), peer, duration(t[peer]), f"{t[peer] / t[job]:.3g}×")
-    print(f"\nCompiling: {compiling[0]:.1f} s with Numba's import, {compiling[1]:.1f} s for a second model.")
+    print(
+        f"\nCompiling: {compiling[0]:.1f} s with Numba's import, {compiling[1]:.1f} s for a second model."
+    )
 
 
 def cores_section():
@@ -151,7 +167,12 @@ def cores_section():
     ):
         options = {"x": X, "backend": backend, "progress": False}
         t = race(
-            {n: lambda n=n, m=model, o=options, r=rows: pf.fit_many(m, counts[:r], BARE_PARAMS, workers=n, **o).chisqr for n in (1, 2)},
+            {
+                n: lambda n=n, m=model, o=options, r=rows: (
+                    pf.fit_many(m, counts[:r], BARE_PARAMS, workers=n, **o).chisqr
+                )
+                for n in (1, 2)
+            },
             rounds=5,
         )
         row(label, f"{rows:,}", f"{t[1] / t[2]:.2f}×")
@@ -164,7 +185,15 @@ def integrated_peak():
         return amplitude * np.diff(ndtr((edges - center) / sigma)) + c * 0.05
 
     start = {"amplitude": 800, "center": 0.3, "sigma": 1.3, "c": 20}
-    return MODEL, with_background(MODEL, start), {"edges": edges}, expected, start, (1000, 0, 1, 10), 8192
+    return (
+        MODEL,
+        with_background(MODEL, start),
+        {"edges": edges},
+        expected,
+        start,
+        (1000, 0, 1, 10),
+        8192,
+    )
 
 
 def eight_voigts():
@@ -186,13 +215,28 @@ def eight_voigts():
 def spot():
     x, y = (axis.ravel() for axis in np.meshgrid(np.arange(-7.0, 8), np.arange(-7.0, 8)))
     model = Gaussian2dModel() + ConstantModel()
-    start = {"amplitude": 800, "centerx": 0.3, "centery": -0.3, "sigmax": 1.8, "sigmay": 1.8, "c": 1}
+    start = {
+        "amplitude": 800,
+        "centerx": 0.3,
+        "centery": -0.3,
+        "sigmax": 1.8,
+        "sigmay": 1.8,
+        "c": 1,
+    }
 
     def expected(amplitude, centerx, centery, sigmax, sigmay, c):
         squares = ((x - centerx) / sigmax) ** 2 + ((y - centery) / sigmay) ** 2
         return amplitude / (2 * np.pi * sigmax * sigmay) * np.exp(-0.5 * squares) + c
 
-    return model, with_background(model, start), {"x": x, "y": y}, expected, start, (1000, 0, 0, 1.5, 1.5, 0.5), 8192
+    return (
+        model,
+        with_background(model, start),
+        {"x": x, "y": y},
+        expected,
+        start,
+        (1000, 0, 0, 1.5, 1.5, 0.5),
+        8192,
+    )
 
 
 def ten_peaks():
@@ -258,14 +302,19 @@ def scaling_section():
 
     many(1)
     header("growth", "1e5", "1e6", "ratio")
-    for label, job in (("fits, compiled", lambda n: min(seconds(lambda: many(n)) for _ in range(2))), ("bins, `pf.fit`", one_fit)):
+    for label, job in (
+        ("fits, compiled", lambda n: min(seconds(lambda: many(n)) for _ in range(2))),
+        ("bins, `pf.fit`", one_fit),
+    ):
         small, large = job(100_000), job(1_000_000)
         row(label, duration(small), duration(large), f"{large / small:.1f}")
     tracemalloc.start()
     batch = pf.fit_many(MODEL, counts, PARAMS, x=X, backend="compiled", progress=False)
     kept, most = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    print(f"\n{batch.chisqr.size:,} fits on all cores: {kept / 1e6:.0f} MB of results, and at most {(most - kept) / 1e6:.0f} MB more (tracemalloc).")
+    print(
+        f"\n{batch.chisqr.size:,} fits on all cores: {kept / 1e6:.0f} MB of results, and at most {(most - kept) / 1e6:.0f} MB more (tracemalloc)."
+    )
 
 
 def start_section():

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from poissonfit import models
 from poissonfit.adapters.fitting import fit
 from poissonfit.adapters.loading import load_modelresult
 from poissonfit.adapters.many import BatchResult, fit_many
@@ -11,22 +12,31 @@ from poissonfit.adapters.patch import patch_lmfit, unpatch_lmfit
 from poissonfit.adapters.result import FitResult
 from poissonfit.adapters.toy_study import ToyStudy, toy_study
 from poissonfit.adapters.toy_summary import ToySummary
+from poissonfit.batch.limits import Computed
 from poissonfit.common import FitWarning, InputError
+from poissonfit.data.efficiency import Efficiency
+from poissonfit.data.events import Events
 from poissonfit.data.histogram import Histogram
+from poissonfit.data.on_off import OnOff
+from poissonfit.data.response import Convolution
+from poissonfit.inference.combine import combine
+from poissonfit.inference.constant_bias import ConstantBias, constant_bias
 from poissonfit.inference.count_interval import count_interval
+from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval
 from poissonfit.solvers.minimum import Status
 from poissonfit.statistics.base import Statistic
 
 if TYPE_CHECKING:
     from poissonfit.adapters.cost import Cost, CostSum, make_cost
-    from poissonfit.adapters.joint import JointResult, minimize
+    from poissonfit.adapters.joint import FitPart, JointResult, minimize
 
 # These need iminuit.cost, which imports Numba if it is installed. A plain fit should not wait.
 _ON_DEMAND = {
     "Cost": "cost",
     "CostSum": "cost",
     "make_cost": "cost",
+    "FitPart": "joint",
     "JointResult": "joint",
     "minimize": "joint",
 }
@@ -34,24 +44,39 @@ _ON_DEMAND = {
 __version__ = "0.1.0"
 
 __all__ = [
-    "BatchResult", "ToyStudy", "ToySummary", "fit_many", "toy_study",
+    "BatchResult",
+    "Computed",
+    "ConstantBias",
+    "Convolution",
     "Cost",
     "CostSum",
+    "Efficiency",
+    "Events",
+    "FitPart",
     "FitResult",
     "FitWarning",
+    "GoodnessOfFit",
     "Histogram",
     "InputError",
     "Interval",
     "JointResult",
+    "OnOff",
     "Statistic",
     "Status",
+    "ToyStudy",
+    "ToySummary",
+    "combine",
+    "constant_bias",
     "count_interval",
     "cumulative",
     "fit",
+    "fit_many",
     "load_modelresult",
     "make_cost",
     "minimize",
+    "models",
     "patch_lmfit",
+    "toy_study",
     "unpatch_lmfit",
 ]
 

@@ -20,23 +20,34 @@ def toys(*shape, amplitude=100, c=6.0):
 
 
 def assert_row_matches(batch, row, result):
-    assert (batch.status[row], batch.chisqr[row]) == (result.status, pytest.approx(result.chisqr, abs=1e-4))
+    assert (batch.status[row], batch.chisqr[row]) == (
+        result.status,
+        pytest.approx(result.chisqr, abs=1e-4),
+    )
     for name, parameter in result.params.items():
         error = np.nan if parameter.stderr is None else parameter.stderr
-        assert batch.values[name][row] == pytest.approx(parameter.value, abs=2e-3 * (parameter.stderr or 1e-3)), name
+        assert batch.values[name][row] == pytest.approx(
+            parameter.value, abs=2e-3 * (parameter.stderr or 1e-3)
+        ), name
         assert batch.errors[name][row] == pytest.approx(error, rel=2e-3, nan_ok=True), name
 
 
 @BACKENDS
 def test_no_row_spoils_another(backend):
     counts = np.array([A, 10 * A, 0 * A, np.r_[A[:7], np.nan], -A, np.r_[np.inf, A[1:]]])
-    batch = pf.fit_many(flat, counts, {"c": {"value": 1, "min": 0}}, x=np.arange(8), backend=backend)
+    batch = pf.fit_many(
+        flat, counts, {"c": {"value": 1, "min": 0}}, x=np.arange(8), backend=backend
+    )
     assert batch.backend == backend
     assert (*batch.values["c"][:3], *batch.errors["c"][:2]) == printed(1.5, 15, 0, 0.4330, 1.3693)
-    assert [pf.Status(s).name for s in batch.status] == ["CONVERGED"] * 2 + ["AT_LIMIT"] + ["BAD_INPUT"] * 3
+    assert [pf.Status(s).name for s in batch.status] == ["CONVERGED"] * 2 + ["AT_LIMIT"] + [
+        "BAD_INPUT"
+    ] * 3
     assert batch.success.tolist() == [True] * 3 + [False] * 3
     assert np.isnan(batch.values["c"][3:]).all()
-    assert batch.intervals()["c"].upper[[0, 2, 3]] == pytest.approx([1.9756, 0.0625, np.nan], abs=1e-4, nan_ok=True)
+    assert batch.intervals()["c"].upper[[0, 2, 3]] == pytest.approx(
+        [1.9756, 0.0625, np.nan], abs=1e-4, nan_ok=True
+    )
     assert batch.to_dataframe()["status"].tolist()[2:4] == ["at_limit", "bad_input"]
     assert "3 bad_input" in repr(batch)
 
@@ -44,7 +55,10 @@ def test_no_row_spoils_another(backend):
 @BACKENDS
 @pytest.mark.parametrize("cost", COSTS)
 def test_each_cost_matches_single_fits(cost, backend):
-    counts, start = toys(20, 2, c=12), PEAK_START | {"c": 9, "center": {"value": 0.1, "vary": False}}
+    counts, start = (
+        toys(20, 2, c=12),
+        PEAK_START | {"c": 9, "center": {"value": 0.1, "vary": False}},
+    )
     batch = pf.fit_many(peak_model(), counts, start, x=X, cost=cost, backend=backend)
     assert (batch.backend, batch.covariance.shape, batch.nfree) == (backend, (20, 2, 3, 3), 57)
     for row in ((0, 0), (19, 1)):
@@ -79,10 +93,19 @@ def test_bounds_edges_expressions_and_bad_starts(model, start, counts, backend):
 def test_edges_mask_and_exposure_in_every_form(backend):
     counts, facts = toys(5), {"mask": X < 4, "exposure": np.linspace(5, 7, 60)}
     plain = pf.fit(peak_model(), (counts[3], EDGES), PEAK_START)
-    for data, where in ((counts, {"edges": EDGES}), ((counts, EDGES), {}), (pf.Histogram(counts, EDGES), {})):
-        assert_row_matches(pf.fit_many(peak_model(), data, PEAK_START, backend=backend, **where), 3, plain)
+    for data, where in (
+        (counts, {"edges": EDGES}),
+        ((counts, EDGES), {}),
+        (pf.Histogram(counts, EDGES), {}),
+    ):
+        assert_row_matches(
+            pf.fit_many(peak_model(), data, PEAK_START, backend=backend, **where), 3, plain
+        )
     one = pf.Histogram(counts[3], EDGES, **facts)
-    for data, where in ((np.where(X < 4, counts, -1), {"like": one}), (pf.Histogram(counts, EDGES, **facts), {})):
+    for data, where in (
+        (np.where(X < 4, counts, -1), {"like": one}),
+        (pf.Histogram(counts, EDGES, **facts), {}),
+    ):
         batch = pf.fit_many(peak_model(), data, PEAK_START, backend=backend, **where)
         assert_row_matches(batch, 3, pf.fit(peak_model(), one, PEAK_START))
 
@@ -106,7 +129,9 @@ def test_images(backend):
 
 def test_start_values_for_each_row():
     centers = np.array([[-3.0, 0], [3, np.nan]])
-    counts = np.random.default_rng(4).poisson(peak(X, 50, np.nan_to_num(centers)[..., None], 0.3, 1))
+    counts = np.random.default_rng(4).poisson(
+        peak(X, 50, np.nan_to_num(centers)[..., None], 0.3, 1)
+    )
     start = {"amplitude": 40, "sigma": 0.3, "c": 1}
     for model, params, keywords in (
         (peak, start | {"center": {"value": centers, "min": -5}}, {}),
@@ -120,7 +145,9 @@ def test_start_values_for_each_row():
 
 
 def test_failed_rows_have_no_numbers():
-    batch = pf.fit_many(lambda x, t: 5 * t / (1 + t), [[4], [6]], {"t": {"value": 1, "min": 0}}, x=[0])
+    batch = pf.fit_many(
+        lambda x, t: 5 * t / (1 + t), [[4], [6]], {"t": {"value": 1, "min": 0}}, x=[0]
+    )
     assert batch.success.tolist() == [True, False]
     assert batch.values["t"] == pytest.approx([4, np.nan], rel=1e-3, nan_ok=True)
 
@@ -135,7 +162,15 @@ def test_memory_mapped_and_strided_input_is_read_in_blocks():
     counts = np.lib.format.open_memmap("counts.npy", "w+", np.uint8, (2000, 120, 60))
     counts[:] = np.arange(120)[:, None]
     tracemalloc.start()
-    batch = pf.fit_many(flat, counts.transpose(2, 1, 0), x=np.arange(2000), c=1, backend="numpy", workers=1, progress=False)
+    batch = pf.fit_many(
+        flat,
+        counts.transpose(2, 1, 0),
+        x=np.arange(2000),
+        c=1,
+        backend="numpy",
+        workers=1,
+        progress=False,
+    )
     most = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert most < counts.nbytes
@@ -145,14 +180,22 @@ def test_memory_mapped_and_strided_input_is_read_in_blocks():
 def test_many_bins_are_summed_in_tiles():
     edges = np.linspace(0, 1, 40_001)
     counts = np.random.default_rng(5).poisson(2 * edges[1:])
-    for data, variables in (((counts, edges), {}), (pf.Histogram(counts, exposure=1 / 40_000), {"x": edges[1:] - 1 / 80_000})):
+    for data, variables in (
+        ((counts, edges), {}),
+        (pf.Histogram(counts, exposure=1 / 40_000), {"x": edges[1:] - 1 / 80_000}),
+    ):
         slope = pf.fit(lambda x, a: a * x, data, a=5e4, **variables).params["a"]
-        assert (slope.value, slope.stderr) == pytest.approx((2 * counts.sum(), 2 * np.sqrt(counts.sum())), rel=1e-6)
+        assert (slope.value, slope.stderr) == pytest.approx(
+            (2 * counts.sum(), 2 * np.sqrt(counts.sum())), rel=1e-6
+        )
 
 
 @pytest.mark.parametrize(
     ("model", "reason"),
-    [(untraceable_peak, "cannot be traced"), (Pearson7Model() + ConstantModel(), "needs the function")],
+    [
+        (untraceable_peak, "cannot be traced"),
+        (Pearson7Model() + ConstantModel(), "needs the function"),
+    ],
 )
 def test_models_that_cannot_be_compiled_say_so(model, reason):
     batch = pf.fit_many(model, toys(2), PEAK_START, x=X, backend="compiled")
@@ -165,7 +208,12 @@ def test_auto_compiles_only_when_it_pays():
         return c * (1 + 0.01 * np.sin(c * 1e-3 + x))
 
     assert pf.fit_many(model, toys(3), x=X, c=9).backend == "numpy"
-    assert pf.fit_many(model, np.broadcast_to(toys(1), (600_000, 60)), x=X, c=9, progress=False).backend == "compiled"
+    assert (
+        pf.fit_many(
+            model, np.broadcast_to(toys(1), (600_000, 60)), x=X, c=9, progress=False
+        ).backend
+        == "compiled"
+    )
 
 
 def test_without_numba(monkeypatch):
@@ -183,7 +231,9 @@ def test_progress_bar(capsys):
 def test_pickling_and_changed_counts():
     counts = toys(3)
     batch = pf.fit_many(peak_model(), counts, PEAK_START, x=X)
-    assert pickle.loads(pickle.dumps(batch)).intervals()["c"].upper == pytest.approx(batch.intervals()["c"].upper)
+    assert pickle.loads(pickle.dumps(batch)).intervals()["c"].upper == pytest.approx(
+        batch.intervals()["c"].upper
+    )
     counts[1] += 1
     with pytest.raises(pf.InputError, match="row 1 no longer"):
         batch.intervals()

@@ -18,7 +18,9 @@ def in_place(function):
     def write(context, builder, signature, args):
         array = context.make_array(signature.args[0])(context, builder, args[0])
         pointer = builder.bitcast(array.data, DOUBLES.as_pointer())
-        builder.store(function(Lanes(builder, builder.load(pointer, align=8))).value, pointer, align=8)
+        builder.store(
+            function(Lanes(builder, builder.load(pointer, align=8))).value, pointer, align=8
+        )
         return context.get_dummy_value()
 
     one_group = intrinsic(lambda context, array: (numba.void(array), write))
@@ -34,11 +36,32 @@ def in_place(function):
 @pytest.mark.parametrize("name", ["exp", "log"])
 def test_exp_and_log_over_their_whole_range(name):
     rng, info = np.random.default_rng(0), np.finfo(float)
-    special = np.array([0, 1, np.inf, np.nan, info.max, info.tiny, 5e-324, 709.782712893384, 745.1332191019411, 708.3964185322641, np.sqrt(0.5), np.sqrt(2)])
+    special = np.array(
+        [
+            0,
+            1,
+            np.inf,
+            np.nan,
+            info.max,
+            info.tiny,
+            5e-324,
+            709.782712893384,
+            745.1332191019411,
+            708.3964185322641,
+            np.sqrt(0.5),
+            np.sqrt(2),
+        ]
+    )
     with np.errstate(all="ignore"):
         special = np.r_[special, np.nextafter(special, 0), np.nextafter(special, np.inf)]
         any_bits = rng.integers(0, 2**64, 400_000, dtype=np.uint64).view(float)
-        x = np.r_[special, -special, any_bits, rng.uniform(-750, 715, 400_000), 1 + rng.normal(size=200_000) * 10 ** rng.uniform(-16, 0, 200_000)]
+        x = np.r_[
+            special,
+            -special,
+            any_bits,
+            rng.uniform(-750, 715, 400_000),
+            1 + rng.normal(size=200_000) * 10 ** rng.uniform(-16, 0, 200_000),
+        ]
         expected, found = getattr(np, name)(x), x.copy()
         assert len(x) % WIDTH == 0
         in_place(getattr(functions, name))(found)
@@ -50,7 +73,11 @@ def test_exp_and_log_over_their_whole_range(name):
 def assert_same_expansion(term, values, tolerance=1e-9):
     rows, exact = np.zeros(values.shape[1], dtype=int), np.arange(values.shape[1]) % 2 == 0
     with np.errstate(all="ignore"):
-        for ours, numpys in zip(CompiledTerm.of(term).expand(values, rows, exact), term.expand(values, rows, exact), strict=True):
+        for ours, numpys in zip(
+            CompiledTerm.of(term).expand(values, rows, exact),
+            term.expand(values, rows, exact),
+            strict=True,
+        ):
             assert ours == pytest.approx(numpys, rel=tolerance, abs=1e-12)
 
 
@@ -60,7 +87,9 @@ def test_every_operation(first):
         return lambda x, a, b: 100 + sum(operation(a * x / 4 + b * b) for operation in operations)
 
     def term_of(operations):
-        return pf.make_cost(model_of(operations), np.arange(90, 115), x=POSITIVE_X, a=0.8, b=0.45)._term
+        return pf.make_cost(
+            model_of(operations), np.arange(90, 115), x=POSITIVE_X, a=0.8, b=0.45
+        )._term
 
     supported = [op for op in UNARY[first : first + 5] if obstacle(term_of([op])) is None]
     assert len(supported) >= len(UNARY[first : first + 5]) - 2  # all but the gamma functions
@@ -70,9 +99,20 @@ def test_every_operation(first):
 @pytest.mark.parametrize("bins", [1, 7, 8, 9, 256, 257, 700])
 def test_any_number_of_bins_valid_or_not(bins):
     counts, edges = np.random.default_rng(bins).poisson(1, bins), np.linspace(-3, 3, bins + 1)
-    values = np.array([[9, 0, 1, 1], [20, 1, 0.5, 0.1], [9, 0, 1, -9], [0, 0, 1, 0], [9, 0, 0, 1], [np.nan, 0, 1, 1]]).T
+    values = np.array(
+        [
+            [9, 0, 1, 1],
+            [20, 1, 0.5, 0.1],
+            [9, 0, 1, -9],
+            [0, 0, 1, 0],
+            [9, 0, 0, 1],
+            [np.nan, 0, 1, 1],
+        ]
+    ).T
     for data, variables in ((counts, {"x": edges[1:] + 1e-3}), ((counts, edges), {})):
-        assert_same_expansion(pf.make_cost(peak_model(), data, amplitude=9, c=1, **variables)._term, values)
+        assert_same_expansion(
+            pf.make_cost(peak_model(), data, amplitude=9, c=1, **variables)._term, values
+        )
 
 
 def test_voigt_from_gaussian_to_lorentzian():
@@ -80,7 +120,9 @@ def test_voigt_from_gaussian_to_lorentzian():
     start = {"amplitude": 100, "gamma": 1, "c": {"expr": "1e-9"}}
     term = pf.make_cost(VoigtModel() + ConstantModel(), np.arange(200) % 3, start, x=x)._term
     widths = [(1, 0), (1, 1e-7), (1, 1e-4), (1, 0.1), (1, 8), (1, 12.1), (1e-3, 1), (1e-9, 1)]
-    assert_same_expansion(term, np.array([[100, 0.1, *w] for w in widths for _ in range(2)]).T, 1e-5)
+    assert_same_expansion(
+        term, np.array([[100, 0.1, *w] for w in widths for _ in range(2)]).T, 1e-5
+    )
 
 
 def test_deviance_keeps_its_digits_at_huge_counts():

@@ -167,7 +167,7 @@ def test_bad_input(entry, counts, changes, message):
         ({"mask": [False] * 3}, "no bins are left"),
         ({"exposure": [1, 2]}, "exposure: its shape"),
         ({"exposure": [1, -1, 1]}, "exposure: bin 1"),
-        ({"exposure": [1, 1, 0]}, "bin 2 is unexposed"),
+        ({"exposure": [1, 1, 0]}, "bin 2 is zero but has counts"),
         ({"edges": [[0, 1, 2, 3], [0, 1]]}, "1 dimension"),
     ],
 )

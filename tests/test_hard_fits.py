@@ -258,7 +258,12 @@ def test_a_start_on_a_saddle_moves_off_it():
 
 
 def test_a_vanished_line_is_no_minimum_even_with_all_its_parameters_on_bounds():
-    limits = {"amplitude": (0, 0, 99), "center": (9, 8, 9), "sigma": (0.2, 0.1, 0.2), "c": (1, 0, 99)}
+    limits = {
+        "amplitude": (0, 0, 99),
+        "center": (9, 8, 9),
+        "sigma": (0.2, 0.1, 0.2),
+        "c": (1, 0, 99),
+    }
     params = {n: dict(zip(("value", "min", "max"), v, strict=True)) for n, v in limits.items()}
     with pytest.warns(pf.FitWarning, match="do not determine"):
         assert not pf.fit(peak, peak_counts(), params, x=X).success

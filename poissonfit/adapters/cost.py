@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from poissonfit.adapters import plots
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.adapters.problem import Problem, read_problem
+from poissonfit.adapters.problem import Problem, read_problem, refuse_systematics
 from poissonfit.adapters.sums import external_term, merged_table, resolved
 from poissonfit.common import Array, InputError, warn
 from poissonfit.inference.messages import INACCURATE
@@ -102,6 +102,20 @@ class Cost(_Hosted):
             mask[numbers] = True
         self._set(self._problem.replace(data=data._with_mask(mask)))
 
+    def rename(self, **names: str) -> Cost:
+        """Return the cost with some parameters under new names, given as ``old="new"``.
+
+        In a sum, parameters are shared by name, so rename those that are this data
+        set's own. A derived parameter that depends on one of them, such as ``height``,
+        is dropped unless it is renamed too.
+
+        Examples
+        --------
+        >>> pf.make_cost(lambda x, a, b: a + b * x, [1, 2], x=[0, 1], a=1, b=2).rename(a="a0").start
+        {'a0': 1.0, 'b': 2.0}
+        """
+        return Cost(self._problem.renamed(names))
+
     def residual(self, params: Parameters) -> Array | float:
         """Return residuals whose squares sum to the cost, for ``lmfit.minimize``.
 
@@ -110,7 +124,7 @@ class Cost(_Hosted):
         returns the cost itself, for lmfit's scalar methods.
         """
         if self._direct_term is None:
-            names = self._problem.function().parameter_names
+            names = self._problem.inputs()
             self._direct_term = self._problem.term(
                 names, np.array([[params[n].value] for n in names])
             )
@@ -129,6 +143,7 @@ class Cost(_Hosted):
 
     def _accurate(self, term: Term, vector: Array) -> Term:
         """The host alone knows which point is the solution, so integrals are checked at each."""
+        refuse_systematics(self._problem, "iminuit and lmfit.minimize")
         if not term.is_approximate:
             return term
         term, inaccurate = term.refined(vector[:, None])
@@ -178,6 +193,18 @@ class CostSum(_Hosted, iminuit.cost.CostSum):
             *(resolved(item, self._table) if item in others else item for item in self._addends)
         )
         self._parameters = self._table.minuit_limits(list(self._parameters))
+
+    def visualize(self, args: ArrayLike, component_kwargs: Any = None) -> None:
+        """Draw each part that can be drawn, on a grid in the current figure."""
+        split = enumerate(self._split(self._vector([args])))
+        drawable = [(number, *part) for number, part in split if hasattr(part[0], "visualize")]
+        figure = plots.pyplot().gcf()
+        figure.clear()
+        for ax, (number, part, values) in zip(
+            plots.grid(figure, len(drawable)), drawable, strict=True
+        ):
+            plots.pyplot().sca(ax)
+            part.visualize(values, **(component_kwargs or {}).get(number, {}))
 
     def residual(self, params: Parameters) -> Array | float:
         """Return the residuals of all parts, or the cost itself if a part has none."""

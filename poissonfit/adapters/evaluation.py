@@ -43,9 +43,19 @@ def evaluate_components(
 ) -> dict[str, Array]:
     """Return `evaluate` for each component, keyed as lmfit does."""
     return {
-        component_name(leaf): evaluate(problem.replace(model=leaf), values, keywords)
+        component_name(leaf): evaluate_component(problem, leaf, values, keywords)
         for leaf in problem.model.components
     }
+
+
+def evaluate_component(
+    problem: Problem, leaf: Model, values: Mapping[str, Any], keywords: Mapping[str, Any]
+) -> Array:
+    """Evaluate one component, without the background that a convolution adds to their sum."""
+    if background := getattr(problem._data().response, "background", None):
+        derived = problem.table.resolve(values, problem.table.needed_for(problem.inputs()))
+        values = derived | {background: 0.0}
+    return evaluate(problem.replace(model=leaf), values, keywords)
 
 
 def propagated_variance(

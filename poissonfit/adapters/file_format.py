@@ -6,14 +6,16 @@ from typing import Any
 from poissonfit.adapters.model_files import encode, encode_model, encode_symbols
 from poissonfit.adapters.problem import Problem
 from poissonfit.prediction.parameters import ParameterTable
-from poissonfit.statistics.names import BUILT_IN
+from poissonfit.statistics.names import is_built_in
 
 FORMAT_VERSION = 1
 # Unpatched lmfit refuses this class name, and so cannot reopen our fit as a least-squares one.
 MARKER = "poissonfit result: open with poissonfit"
 
-# What a sampled posterior adds to a result.
-POSTERIOR = ("chain", "lnprob", "acceptance_fraction", "acor")
+ATTRIBUTES = (
+    "method", "max_nfev", "nan_policy", "message", "kws", "ci_out", "user_options", "covar", "q",
+    "passes", "chain", "lnprob", "acceptance_fraction", "acor",
+)  # fmt: skip
 
 
 def is_ours(text: str) -> bool:
@@ -31,37 +33,39 @@ def _table(table: ParameterTable) -> dict[str, Any]:
     return {"settings": settings, "symbols": encode_symbols(table.symbols)}
 
 
-def _problem(problem: Problem) -> dict[str, Any]:
-    data, statistic = problem.data, problem.statistic
-    is_built_in = BUILT_IN.get(statistic.name) is statistic
+def _part(addend: Any) -> dict[str, Any]:
+    if not isinstance(addend, Problem):
+        if (
+            type(addend).__name__ == "NormalConstraint"
+            and type(addend).__module__ == "iminuit.cost"
+        ):
+            covariance = addend.covariance
+            error = covariance if covariance.ndim == 2 else covariance**0.5
+            return {
+                "constraint": encode([list(addend._parameters), addend.value, error], "constraint")
+            }
+        return {"external": encode(addend, type(addend).__name__)}
+    statistic = addend.statistic
     return {
-        "model": encode_model(problem.model),
-        "data": {"kind": type(data).__name__, "arguments": encode(data._arguments(), "data")},
-        "cost": statistic.name if is_built_in else encode(statistic, statistic.name),
-        "variables": encode(problem.variables, "variables"),
-        "axis_names": problem.axis_names,
+        "model": encode_model(addend.model),
+        "data": encode(addend.data, "data"),
+        "cost": statistic.name if is_built_in(statistic) else encode(statistic, statistic.name),
+        "variables": encode(addend.variables, "variables"),
+        "axis_names": addend.axis_names,
+        "aliases": addend.aliases,
     }
 
 
 def dumps(result: Any, **options: Any) -> str:
-    """Return the JSON text of a FitResult."""
+    """Return the JSON text of a result."""
     estimate, table = result._estimate, result._objective.table
     minimum = {name: array[..., 0] for name, array in vars(estimate).items() if name != "edges"}
-    kept = (
-        "method",
-        "max_nfev",
-        "nan_policy",
-        "message",
-        "kws",
-        "ci_out",
-        "user_options",
-        "covar",
-        *POSTERIOR,
-    )
     content = {
         "__class__": MARKER,
         "format_version": FORMAT_VERSION,
-        "parts": [_problem(result._problem)],
+        "parts": [_part(addend) for addend in result._addends],
+        "joint": not hasattr(result, "model"),
+        "goodness": result._goodness and vars(result._goodness),
         "parameters": _table(table),
         "minimum": encode(minimum | {"edges": estimate.edges[0]}, "minimum"),
         "expected": [encode(e, "expected") for e in result._at_minimum],
@@ -72,7 +76,7 @@ def dumps(result: Any, **options: Any) -> str:
             {"name": name, **vars(found)} for (name, *_), found in result._intervals.items()
         ],
         "attributes": encode(
-            {name: getattr(result, name) for name in kept if hasattr(result, name)}, "result"
+            {name: getattr(result, name) for name in ATTRIBUTES if hasattr(result, name)}, "result"
         ),
     }
     return json.dumps(content, **options)

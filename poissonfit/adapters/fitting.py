@@ -26,9 +26,10 @@ def fit(
     ----------
     model : lmfit.Model or callable
         Any lmfit Model, or a function ``f(x, a, b)``.
-    data : array_like, Histogram, NumPy histogram tuple or UHI histogram
+    data : array_like, NumPy histogram tuple, UHI histogram or data object
         With bare counts, pass ``x=``; the model gives the expected counts there.
         With bin edges, the model is a density and is integrated over each bin.
+        See also `Histogram`, `Efficiency`, `OnOff` and `Events`.
     params : lmfit.Parameters or dict, optional
         Start values, bounds, ``vary`` and ``expr``. A dict is read as by
         ``make_params``: ``{"c": {"value": 1, "min": 0}, "sigma": 2}``.
@@ -37,9 +38,11 @@ def fit(
         ``"mighell"``, ``"gauss_ml"`` or ``"unweighted"``. By default, the data's
         own likelihood.
     method : str, optional
-        ``"lm"``, ``"migrad"`` or any lmfit method.
+        ``"lm"``, ``"migrad"``, ``"iwls"``, ``"linear_iwls"`` (which needs no start
+        values) or any lmfit method.
     iter_cb, max_nfev, fit_kws : optional
-        As in lmfit.
+        As in lmfit. For IWLS, `fit_kws` may hold ``passes``, a fixed number of them,
+        and ``first_weights``, which is ``"neyman"`` or ``"unit"``.
     nan_policy : {"raise", "omit"}, optional
         ``"omit"`` leaves out bins whose count is NaN. A NaN in the model never
         drops a bin.
@@ -68,5 +71,13 @@ def fit(
     >>> print(f"{result.params['amplitude'].value:.1f} ± {result.params['amplitude'].stderr:.1f}")
     500.0 ± 22.4
     """
-    problem = read_problem(model, data, params, cost, keywords, nan_policy)
+    problem = read_problem(
+        model,
+        data,
+        params,
+        cost,
+        keywords,
+        nan_policy,
+        needs_start=str(method).lower() != "linear_iwls",
+    )
     return FitResult(problem, method, iter_cb, max_nfev, fit_kws, nan_policy)._run()

@@ -9,25 +9,21 @@ from typing import Any
 import numpy as np
 from lmfit.minimizer import MinimizerResult
 
-from poissonfit.adapters.file_format import FORMAT_VERSION, MARKER
+from poissonfit.adapters.file_format import ATTRIBUTES, FORMAT_VERSION, MARKER
 from poissonfit.adapters.model_files import Decoder
 from poissonfit.adapters.outcome import same_counts
 from poissonfit.adapters.parameter_reader import standard_symbols, table_of
 from poissonfit.adapters.problem import Problem
 from poissonfit.adapters.result import FitResult
 from poissonfit.common import InputError
-from poissonfit.data.histogram import Histogram
 from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval
 from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
 from poissonfit.prediction.parameters import ParameterTable, Setting
-from poissonfit.statistics.names import find_statistic
-
-_DATA_KINDS = {kind.__name__: kind for kind in (Histogram,)}
-_ATTRIBUTES = {
-    "method", "max_nfev", "nan_policy", "message", "kws", "ci_out", "user_options", "covar", "chain",
-    "lnprob", "acceptance_fraction", "acor",
-}  # fmt: skip
+from poissonfit.solvers.iwls import with_frozen_systematics
+from poissonfit.statistics.names import statistic_for
 
 
 def load_modelresult(
@@ -35,7 +31,7 @@ def load_modelresult(
     funcdefs: Mapping[str, Any] | None = None,
     *,
     trusted: bool = False,
-) -> FitResult:
+) -> Any:
     """Open a result that ``lmfit.model.save_modelresult`` wrote.
 
     Data, cost, errors and intervals are restored, so a refit uses the same cost.
@@ -52,7 +48,7 @@ def load_modelresult(
 
     Returns
     -------
-    FitResult
+    FitResult or JointResult
 
     Raises
     ------
@@ -72,7 +68,7 @@ def load_modelresult(
     return loads(Path(path).read_bytes(), funcdefs, trusted=trusted)
 
 
-def loads(text: str | bytes, funcdefs: Mapping[str, Any] | None, *, trusted: bool) -> FitResult:
+def loads(text: str | bytes, funcdefs: Mapping[str, Any] | None, *, trusted: bool) -> Any:
     try:
         content = json.loads(text)
         if content.get("__class__") != MARKER:
@@ -116,15 +112,22 @@ def _table(entry: Mapping[str, Any], decoder: Decoder) -> ParameterTable:
     return table_of(settings, {**standard_symbols(), **symbols})
 
 
-def _problem(entry: Mapping[str, Any], table: ParameterTable, decoder: Decoder) -> Problem:
-    data = _DATA_KINDS[entry["data"]["kind"]](**decoder.value(entry["data"]["arguments"]))
+def _part(entry: Mapping[str, Any], table: ParameterTable, decoder: Decoder) -> Any:
+    if "constraint" in entry:
+        from iminuit.cost import NormalConstraint  # loaded on demand; see the package's __init__
+
+        return NormalConstraint(*decoder.value(entry["constraint"]))
+    if "external" in entry:
+        return decoder.value(entry["external"])
+    data = decoder.value(entry["data"])
     return Problem(
         decoder.model(entry["model"]),
         data,
-        find_statistic(decoder.value(entry["cost"])),
+        statistic_for(data, decoder.value(entry["cost"])),
         table,
         decoder.value(entry["variables"]),
         list(entry["axis_names"]),
+        entry["aliases"],
     )
 
 
@@ -134,16 +137,25 @@ def _estimate(saved: dict[str, Any]) -> Estimate:
     return Estimate(edges=edges, **{name: np.asarray(a)[..., None] for name, a in saved.items()})
 
 
-def _restore(content: Mapping[str, Any], decoder: Decoder) -> FitResult:
+def _restore(content: Mapping[str, Any], decoder: Decoder) -> Any:
     table = _table(content["parameters"], decoder)
-    (problem,) = (_problem(entry, table, decoder) for entry in content["parts"])
+    parts = [_part(entry, table, decoder) for entry in content["parts"]]
     estimate = _estimate(decoder.value(content["minimum"]))
-    result = FitResult(problem)
-    result._publish(Objective([problem.term(table.free, estimate.values)], table), estimate)
+    result: Any
+    if content["joint"]:
+        from poissonfit.adapters.joint import JointResult
+
+        result = JointResult(parts, table)
+        objective = result._objective_at(dict(zip(table.free, estimate.values[:, 0], strict=True)))
+    else:
+        result = FitResult(*parts)
+        objective = Objective([parts[0].term(table.free, estimate.values)], table)
+    result._publish(with_frozen_systematics(objective, estimate.values), estimate)
+    result._goodness = content["goodness"] and GoodnessOfFit(**content["goodness"])
     _check_model(result, [decoder.value(entry) for entry in content["expected"]])
 
     for name, value in decoder.value(content["attributes"]).items():
-        if name in _ATTRIBUTES:
+        if name in ATTRIBUTES:
             setattr(result, name, value)
     for name, entry in content["reported"].items():
         parameter = result.params[name]
@@ -169,9 +181,10 @@ def _check_model(result: FitResult, saved: list[Any]) -> None:
                 "functions that were fitted; if they are, the file is damaged."
             )
     if result.success:
-        cost = sum(
-            term.bin_costs(then[None], np.zeros(1, dtype=int)).sum()
-            for (term, _), then in zip(result._objective.count_parts(), saved, strict=True)
+        cost = result._objective.cost(result._estimate.values, FIRST_ROW)[0]
+        # Integration may differ by 1e-6 of each expectation, and the cost with it.
+        margin = 0.01 + sum(
+            2e-6 * np.sqrt(np.abs(then)).sum() + 1e-11 * np.abs(then).sum() for then in saved
         )
-        if not np.isclose(cost, result.chisqr, rtol=1e-6, atol=1e-4):
+        if not abs(cost - result.chisqr) <= margin + 1e-4 * abs(cost):
             raise ValueError("its data do not give its cost")

@@ -85,10 +85,17 @@ class BatchResult(PickledByValue):
         self.errors: dict[str, Array] = {}
         for name, setting in objective.table.settings.items():
             j = position.get(name)
-            self.values[name] = np.full(shape, setting.value) if j is None else fits.values[j].reshape(shape)
+            self.values[name] = (
+                np.full(shape, setting.value) if j is None else fits.values[j].reshape(shape)
+            )
             self.errors[name] = np.zeros(shape) if j is None else fits.errors[j].reshape(shape)
-        self.at_limit = {name: flags.reshape(shape) for name, flags in zip(objective.names, fits.at_limit, strict=True)}
-        self.covariance = np.moveaxis(fits.covariance, -1, 0).reshape(shape + fits.covariance.shape[:2])
+        self.at_limit = {
+            name: flags.reshape(shape)
+            for name, flags in zip(objective.names, fits.at_limit, strict=True)
+        }
+        self.covariance = np.moveaxis(fits.covariance, -1, 0).reshape(
+            shape + fits.covariance.shape[:2]
+        )
         self.chisqr, self.status = fits.cost.reshape(shape), fits.status.reshape(shape)
         self.success = self.status <= Status.AT_LIMIT
         if fits.inaccurate.any():
@@ -132,7 +139,11 @@ class BatchResult(PickledByValue):
         objective, fits, (sigma, cl) = self._objective, self._fits, level(sigma, cl)
         chosen, size = checked_names(objective, names), len(objective.names)
         ends = np.full((len(chosen), 2, len(fits.cost)), np.nan)
-        flags, undercut, start = np.zeros(ends.shape, dtype=bool), 0, objective.table.start(objective.names)
+        flags, undercut, start = (
+            np.zeros(ends.shape, dtype=bool),
+            0,
+            objective.table.start(objective.names),
+        )
 
         def arguments(block: range) -> tuple[Any, ...]:
             part = slice(block.start, block.stop)
@@ -140,11 +151,19 @@ class BatchResult(PickledByValue):
             free = np.isnan(fits.values[:size, part]) & (fits.status[part] == Status.DEGENERATE)
             return np.where(free, start, fits.values[:size, part]), *self._rows(block)
 
-        resources = dataclasses.replace(self._resources, workers=workers or self._resources.workers, executor=executor)
-        blocks = blocks_of(len(fits.cost) * bool(chosen), block_size(objective, max(1, len(chosen))))
-        for block, (end, at_limit, cost, lowest) in run(self._task(objective, chosen, sigma), blocks, arguments, resources):
+        resources = dataclasses.replace(
+            self._resources, workers=workers or self._resources.workers, executor=executor
+        )
+        blocks = blocks_of(
+            len(fits.cost) * bool(chosen), block_size(objective, max(1, len(chosen)))
+        )
+        for block, (end, at_limit, cost, lowest) in run(
+            self._task(objective, chosen, sigma), blocks, arguments, resources
+        ):
             part = slice(block.start, block.stop)
-            changed = ~np.isclose(cost, fits.cost[part], rtol=1e-6, atol=0.01) & (fits.status[part] <= Status.AT_LIMIT)
+            changed = ~np.isclose(cost, fits.cost[part], rtol=1e-6, atol=0.01) & (
+                fits.status[part] <= Status.AT_LIMIT
+            )
             if changed.any():
                 raise InputError(
                     f"counts: row {block.start + changed.argmax()} no longer gives the fitted cost; "
@@ -153,7 +172,9 @@ class BatchResult(PickledByValue):
             ends[..., part], flags[..., part] = end, at_limit
             undercut += np.count_nonzero(lowest < cost - 0.01)
         if undercut:
-            warn(f"The profiles of {undercut} fits fall below their minimum, which is only a local one.")
+            warn(
+                f"The profiles of {undercut} fits fall below their minimum, which is only a local one."
+            )
         return {
             name: Interval(self.values[name], *(a.reshape(self._shape) for a in (*end, *flag)), cl)  # type: ignore[call-arg]
             for name, end, flag in zip(chosen, ends, flags, strict=True)
@@ -171,11 +192,17 @@ class BatchResult(PickledByValue):
         """
         pandas = import_extra("pandas", "pandas")
         columns = [
-            pair for name in self.values for pair in ((name, self.values[name]), (f"{name}_error", self.errors[name]))
+            pair
+            for name in self.values
+            for pair in ((name, self.values[name]), (f"{name}_error", self.errors[name]))
         ]
         columns += [("chisqr", self.chisqr), ("success", self.success)]
-        frame = pandas.concat([pandas.Series(array.ravel(), name=name) for name, array in columns], axis=1)
-        status = pandas.Categorical.from_codes(self.status.ravel(), [s.name.lower() for s in Status])
+        frame = pandas.concat(
+            [pandas.Series(array.ravel(), name=name) for name, array in columns], axis=1
+        )
+        status = pandas.Categorical.from_codes(
+            self.status.ravel(), [s.name.lower() for s in Status]
+        )
         frame.insert(len(columns), "status", status, allow_duplicates=True)
         if len(self._shape) > 1:
             frame.index = pandas.MultiIndex.from_product([range(n) for n in self._shape])

@@ -25,12 +25,12 @@ from poissonfit.solvers.minimise import all_bounds, minimise
 from poissonfit.solvers.minimum import Minimum, Status
 from poissonfit.solvers.recovery import recover
 
-_OWN: dict[str, Solver] = {"lm": minimise}
+IWLS = ("iwls", "linear_iwls")
 _LEAST_SQUARES = ("leastsq", "least_squares")
 _NEED_BOUNDS = ("differential_evolution", "dual_annealing", "shgo")
 _NEED_HESSIAN = ("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
 _METHODS = [
-    *_OWN, "migrad", "emcee", *_LEAST_SQUARES, "brute", "basinhopping", "ampgo", "dual_annealing",
+    "lm", *IWLS, "migrad", "emcee", *_LEAST_SQUARES, "brute", "basinhopping", "ampgo", "dual_annealing",
     "shgo", *SCALAR_METHODS,
 ]  # fmt: skip
 _ALIASES = {long.lower(): short for short, long in SCALAR_METHODS.items()} | {
@@ -51,13 +51,13 @@ def find_solver(method: str, options: Mapping[str, Any], max_nfev: int | None) -
     """Return the solver for a canonical name. `options` are the user's ``fit_kws``."""
     if method == "emcee":
         return minimise
-    if method in _OWN:
+    if method == "lm":
         if ignored := set(options) - {"xtol", "ftol", "gtol", "epsfcn", "factor", "diag"}:
             raise InputError(
                 f"fit_kws: method {method!r} does not take {sorted(ignored)}. Remove them, or name "
                 "the lmfit method that they are for."
             )
-        return _OWN[method]
+        return minimise
     if misleading := {"Dfun", "jac", "reduce_fcn", "loss"} & set(options):
         raise InputError(
             f"fit_kws: {sorted(misleading)} would not apply to a count cost. Remove them."

@@ -4,18 +4,26 @@ import ast
 import base64
 import inspect
 import operator
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import dill
 import lmfit
 import numpy as np
+import scipy.sparse
 from lmfit import Model, lineshapes
 from lmfit.model import CompositeModel
 
+from poissonfit import models
 from poissonfit.adapters.model_reader import cumulative, is_cumulative
 from poissonfit.adapters.parameter_reader import standard_symbols
-from poissonfit.common import InputError
+from poissonfit.common import FitWarning, InputError
+from poissonfit.data.efficiency import Efficiency
+from poissonfit.data.events import Events
+from poissonfit.data.histogram import Histogram
+from poissonfit.data.on_off import OnOff
+from poissonfit.data.response import Convolution
 from poissonfit.prediction.parameters import parse
 
 _OPERATORS = {
@@ -24,9 +32,10 @@ _OPERATORS = {
 _SHAPES = {name: getattr(lineshapes, name) for name in lineshapes.functions}
 _CLASSES = {
     name: kind
-    for name, kind in vars(lmfit.models).items()
+    for name, kind in (vars(lmfit.models) | vars(models)).items()
     if inspect.isclass(kind) and issubclass(kind, Model) and kind is not Model
 }
+_OBJECTS = {kind.__name__: kind for kind in (Histogram, Efficiency, OnOff, Events, Convolution)}
 # Arguments of a constructor, and the attributes that hold them.
 _CONSTRUCTOR = {"degree": "poly_degree", "xknots": "xknots"}
 
@@ -52,6 +61,14 @@ def encode(value: Any, name: str) -> Any:
         }
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: encode(item, key) for key, item in value.items()}}
+    if type(value) in _OBJECTS.values():
+        return {"object": type(value).__name__, "arguments": encode(value._arguments(), name)}
+    if scipy.sparse.issparse(value):
+        entries = value.tocoo()
+        return {
+            "sparse": encode([entries.data, entries.row, entries.col], name),
+            "shape": value.shape,
+        }
     try:
         payload = base64.b64encode(dill.dumps(value, recurse=True)).decode()
     except Exception:  # it can still be supplied by name
@@ -89,6 +106,7 @@ def encode_model(model: Model) -> dict[str, Any]:
         arguments = {
             key: getattr(model, held) for key, held in _CONSTRUCTOR.items() if hasattr(model, held)
         }
+        arguments = getattr(model, "_constructor", arguments)
         return entry | {"class": kind.__name__, "arguments": encode(arguments, "arguments")}
     name = model.func.__name__
     entry |= {"function": name, "param_names": list(model._param_root_names or [])}
@@ -118,6 +136,13 @@ class Decoder:
             if np.dtype(entry["dtype"]).kind not in "biuf":
                 raise ValueError(f"an array has type {entry['dtype']}")
             return np.array(entry["array"], dtype=entry["dtype"]).reshape(entry["shape"])
+        if "object" in entry:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)  # they were given when it was fitted
+                return _OBJECTS[entry["object"]](**self.value(entry["arguments"]))
+        if "sparse" in entry:
+            numbers, rows, columns = self.value(entry["sparse"])
+            return scipy.sparse.coo_array((numbers, (rows, columns)), shape=tuple(entry["shape"]))
         if "dict" in entry:
             return {key: self.value(item) for key, item in entry["dict"].items()}
         if "code" not in entry:

@@ -65,9 +65,15 @@ def _defaults(model: Model) -> dict[str, Setting]:
 
 
 def read_parameters(
-    model: Model | None, params: Any, keywords: Mapping[str, Any]
+    model: Model | None,
+    params: Any,
+    keywords: Mapping[str, Any],
+    added: Mapping[str, Any] | None = None,
 ) -> ParameterTable:
-    """Combine the model's defaults, `params` and keyword values. Nothing is checked yet."""
+    """Combine the model's defaults, `params` and keyword values. Nothing is checked yet.
+
+    `added` are the defaults of parameters that belong to the data's response.
+    """
     symbols = standard_symbols()
     if isinstance(params, Parameters):
         settings = {name: _setting_of(parameter) for name, parameter in params.items()}
@@ -79,6 +85,8 @@ def read_parameters(
             f"params: got {type(params).__name__}. Pass lmfit Parameters, or a dict such as "
             "{'sigma': 2, 'c': {'value': 1, 'min': 0}}."
         )
+    for name, default in (added or {}).items():
+        settings.setdefault(name, _updated(Setting(), name, default))
     for name, given in changes.items():
         if not (isinstance(name, str) and name.isidentifier()):
             raise InputError(f"params: {name!r} is not a valid name. Use a Python identifier.")
@@ -112,6 +120,15 @@ def with_settings(table: ParameterTable, changes: Mapping[str, Any]) -> Paramete
     return table_of(settings, {**standard_symbols(), **table.symbols})
 
 
+def with_any_start(table: ParameterTable, names: Iterable[str]) -> ParameterTable:
+    """Fill in missing start values, for a method that does not depend on them."""
+    settings = dict.fromkeys(names, Setting()) | table.settings
+    for name, s in settings.items():
+        if s.vary and s.expr is None and s.value == -math.inf:
+            settings[name] = s._replace(value=min(max(1.0, s.min), s.max))
+    return ParameterTable(settings, table.symbols)
+
+
 def check_start(table: ParameterTable, names: Iterable[str]) -> None:
     """Refuse start values that are missing or outside their bounds."""
     missing = []
@@ -136,5 +153,3 @@ def check_start(table: ParameterTable, names: Iterable[str]) -> None:
             f"params: there is no finite start value for {', '.join(map(repr, missing))}. "
             f"Pass one for each, in params or as a keyword such as {missing[0]}=1."
         )
-
-

@@ -1,5 +1,6 @@
 """Plots of counts, models, residuals and profiles. The arguments follow lmfit's."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from poissonfit.adapters.evaluation import evaluate, evaluate_components
 from poissonfit.adapters.model_reader import is_sum
-from poissonfit.adapters.picture import Picture
+from poissonfit.adapters.picture import Picture, drawable
 from poissonfit.adapters.problem import Problem
 from poissonfit.common import Array, InputError, import_extra
 from poissonfit.inference.interval import Interval
@@ -25,7 +26,7 @@ def _axes(ax: Any, ax_kws: Style = None) -> Any:
 
 
 def _picture(problem: Problem, values: Mapping[str, float]) -> Picture:
-    picture = Picture(problem, values)
+    picture = Picture(drawable(problem), values)
     if len(picture.coordinates.names) > 2:
         raise InputError(
             "data: plots have at most two dimensions. Sum result.data and result.best_fit over "
@@ -66,6 +67,7 @@ def plot_fit(
     components: bool = True,
 ) -> Any:
     """Draw the counts and the model."""
+    problem = drawable(problem)
     picture, ax = _picture(problem, values), _axes(ax, ax_kws)
     names, edges, points = picture.coordinates
     if len(names) == 2:
@@ -82,7 +84,7 @@ def plot_fit(
     if numpoints and numpoints > x.size and edges is None and names[0] in problem.variables:
         dense = (
             {}
-            if problem.data.exposure is not None
+            if problem.data.exposure is not None or problem.data.response is not None
             else {names[0]: np.linspace(x.min(), x.max(), numpoints)}
         )
 
@@ -143,11 +145,11 @@ def _draw_counts(ax: Any, picture: Picture, bars: Array, fmt: str, user: Style, 
     size = _marker_size(picture)
     if log:
         tops = heights + bars[1]
-        lowest = 0.1 * np.nanmin(np.where(heights > 0, heights, tops))
+        lowest = 0.1 * np.nanmin(np.where(heights > 0, heights, np.where(tops > 0, tops, np.nan)))
         ax.set_yscale("log")
         ax.set_ylim(lowest, 2 * np.nanmax(tops))
         # Zero is off a logarithmic axis, so empty bins are drawn along its foot.
-        empty = heights == 0
+        empty = heights <= 0
         foot = np.full(empty.sum(), 1.15 * lowest)
         ax.plot(
             x[empty],
@@ -155,7 +157,9 @@ def _draw_counts(ax: Any, picture: Picture, bars: Array, fmt: str, user: Style, 
             "v",
             color="0.3",
             markersize=size,
-            label="empty" if empty.any() else None,
+            label=("empty" if picture.label.startswith("counts") else "0 or less")
+            if empty.any()
+            else None,
         )
     for chosen, colour, label in (
         (picture.used, "k", "data"),
@@ -301,3 +305,12 @@ def plot_profile(
     ax.set(xlabel=name, ylabel="rise in cost", ylim=(min(0, rise.min()), top))
     ax.legend()
     return ax
+
+
+def grid(fig: Any, count: int) -> list[Any]:
+    """Size a figure for `count` panels, and return them."""
+    columns = max(1, count if count <= 4 else math.ceil(math.sqrt(count)))
+    rows = max(1, math.ceil(count / columns))
+    fig.set_size_inches(max(4 * columns, 5), 3.3 * rows)
+    fig.set_layout_engine("constrained")
+    return [fig.add_subplot(rows, columns, position + 1) for position in range(count)]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +12,19 @@ import numpy as np
 from lmfit import Model, Parameter, Parameters
 
 from poissonfit.adapters.model_reader import LmfitFunction, as_model, required_variables
-from poissonfit.adapters.parameter_reader import check_start, read_parameters
+from poissonfit.adapters.parameter_reader import check_start, read_parameters, with_any_start
+from poissonfit.adapters.renaming import Renamed, renamed_table
+from poissonfit.adapters.templates import template_variance
 from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.data.base import Data
 from poissonfit.data.convert import as_data
+from poissonfit.data.histogram import Histogram
+from poissonfit.data.response import Convolution
 from poissonfit.objective.counts import CountTerm
+from poissonfit.objective.templates import TemplateTerm
 from poissonfit.prediction.choose import predict
-from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.curve import Curve, ModelFunction
 from poissonfit.prediction.parameters import ParameterTable
-from poissonfit.prediction.sampling import Bins
 from poissonfit.statistics.base import Statistic
 from poissonfit.statistics.names import statistic_for
 
@@ -34,34 +39,88 @@ class Problem:
     table: ParameterTable
     variables: dict[str, Any]
     axis_names: list[str]
+    # The table's name for each parameter that the model may take. None means all, as they are.
+    aliases: dict[str, str] | None = None
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
 
-    def function(self) -> LmfitFunction:
-        return LmfitFunction(self.model, self.table.settings, [*self.variables, *self.axis_names])
+    def own_names(self) -> dict[str, str]:
+        return self.aliases or {name: name for name in self.table.settings}
+
+    def within(self, table: ParameterTable) -> Problem:
+        """Return the problem as part of a sum, where the model must not pick up others' names."""
+        return self.replace(
+            table=table, aliases={o: n for o, n in self.own_names().items() if n in table.settings}
+        )
+
+    def renamed(self, changes: Mapping[str, str]) -> Problem:
+        table = renamed_table(self.table, self.inputs(), changes)
+        aliases = {own: changes.get(name, name) for own, name in self.own_names().items()}
+        return self.replace(aliases=aliases).within(table)
+
+    def _bound(self, function: ModelFunction) -> ModelFunction:
+        return function if self.aliases is None else Renamed(function, self.aliases)
+
+    def function(self) -> ModelFunction:
+        variables = [*self.variables, *self.axis_names]
+        return self._bound(
+            LmfitFunction(self.model, self.aliases or self.table.settings, variables)
+        )
 
     def curve(self, names: list[str]) -> Curve:
         return Curve(self.function(), self.table, names, self.variables, self.axis_names)
 
+    def _data(self) -> Data:
+        """Return the data, with the parameters of a convolution under the table's names."""
+        response = self.data.response
+        if self.aliases is None or not isinstance(response, Convolution):
+            return self.data
+        data, names = (
+            copy.copy(self.data),
+            {a: self.aliases.get(getattr(response, a)) for a in ("shift", "background")},
+        )
+        data.response = Convolution(**response._arguments() | names)
+        return data
+
+    def inputs(self) -> list[str]:
+        """Return the parameters that the model and the response take."""
+        return [*self.function().parameter_names, *_response_defaults(self._data())]
+
     def needed(self) -> list[str]:
-        """Return the parameters that the model depends on and that are not derived."""
-        needed = set(self.table.needed_for(self.function().parameter_names))
+        """Return the parameters that the cost depends on and that are not derived."""
+        needed = set(self.table.needed_for(self.inputs()))
         return [n for n, s in self.table.settings.items() if n in needed and s.expr is None]
 
     def term(self, names: list[str], start: Array | None = None) -> CountTerm:
         """Return the cost as a function of `names`, with the other parameters as they are set."""
         start = self.table.start(names) if start is None else start
+        variance = template_variance(self.model, self.data, self.statistic)
         with np.errstate(all="ignore"):
-            prediction = predict(self.curve(names), Bins(self.data), start)
-        return CountTerm(self.data, self.statistic, prediction)
+            prediction = predict(self.curve(names), self._data(), start)
+            if variance is None:
+                return CountTerm(self.data, self.statistic, prediction)
+            curve = Curve(self._bound(variance), self.table, names, {}, [])
+            bins = Histogram(np.zeros(self.data.counts.shape), mask=self.data._fitted())
+            return TemplateTerm(self.data, self.statistic, prediction, predict(curve, bins, start))
 
     def expected(self, values: Mapping[str, float]) -> Array:
         """Return the expected counts in every bin, masked ones too, in the shape of the counts."""
-        start = np.array(list(values.values()), dtype=float)[:, None]
+        start = np.array(list(values.values()), dtype=float).reshape(-1, 1)
         with np.errstate(all="ignore"):
-            prediction = predict(self.curve(list(values)), Bins(self.data, masked_too=True), start)
-            return prediction.expected(start)[0].reshape(self.data.counts.shape)
+            prediction = predict(self.curve(list(values)), self._data(), start, masked_too=True)
+            return self.data._visible(prediction.expected(start)[0].reshape(self.data.counts.shape))
+
+
+def _response_defaults(data: Data) -> dict[str, dict[str, float]]:
+    return data.response._defaults() if isinstance(data.response, Convolution) else {}
+
+
+def refuse_systematics(problem: Problem, where: str) -> None:
+    if problem.data.systematics is not None:
+        raise InputError(
+            f"systematics: {where} would ignore them. Use pf.fit or pf.minimize with method='iwls'."
+        )
 
 
 def read_problem(
@@ -73,6 +132,7 @@ def read_problem(
     nan_policy: str | None = None,
     *,
     spare_parameters: bool = False,
+    needs_start: bool = True,
 ) -> Problem:
     """Check and copy a user's arguments. `spare_parameters` may belong to other costs of a sum."""
     if keywords.get("weights") is not None:
@@ -100,16 +160,25 @@ def read_problem(
         model = as_model(model, valued, arrays, axes)
     known = {*model.param_names, *(model.prefix + hint for hint in model.param_hints)}
     known.update(params if isinstance(params, Mapping) else ())
+    added = _response_defaults(data)
+    if clash := added.keys() & {n for n in model.param_names if _takes(model, n)}:
+        raise InputError(
+            f"response: {min(clash)!r} is also a parameter of the model, which is convolved. "
+            "Remove it from the model, or choose another name."
+        )
+    known.update(added)
     starts = {name: value for name, value in keywords.items() if name in known}
     variables = {name: copied(value) for name, value in keywords.items() if name not in known}
     if unknown := unknown_keywords(model, variables):
         raise unknown_name("keyword", unknown[0], [*required_variables(model), *model.param_names])
 
-    table = read_parameters(model, params, starts)
+    table = read_parameters(model, params, starts, added)
     if plain_function:
         table = _within_annotations(table, model)
     if isinstance(params, Mapping) and not isinstance(params, Parameters) and not spare_parameters:
-        _refuse_misspelt(model, table, params)
+        _refuse_misspelt(model, table, params.keys() - added.keys())
+    if not needs_start:
+        table = with_any_start(table, model.param_names)
     # lmfit adds derived names to a model's own list as a side effect of make_params.
     required = [n for n in model.param_names if n in table.settings or _takes(model, n)]
     check_start(table, dict.fromkeys([*required, *table.settings]))
@@ -157,7 +226,7 @@ def _within_annotations(table: ParameterTable, model: Model) -> ParameterTable:
     return ParameterTable(settings, table.symbols)
 
 
-def _refuse_misspelt(model: Model, table: ParameterTable, params: Mapping[str, Any]) -> None:
+def _refuse_misspelt(model: Model, table: ParameterTable, params: Iterable[str]) -> None:
     used = table.needed_for(table.derived)
     for name in params:
         if name in table.settings and name not in used and not _takes(model, name):

@@ -20,6 +20,7 @@ class Sections(NamedTuple):
     at_limit: Sequence[str]
     intervals: Mapping[tuple[str, str, float], Interval]
     model: str | None = None
+    parts: Sequence[tuple[str, float, float]] = ()
 
 
 def _number(value: Any) -> str:
@@ -39,11 +40,20 @@ def _interval_rows(sections: Sections) -> list[list[str]]:
             )
             if at_limit or math.isinf(end)
         ]
+        if i.lower_error or i.upper_error:
+            notes.append(f"ends uncertain by {i.lower_error:.2g} and {i.upper_error:.2g}")
         level = f"{100 * i.cl:.4g} % {i.method}"
         rows.append(
             [name, _number(i.value), f"-{i.minus:.5g}", f"+{i.plus:.5g}", level, ", ".join(notes)]
         )
     return rows
+
+
+def _part_rows(sections: Sections) -> list[list[str]]:
+    return [
+        [str(n), name, _number(share), str(points)]
+        for n, (name, share, points) in enumerate(sections.parts)
+    ]
 
 
 def as_text(sections: Sections, *lmfit_options: Any) -> str:
@@ -55,6 +65,14 @@ def as_text(sections: Sections, *lmfit_options: Any) -> str:
         lines.append(f"    {'# ' * counted + label:<18} = {_number(value)}")
     if sections.message is not None:
         lines.append(f"##  {sections.message}")
+    if sections.parts:
+        lines += [
+            "[[Parts]]",
+            *(
+                f"    {n}: {name}: {share} for {points} points"
+                for n, name, share, points in _part_rows(sections)
+            ),
+        ]
     for line in fit_report(sections.params, *lmfit_options).splitlines() if sections.params else ():
         lines.append(line + " (at limit)" * (line.split(":")[0].strip() in sections.at_limit))
     if rows := _interval_rows(sections):
@@ -95,6 +113,7 @@ def as_html(sections: Sections, show_correl: bool, min_correl: float) -> str:
             "" if sections.model is None else f"<p>Model: {html.escape(sections.model)}</p>",
             "" if sections.message is None else f"<p><b>{html.escape(sections.message)}</b></p>",
             _table("Fit Statistics", [[k, _number(v)] for k, v in sections.statistics.items()]),
+            _table("Parts", _part_rows(sections), ["", "part", "cost", "points"]),
             params_html_table(params),
             _table(
                 "Intervals",

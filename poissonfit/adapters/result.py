@@ -11,14 +11,16 @@ import numpy as np
 from lmfit import Parameters
 from lmfit.model import ModelResult
 
-from poissonfit.adapters import evaluation, file_format, plots, report
-from poissonfit.adapters.outcome import Outcome
+from poissonfit.adapters import evaluation, plots, report
+from poissonfit.adapters.inference import Inference
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.adapters.problem import Problem, read_problem
 from poissonfit.common import Array, FitWarning, InputError, warn
 from poissonfit.data.convert import as_data_like
+from poissonfit.data.events import Events
 from poissonfit.inference.interval import level
 from poissonfit.objective.objective import Objective
+from poissonfit.statistics.names import likelihood_of
 
 
 def _refit_with(method: str) -> Callable[..., FitResult]:
@@ -29,7 +31,19 @@ def _refit_with(method: str) -> Callable[..., FitResult]:
     return refit
 
 
-class FitResult(Outcome, ModelResult):  # type: ignore[misc]
+def _sampling_variance(problem: Problem, expected: Array, keywords: Mapping[str, Any]) -> Any:
+    """Return the variance of a new measurement, or NaN where that needs facts that we lack."""
+    data = problem.data
+    if len(data._channels()) == 1 and not isinstance(data, Events):
+        return np.abs(expected)
+    if isinstance(data, Events) or keywords.keys() - problem.table.settings.keys():
+        return np.nan
+    counts, *extra = data._channels()
+    with np.errstate(all="ignore"):
+        return 2 / likelihood_of(data)._step_curvature(counts, expected, *extra)
+
+
+class FitResult(Inference, ModelResult):  # type: ignore[misc]
     """The result of `fit`: an lmfit ``ModelResult`` whose numbers are right for counts.
 
     Attributes
@@ -49,7 +63,10 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
     at_limit : list of str
         Parameters that ended on a bound, or where the model reaches zero.
     data, best_fit, init_fit : ndarray
-        The counts and the expected counts, for every bin.
+        The counts and the expected counts, for every bin. For other data: efficiencies;
+        background-subtracted counts; or the events and the density at each.
+    q, passes : float, int or None
+        After IWLS, the sum of squares at the last weights, and the number of solves.
 
     Examples
     --------
@@ -59,7 +76,7 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
     """
 
     # lmfit's own functions read these.
-    weights = jacfcn = reduce_fcn = user_options = None
+    weights = jacfcn = reduce_fcn = None
     scale_covar = col_deriv = _abort = False
     calc_covar = True
     ier = 0
@@ -76,7 +93,8 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
         self._problem, self.model = problem, problem.model
         self.components = problem.model.components
         self.cost = problem.statistic.name
-        self.data = problem.data.counts.copy()
+        self.data = problem.data._reported()
+        self._addends = [problem]
         self.method, self.iter_cb, self.max_nfev = method, iter_cb, max_nfev
         self.kws = self.call_kws = dict(fit_kws or {})
         self.nan_policy = nan_policy or problem.model.nan_policy
@@ -97,6 +115,10 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
     def _sections(self) -> report.Sections:
         return super()._sections()._replace(model=self.model._reprstring(long=True))
 
+    def _shown(self, expected: Array) -> Array:
+        data = self._problem.data
+        return data._visible(expected.reshape(data.counts.shape)).copy()
+
     def _in_all_bins(self, values: Mapping[str, float]) -> Array:
         """Use the fit's own prediction where it covers every bin: it outlives a changed global."""
         ((term, _),) = self._objective.count_parts()
@@ -104,13 +126,13 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
             return self._problem.expected(values)
         column = np.array([values[name] for name in term.names])[:, None]
         with np.errstate(all="ignore"):
-            return term.prediction.expected(column)[0].reshape(self.data.shape)
+            return self._shown(term.prediction.expected(column)[0])
 
     @functools.cached_property
     def best_fit(self) -> Array:
         """The expected counts in each bin at the best values."""
         if self._problem.data._used is None and self.method != "emcee":
-            return self._at_minimum[0].reshape(self.data.shape).copy()
+            return self._shown(self._at_minimum[0])
         return self._in_all_bins(self._best)
 
     @functools.cached_property
@@ -136,9 +158,10 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
     @functools.cached_property
     def rsquared(self) -> float:
         """lmfit's unweighted R², which says little about a fit to counts."""
-        counts, expected = map(
-            self._problem.data._in_use, (self._problem.data.counts, self.best_fit)
-        )
+        data = self._problem.data
+        if isinstance(data, Events):
+            return np.nan
+        counts, expected = data._in_use(self.data), data._in_use(self.best_fit)
         return float(1 - ((counts - expected) ** 2).sum() / max(1e-15, counts.var() * counts.size))
 
     @property
@@ -204,6 +227,12 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
         fit_kws = keywords.pop("fit_kws", self.kws if method in (None, self.method) else None)
         cost = keywords.pop("cost", old.statistic)
         kept = self.userkws if (data._axes is None) == (old.data._axes is None) else {}
+        if (
+            cost is old.statistic
+            and cost is likelihood_of(old.data)
+            and data._likelihood != old.data._likelihood
+        ):
+            cost = None
         start = self.params if params is None else params
         problem = read_problem(self.model, data, start, cost, kept | keywords, nan_policy)
         return FitResult(problem, method or self.method, iter_cb, max_nfev, fit_kws, nan_policy)
@@ -284,7 +313,7 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
 
         As in lmfit, a `sigma` below 1 is a probability, and the result is kept in
         ``dely``, with ``dely_comps`` for the components. ``dely_predicted`` adds
-        the Poisson variance of a new count.
+        the variance of a new measurement.
 
         Examples
         --------
@@ -311,9 +340,10 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
 
         total = variance(problem)
         self.dely: Array = scale * np.sqrt(total)
-        self.dely_predicted = scale * np.sqrt(
-            total + np.abs(evaluation.evaluate(problem, values, keywords))
+        noise = _sampling_variance(
+            problem, evaluation.evaluate(problem, values, keywords), keywords
         )
+        self.dely_predicted = scale * np.sqrt(total + noise)
         self.dely_comps = {
             evaluation.component_name(leaf): scale * np.sqrt(variance(problem.replace(model=leaf)))
             for leaf in self.components
@@ -371,17 +401,6 @@ class FitResult(Outcome, ModelResult):  # type: ignore[misc]
         >>> figure = pf.fit(lambda x, c: c, [0, 2, 5], x=[0, 1, 2], c=1).plot()
         """
         return plots.plot(self._problem, self._values(None, {}), *args, **options)
-
-    def dumps(self, **options: Any) -> str:
-        """Return the result as JSON, for `load_modelresult`. `options` go to ``json.dumps``.
-
-        Examples
-        --------
-        >>> '"format_version"' in pf.fit(lambda x, c: c, [1, 2], x=[0, 1], c=1).dumps()
-        True
-        """
-        self._adopt_new_parameters()
-        return file_format.dumps(self, **options)
 
     def loads(self, text: str, funcdefs: Any = None, **options: Any) -> Any:
         """Refuse: lmfit's loader would run code from the file."""

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from lmfit import Model, Parameters
 
-from poissonfit.adapters.problem import Problem, is_array, read_problem
+from poissonfit.adapters.problem import Problem, is_array, read_problem, refuse_systematics
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
 from poissonfit.data.checks import edge_arrays, real_array
-from poissonfit.data.convert import as_data, is_numpy_histogram
+from poissonfit.data.convert import as_data
+from poissonfit.data.events import Events
+from poissonfit.data.foreign import is_numpy_histogram
 from poissonfit.data.histogram import Histogram
 from poissonfit.statistics.names import statistic_for
 
@@ -35,11 +37,15 @@ class Stack:
     def part(self, array: Array, block: range) -> Array:
         """Return consecutive rows, reading no others: reshaping a strided array copies all of it."""
         if len(self.leading) <= 1 or array.flags.c_contiguous:
-            return array.reshape(self.size, *array.shape[len(self.leading) :])[block.start : block.stop]
+            return array.reshape(self.size, *array.shape[len(self.leading) :])[
+                block.start : block.stop
+            ]
         return np.asarray(array[np.unravel_index(np.arange(block.start, block.stop), self.leading)])
 
 
-def read_template(model: Any, params: Any, cost: Any, keywords: Mapping[str, Any], edges: Any, like: Any) -> Problem:
+def read_template(
+    model: Any, params: Any, cost: Any, keywords: Mapping[str, Any], edges: Any, like: Any
+) -> Problem:
     """Return the problem of one data set, whose bins come from `like`, `edges` or the model."""
     if like is not None:
         if edges is not None:
@@ -57,18 +63,30 @@ def read_template(model: Any, params: Any, cost: Any, keywords: Mapping[str, Any
 
 
 def read_stack(
-    model: Any, counts: Any, params: Any, cost: Any, keywords: Mapping[str, Any], edges: Any, like: Any
+    model: Any,
+    counts: Any,
+    params: Any,
+    cost: Any,
+    keywords: Mapping[str, Any],
+    edges: Any,
+    like: Any,
 ) -> tuple[Problem, Stack, dict[str, Array]]:
     """Return one data set's problem, all the data, and the per-row start values."""
     if is_numpy_histogram(counts) and edges is None and np.shape(counts[0]) != np.shape(counts[1]):
         counts, edges = counts[0], counts[1] if len(counts) == 2 else counts[1:]
+    if isinstance(counts, Events) or isinstance(like, Events):
+        raise InputError("counts: a batch needs shared bins. Pass histograms of the events.")
     if isinstance(counts, Data):
         if edges is not None or like is not None:
-            raise InputError("counts: this data object already gives the bins. Remove edges= and like=.")
-        channels, edges = list(counts._channels()), counts._axes
+            raise InputError(
+                "counts: this data object already gives the bins. Remove edges= and like=."
+            )
+        shape = counts.counts.shape
+        if counts._axes is not None or counts.response is not None:
+            like = counts._first_row(len(shape) - len(counts._axes or [0]))
     else:
-        channels = [_bare(counts)]
-    shape = channels[0].shape
+        counts = _bare(counts)
+        shape = counts.shape
     params, keywords, starts = _split_starts(model, params, keywords, shape)
     problem = read_template(model, params, None, keywords, edges, like)
     bins = problem.data.counts.shape
@@ -77,9 +95,14 @@ def read_stack(
             f"counts: its shape is {shape}, but the model gives bins of shape {bins}. Put the "
             "bins on the last axis, and give one x, or one set of edges, for all rows."
         )
-    stack = Stack(channels, shape[: len(shape) - len(bins)])
-    data = counts._first_row(len(stack.leading)) if isinstance(counts, Data) else problem.data
+    leading, data = shape[: len(shape) - len(bins)], problem.data
+    if isinstance(counts, Data):
+        stack = Stack(list(counts._stacked_channels(len(leading))), leading)
+        data = data if like is not None else counts._first_row(len(leading))
+    else:
+        stack = Stack([counts], leading)
     problem = problem.replace(data=data, statistic=statistic_for(data, cost))
+    refuse_systematics(problem, "a batch")
     for name, array in starts.items():
         if name not in problem.table.free:
             raise InputError(f"params: {name!r} is not free, so it takes one value for all rows.")
@@ -133,7 +156,9 @@ def _is_parameter(model: Any, params: Any, name: str, given: Any, shape: tuple[i
         return True
     if isinstance(model, Model):
         return name in model.param_names
-    if not (callable(model) and is_array(given)) or name == next(iter(inspect.signature(model).parameters), None):
+    if not (callable(model) and is_array(given)) or name == next(
+        iter(inspect.signature(model).parameters), None
+    ):
         return False
     own = np.shape(given)
     per_row, per_bin = own == shape[: len(own)], own == shape[-len(own) :]

@@ -14,7 +14,7 @@ from poissonfit.adapters.toy_summary import ToySummary, plot_estimates, summaris
 from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.simulation import MOST_TOYS, Simulator, checked_seed
 from poissonfit.batch.toys import ToyIntervalTask, ToyTask
-from poissonfit.batch.workers import Resources, checked_count, run
+from poissonfit.batch.workers import Resources, as_argument, checked_count, run
 from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.inference.interval import level
 from poissonfit.inference.intervals import checked_names
@@ -52,32 +52,46 @@ class ToyStudy(PickledByValue):
         coverage: bool | Sequence[str],
         resources: Resources,
     ) -> None:
-        self.costs, self.toys, self.seed = list(objectives), checked_count(toys, "toys", MOST_TOYS), checked_seed(seed)
+        self.costs, self.toys, self.seed = (
+            list(objectives),
+            checked_count(toys, "toys", MOST_TOYS),
+            checked_seed(seed),
+        )
         first = objectives[self.costs[0]]
         if not isinstance(fixed_total, bool | np.bool_):
-            raise InputError("fixed_total: pass True or False. The total is the one that the truth predicts.")
+            raise InputError(
+                "fixed_total: pass True or False. The total is the one that the truth predicts."
+            )
         if isinstance(coverage, bool):
             self._profiled = list(first.names) * coverage
         else:
             self._profiled = checked_names(first.with_terms([]), coverage)
         every = list(first.table.settings)
         with np.errstate(all="ignore"):
-            self.truth = dict(zip(every, first.table.compute(every, first.names, truth)[:, 0].tolist(), strict=True))
+            self.truth = dict(
+                zip(
+                    every,
+                    first.table.compute(every, first.names, truth)[:, 0].tolist(),
+                    strict=True,
+                )
+            )
         simulator = self._simulator = Simulator(first, truth, self.seed, fixed_total)
         work = self.toys * (1 + len(self._profiled))
         backends = [choose_backend(o, work, resources.backend) for o in objectives.values()]
         fits = [new_fits(first, self.toys, "toys", len(backends)) for _ in backends]
         self._rises = np.empty((len(backends), len(self._profiled), self.toys))
-        task = ToyTask([backend.objective for backend in backends], simulator, truth, self._profiled)
+        task = ToyTask(
+            [backend.objective for backend in backends], simulator, truth, self._profiled
+        )
         blocks = blocks_of(self.toys, min(block_size(backend.objective) for backend in backends))
-        for block, results in run(task, blocks, _as_argument, resources, "toy"):
+        for block, results in run(task, blocks, as_argument, resources, "toy"):
             part = slice(block.start, block.stop)
             for number, (found, rises) in enumerate(results):
                 fits[number].put(part, found)
                 self._rises[number, :, part] = rises
         interval_task = functools.partial(ToyIntervalTask, simulator)
         self._batches = {
-            name: BatchResult(backend, found, (self.toys,), _as_argument, resources, interval_task)
+            name: BatchResult(backend, found, (self.toys,), as_argument, resources, interval_task)
             for name, backend, found in zip(self.costs, backends, fits, strict=True)
         }
 
@@ -148,10 +162,6 @@ class ToyStudy(PickledByValue):
         return plot_estimates(self._batches, chosen, self.truth, fig)
 
 
-def _as_argument(block: range) -> tuple[range]:
-    return (block,)
-
-
 def cost_list(costs: Any) -> list[Any]:
     chosen = list(costs) if isinstance(costs, list | tuple) else [costs]
     if not chosen:
@@ -216,11 +226,13 @@ def toy_study(
     if "cost" in keywords and isinstance(keywords["cost"], str):
         raise InputError("cost: a toy study takes a list of them. Pass costs=[...].")
     problem = read_template(model, truth, None, keywords, edges, like)
-    table, term, objectives = problem.table, problem.term(problem.table.free), {}
+    table, objectives = problem.table, {}
     for cost in cost_list(costs):
         statistic = statistic_for(problem.data, cost)
         name = cost if isinstance(cost, str) else statistic.name
         if name in objectives:
             raise InputError(f"costs: {name!r} appears twice. Give each cost its own name.")
-        objectives[name] = Objective([term.replace(statistic=statistic)], table)
-    return ToyStudy(objectives, table.start(table.free), toys, seed, fixed_total, coverage, resources)
+        objectives[name] = Objective([problem.replace(statistic=statistic).term(table.free)], table)
+    return ToyStudy(
+        objectives, table.start(table.free), toys, seed, fixed_total, coverage, resources
+    )

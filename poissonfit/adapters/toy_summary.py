@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from poissonfit.adapters.many import BatchResult
-from poissonfit.adapters.plots import pyplot
+from poissonfit.adapters.plots import grid, pyplot
 from poissonfit.common import Array, import_extra
 
 
@@ -39,7 +39,9 @@ class ToySummary(dict[str, dict[str, dict[str, float]]]):
         titles = ["cost", "parameter", *next(iter(rows.values()), {})]
         table = [[title.partition("_")[part] for title in titles] for part in (0, 2)]
         for key, row in rows.items():
-            table.append([*key, *(str(v) if isinstance(v, int) else f"{v:.4g}" for v in row.values())])
+            table.append(
+                [*key, *(str(v) if isinstance(v, int) else f"{v:.4g}" for v in row.values())]
+            )
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
 
@@ -60,11 +62,15 @@ def _spread(numbers: Array) -> float:
     return float(numbers.std(ddof=1)) if len(numbers) > 1 else math.nan
 
 
-def summarise(batch: BatchResult, name: str, truth: float, rises: Array | None, sigma: float) -> dict[str, float]:
+def summarise(
+    batch: BatchResult, name: str, truth: float, rises: Array | None, sigma: float
+) -> dict[str, float]:
     """Return one row of a ToySummary. `rises` are those of the profiles at the truth."""
     errors, offsets = batch.errors[name], batch.values[name] - truth
     found = offsets[np.isfinite(offsets)]
-    quartiles = (truth + np.quantile(found, [0.25, 0.5, 0.75])).tolist() if len(found) else [math.nan] * 3
+    quartiles = (
+        (truth + np.quantile(found, [0.25, 0.5, 0.75])).tolist() if len(found) else [math.nan] * 3
+    )
     has_profile = rises is not None and batch._objective.has_likelihood_scale
     return {
         "truth": truth,
@@ -74,27 +80,29 @@ def summarise(batch: BatchResult, name: str, truth: float, rises: Array | None, 
         **dict(zip(("lower_quartile", "median", "upper_quartile"), quartiles, strict=True)),
         "pull_width": _spread(offsets[errors > 0] / errors[errors > 0]),
         "hesse_coverage": float(np.mean((np.abs(offsets) <= sigma * errors) | (offsets == 0))),
-        "profile_coverage": float(np.mean(np.asarray(rises) <= sigma**2)) if has_profile else math.nan,
+        "profile_coverage": float(np.mean(np.asarray(rises) <= sigma**2))
+        if has_profile
+        else math.nan,
         "failures": int(np.count_nonzero(~batch.success)),
         "used": len(found),
     }
 
 
-def plot_estimates(batches: Mapping[str, BatchResult], names: Sequence[str], truth: Mapping[str, float], fig: Any) -> Any:
+def plot_estimates(
+    batches: Mapping[str, BatchResult], names: Sequence[str], truth: Mapping[str, float], fig: Any
+) -> Any:
     """Draw a histogram of the estimates for each parameter, with the truth."""
-    columns = max(1, len(names) if len(names) <= 4 else 3)
-    rows = max(1, math.ceil(len(names) / columns))
-    if fig is None:
-        fig = pyplot().figure(figsize=(max(3.3 * columns, 5), 3.2 * rows), layout="constrained")
-    for position, name in enumerate(names, start=1):
-        ax = fig.add_subplot(rows, columns, position)
+    fig = pyplot().figure() if fig is None else fig
+    for position, (ax, name) in enumerate(zip(grid(fig, len(names)), names, strict=True), start=1):
         finite = {cost: b.values[name][np.isfinite(b.values[name])] for cost, b in batches.items()}
         low, high = np.quantile(np.concatenate([*finite.values(), [truth[name]]]), [0.002, 0.998])
         edges = np.histogram_bin_edges([], 40, (min(low, truth[name]), max(high, truth[name])))
         for cost, values in finite.items():
             failures = np.count_nonzero(~batches[cost].success)
             label = f"{cost} ({failures} failed)" if failures else cost
-            ax.stairs(np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0], edges, label=label)
+            ax.stairs(
+                np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0], edges, label=label
+            )
         ax.axvline(truth[name], color="k", linestyle="--", linewidth=1, label="truth")
         ax.set(xlabel=name, ylabel="toys")
         if position == 1:

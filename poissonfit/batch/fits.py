@@ -52,14 +52,29 @@ class Fits(Columns):
         values, errors, covariance, cost = found.values, found.errors, found.covariance, found.cost
         if not every(found.success):
             failed = found.status > Status.DEGENERATE
-            values, cost = np.where(failed | found.undetermined, np.nan, values), np.where(failed, np.nan, cost)
+            values, cost = (
+                np.where(failed | found.undetermined, np.nan, values),
+                np.where(failed, np.nan, cost),
+            )
             covariance = np.where(found.success, covariance, np.nan)
         if objective.table.derived:
             derived, derived_errors = derived_with_errors(objective, found)
             if not every(found.success):
                 derived = objective.table.compute(objective.table.derived, objective.names, values)
-            values, errors = np.concatenate([values, derived]), np.concatenate([errors, derived_errors])
-        return cls(values, errors, covariance, found.at_limit, cost, found.status, inaccurate, inaccurate & False)
+            values, errors = (
+                np.concatenate([values, derived]),
+                np.concatenate([errors, derived_errors]),
+            )
+        return cls(
+            values,
+            errors,
+            covariance,
+            found.at_limit,
+            cost,
+            found.status,
+            inaccurate,
+            inaccurate & False,
+        )
 
 
 class _OnCounts:
@@ -82,7 +97,11 @@ class _OnCounts:
         fractional = np.zeros(len(sound), dtype=bool)
         if len(channels) == 1:  # bare counts; data objects have checked themselves
             sound &= term.data._acceptable_rows([raw[0], *observed[1:]])
-            if raw[0].dtype.kind == "f" and len(observed) == 1 and some(observed[0] != np.rint(observed[0])):
+            if (
+                raw[0].dtype.kind == "f"
+                and len(observed) == 1
+                and some(observed[0] != np.rint(observed[0]))
+            ):
                 fractional = (np.abs(observed[0] - np.rint(observed[0])) > 1e-6).any(axis=1) & sound
         return self.objective.with_counts(lambda t: t.replace(observed=observed)), sound, fractional
 
@@ -113,9 +132,14 @@ class IntervalTask(_OnCounts):
     def __call__(self, best: Array, *channels: Array) -> tuple[Array, Array, Array, Array]:
         return self._ends(*self._load(best, channels)[:2], best)
 
-    def _ends(self, objective: Objective, sound: Array, best: Array) -> tuple[Array, Array, Array, Array]:
+    def _ends(
+        self, objective: Objective, sound: Array, best: Array
+    ) -> tuple[Array, Array, Array, Array]:
         ends = np.full((len(self._names), 2, len(sound)), np.nan)
-        at_limit, (cost, lowest) = np.zeros(ends.shape, dtype=bool), np.full((2, len(sound)), np.nan)
+        at_limit, (cost, lowest) = (
+            np.zeros(ends.shape, dtype=bool),
+            np.full((2, len(sound)), np.nan),
+        )
         rows = sound.nonzero()[0]
         if len(rows):
             options = Options(near=True)

@@ -24,11 +24,15 @@ def checked_seed(seed: Any) -> int:
 class Simulator:
     """Toys at one point in parameter space. Toy i depends only on the seed and on i."""
 
-    def __init__(self, objective: Objective, truth: Array, seed: int, fixed_total: bool = False) -> None:
+    def __init__(
+        self, objective: Objective, truth: Array, seed: int, fixed_total: bool = False
+    ) -> None:
         self._seed = seed
         with np.errstate(all="ignore"):
             accurate = objective.refined(truth)[0]
-            self._draws = [term.simulator(truth[place], fixed_total) for term, place in accurate.parts()]
+            self._draws = [
+                term.simulator(truth[place], fixed_total) for term, place in accurate.parts()
+            ]
         bins = max(1, sum(t.observed[0].shape[1] for t, _ in objective.count_parts()))
         self._batch = 1 << max(0, min(32, 2**20 // bins).bit_length() - 1)  # toys to a generator
 
@@ -36,7 +40,9 @@ class Simulator:
         """Return each term's observed arrays, with a row for each toy."""
         first, batches = toys.start // self._batch, []
         for number in range(first, (toys.stop - 1) // self._batch + 1):
-            generator = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(number,)))
+            generator = np.random.default_rng(
+                np.random.SeedSequence(self._seed, spawn_key=(number,))
+            )
             batches.append([draw(generator, self._batch) for draw in self._draws])
         wanted = slice(toys.start - first * self._batch, toys.stop - first * self._batch)
         return [

@@ -20,7 +20,11 @@ class ToyTask:
     """Returns, for each objective, the fits and the rise of each profile at the true value."""
 
     def __init__(
-        self, objectives: Sequence[Objective], simulator: Simulator, truth: Array, profiled: Sequence[str]
+        self,
+        objectives: Sequence[Objective],
+        simulator: Simulator,
+        truth: Array,
+        profiled: Sequence[str],
     ) -> None:
         self._objectives, self._simulator = objectives, simulator
         self._truth, self._profiled = truth, profiled
@@ -44,14 +48,18 @@ class ToyTask:
             found, start = found.take(rows), self._truth.repeat(len(rows), axis=1)
             truths = objective.table.compute(self._profiled, objective.names, start)
             for rise, name, truth in zip(rises, self._profiled, truths, strict=True):
-                rise[rows] = profile_at(objective, found, rows, name, truth, start) - found.cost
+                rise[rows] = (
+                    profile_at(objective, found.values, rows, name, truth, start).cost - found.cost
+                )
         return rises
 
 
 class ToyIntervalTask(IntervalTask):
     """Intervals of toys, which are drawn again rather than kept."""
 
-    def __init__(self, simulator: Simulator, objective: Objective, names: Sequence[str], sigma: float) -> None:
+    def __init__(
+        self, simulator: Simulator, objective: Objective, names: Sequence[str], sigma: float
+    ) -> None:
         super().__init__(objective, names, sigma)
         self._simulator = simulator
 

@@ -8,7 +8,7 @@ import numbers
 import os
 import pickle
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -33,6 +33,13 @@ class Resources:
     executor: Any = None
     progress: bool | None = None
 
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Resources:
+        known = ("backend", "workers", "executor", "progress")
+        for name in set(keywords) - set(known):
+            raise unknown_name("keyword", name, known)
+        return cls(**keywords)
+
     def __post_init__(self) -> None:
         if self.backend not in ("auto", "numpy", "compiled"):
             raise unknown_name("backend", self.backend, ["auto", "numpy", "compiled"])
@@ -45,7 +52,9 @@ class Resources:
 
 
 def checked_count(value: Any, argument: str, most: int) -> int:
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 1 <= value <= most and value % 1 == 0):
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) and 1 <= value <= most and value % 1 == 0
+    ):
         raise InputError(f"{argument}: got {value!r}. Pass a whole number from 1 to {most:,}.")
     return int(float(value))
 
@@ -83,44 +92,84 @@ def run(
     unit: str = "fit",
 ) -> Iterator[tuple[range, Any]]:
     """Yield each block with ``task(*arguments(block))``, in any order."""
-    started, bar, done = time.monotonic(), None, 0
-    with contextlib.ExitStack() as stack:
-        for block, result in stack.enter_context(contextlib.closing(_dispatch(task, blocks, arguments, resources))):
-            done += len(block)
-            is_long = resources.progress is None and time.monotonic() - started > _LONG
-            if bar is not None:
-                bar.update(len(block))
-            elif resources.progress or is_long:
-                from tqdm import tqdm
-
-                bar = stack.enter_context(tqdm(total=sum(map(len, blocks)), initial=done, unit=unit, leave=False))
+    with (
+        Progress(resources.progress, sum(map(len, blocks)), unit) as progress,
+        contextlib.closing(_dispatch(task, blocks, arguments, resources)) as results,
+    ):
+        for block, result in results:
+            progress.update(len(block))
             yield block, result
 
 
+def as_argument(block: range) -> tuple[range]:
+    """Send a task only the numbers of its toys."""
+    return (block,)
+
+
+class Progress:
+    """A tqdm bar that, unless asked for or refused, appears once a run has become long."""
+
+    def __init__(self, wish: bool | None, total: int | None, unit: str) -> None:
+        self._wish, self._total, self._unit = wish, total, unit
+        self._started, self._done = time.monotonic(), 0
+        self._bar: Any = None
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def update(self, count: int) -> None:
+        self._done += count
+        if self._bar is not None:
+            self._bar.update(count)
+        elif self._wish or (self._wish is None and time.monotonic() - self._started > _LONG):
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=self._total, initial=self._done, unit=self._unit, leave=False)
+
+
 def _dispatch(
-    task: Task, blocks: Sequence[range], arguments: Callable[[range], tuple[Any, ...]], resources: Resources
+    task: Task,
+    blocks: Sequence[range],
+    arguments: Callable[[range], tuple[Any, ...]],
+    resources: Resources,
 ) -> Any:
     executor, workers = resources.executor, min(resources.workers or _cores(), len(blocks))
     if executor is not None:
         # A Dask client's own futures are not those of concurrent.futures.
-        executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        executor = (
+            executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        )
         is_local = isinstance(executor, ThreadPoolExecutor)
-        function = functools.partial(*((_quietly, task) if is_local else (_remotely, by_value(task))))
+        function = functools.partial(
+            *((_quietly, task) if is_local else (_remotely, by_value(task)))
+        )
         yield from _submit(executor, function, blocks, arguments, 512)
         return
     if workers > 1 and task.releases_gil:
         with ThreadPoolExecutor(workers) as threads:
-            yield from _submit(threads, functools.partial(_quietly, task), blocks, arguments, 2 * workers)
+            yield from _submit(
+                threads, functools.partial(_quietly, task), blocks, arguments, 2 * workers
+            )
         return
     started = time.monotonic()
     for number, block in enumerate(blocks):
         left = (time.monotonic() - started) * (len(blocks) - number) / max(number, 1)
-        if workers > 1 and (resources.workers is not None or (number > 1 and left > _WORTH_PROCESSES)):
+        if workers > 1 and (
+            resources.workers is not None or (number > 1 and left > _WORTH_PROCESSES)
+        ):
             # Unlike multiprocessing, loky needs no `if __name__ == "__main__"` in the user's script.
             from loky import get_reusable_executor
 
-            one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-            processes = get_reusable_executor(resources.workers or _cores(), timeout=60, env=one_thread)
+            one_thread = dict.fromkeys(
+                ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
+            )
+            processes = get_reusable_executor(
+                resources.workers or _cores(), timeout=60, env=one_thread
+            )
             function = functools.partial(_remotely, by_value(task))
             yield from _submit(processes, function, blocks[number:], arguments, 2 * workers)
             return

@@ -49,7 +49,9 @@ def log(x: Lanes) -> Lanes:
     moved = build.add(bits, integers((1023 << 52) - _BITS_OF_ROOT_HALF))
     exponent = x.with_bits(build.or_(build.lshr(moved, integers(52)), x.like(2.0**52).bits()))
     k = exponent - subnormal.choose(2.0**52 + 1023 + 54, 2.0**52 + 1023)
-    m = x.with_bits(build.add(build.and_(moved, integers((1 << 52) - 1)), integers(_BITS_OF_ROOT_HALF)))
+    m = x.with_bits(
+        build.add(build.and_(moved, integers((1 << 52) - 1)), integers(_BITS_OF_ROOT_HALF))
+    )
     s = (m - 1.0) / (m + 1.0)
     fraction = s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(10)])
     result = k.times_plus(_LN2_HIGH, k.times_plus(_LN2_LOW, fraction))

@@ -34,13 +34,21 @@ def unsupported_operation(program: Program) -> str | None:
     graph = Graph()
     value = program.build(graph)
     for node in ancestors([value, *differentiate(graph, value, program.size, 2)[0]]):
-        if node.args and node.op not in OPERATIONS and not node.op.startswith("voigt"):
+        if (
+            node.args
+            and node.op not in OPERATIONS
+            and node.op not in ("voigt_series", "voigt_part")
+        ):
             return node.op
     return None
 
 
 def compile_kernel(
-    program: Program, statistic: StatisticTrace, channels: int, weighted: bool, limits: tuple[float, float]
+    program: Program,
+    statistic: StatisticTrace,
+    channels: int,
+    weighted: bool,
+    limits: tuple[float, float],
 ) -> Callable[..., None]:
     """Compile ``kernel(values, exact, scalars, arrays, weights, observed, rows, bins, out)``.
 
@@ -59,7 +67,11 @@ def compile_kernel(
             if isinstance(kind, types.UniTuple):
                 return [unpack(kind.dtype, item) for item in cgutils.unpack_tuple(builder, value)]
             is_array = isinstance(kind, types.Array)
-            return _Memory(builder, context.make_array(kind)(context, builder, value)) if is_array else value
+            return (
+                _Memory(builder, context.make_array(kind)(context, builder, value))
+                if is_array
+                else value
+            )
 
         inputs = map(unpack, signature.args[0], cgutils.unpack_tuple(builder, args[0]))
         _Writer(builder, program, statistic, weighted, limits, *inputs).write()
@@ -138,12 +150,16 @@ def _cheapest_terms(
     def work(terms: list[list[tuple[Node, Node]]]) -> float:
         parts = {part for row in terms for _, part in row}
         first_order = {part for row in terms[:size] for _, part in row}
-        return sum(node.per_bin for node in ancestors(parts)) + 2 * len(parts) + len(first_order) ** 2
+        return (
+            sum(node.per_bin for node in ancestors(parts)) + 2 * len(parts) + len(first_order) ** 2
+        )
 
     return min(shared, [[graph.split(derivative)] for derivative in derivatives], key=work)
 
 
-def _compute(builder: Any, nodes: Iterable[Node], known: dict[Node, Any], leaf: Callable[[Node], Lanes]) -> None:
+def _compute(
+    builder: Any, nodes: Iterable[Node], known: dict[Node, Any], leaf: Callable[[Node], Lanes]
+) -> None:
     for node in nodes:
         if node in known:
             continue
@@ -151,7 +167,7 @@ def _compute(builder: Any, nodes: Iterable[Node], known: dict[Node, Any], leaf: 
         if node.op == "literal":
             known[node] = Lanes(builder, node.detail)
         elif node.op == "voigt_part":
-            order, imaginary = node.detail
+            order, imaginary, _ = node.detail
             known[node] = args[0][order][imaginary]
         elif node.op == "voigt_series":
             known[node] = voigt_series(*args)
@@ -193,18 +209,36 @@ class _Writer:
 
         def input_of(node: Node) -> Lanes:
             is_parameter = node.op == "parameter"
-            number = self._values.number(node.detail, fit) if is_parameter else self._scalars.number(node.detail)
+            number = (
+                self._values.number(node.detail, fit)
+                if is_parameter
+                else self._scalars.number(node.detail)
+            )
             return Lanes(build, spread(build, number))
 
-        _compute(build, (n for n in ancestors([value, *factors, *parts]) if not n.per_bin), known, input_of)
+        _compute(
+            build,
+            (n for n in ancestors([value, *factors, *parts]) if not n.per_bin),
+            known,
+            input_of,
+        )
         cost = _Sum(build)
         slopes = {part: _Sum(build) for part in dict.fromkeys(parts)}
         first_order = dict.fromkeys(part for row in terms[:size] for _, part in row)
-        products = {key: _Sum(build) for key in itertools.combinations_with_replacement(first_order, 2)}
-        buffers = {node: _Buffer(build) for node in dict.fromkeys([value, *slopes]) if node.per_bin or self._weighted}
+        products = {
+            key: _Sum(build) for key in itertools.combinations_with_replacement(first_order, 2)
+        }
+        buffers = {
+            node: _Buffer(build)
+            for node in dict.fromkeys([value, *slopes])
+            if node.per_bin or self._weighted
+        }
         # Three short loops over a tile run faster than one long one, whose chain of dependent
         # instructions would be more than the processor can overlap.
-        with cgutils.for_range_slice(build, INTEGER(0), self._bins, INTEGER(_GROUPS * WIDTH)) as (tile, _):
+        with cgutils.for_range_slice(build, INTEGER(0), self._bins, INTEGER(_GROUPS * WIDTH)) as (
+            tile,
+            _,
+        ):
             with self._groups(tile) as (group, start, _):
                 model = self._model(list(buffers), known, start)
                 for node, buffer in buffers.items():
@@ -225,7 +259,9 @@ class _Writer:
                     total.add(model[a] * weight, model[b])
 
         def combined(row: list[tuple[Node, Node]], sums: Callable[[Node], Lanes]) -> Lanes:
-            return functools.reduce(operator.add, (sums(part) * known[factor] for factor, part in row))
+            return functools.reduce(
+                operator.add, (sums(part) * known[factor] for factor, part in row)
+            )
 
         def product(a: Node, b: Node) -> Lanes:
             return products[(a, b) if (a, b) in products else (b, a)].read()
@@ -264,7 +300,12 @@ class _Writer:
 
         def at(point: Any) -> dict[Node, Any]:
             found = dict(known)
-            _compute(build, ancestors(outputs), found, lambda n: self._arrays.lanes(n.detail, point, start))
+            _compute(
+                build,
+                ancestors(outputs),
+                found,
+                lambda n: self._arrays.lanes(n.detail, point, start),
+            )
             return found
 
         if not self._weighted:
@@ -279,7 +320,13 @@ class _Writer:
     def _terms(self, expected: Lanes, fit: Any, start: Any, exact: bool) -> list[Lanes]:
         """Return the statistic's value, slope and curvature."""
         graph = Graph()
-        inputs = [expected, *(a.lanes(rows.number(fit), start) for a, rows in zip(self._observed, self._rows, strict=True))]
+        inputs = [
+            expected,
+            *(
+                a.lanes(rows.number(fit), start)
+                for a, rows in zip(self._observed, self._rows, strict=True)
+            ),
+        ]
         outputs = self._statistic.build(graph, [graph.leaf("array", k) for k in range(len(inputs))])
         wanted = [*outputs[:2], outputs[2 + exact]]
         known: dict[Node, Any] = {}

@@ -99,7 +99,9 @@ class Lanes:
             width //= 2
             kind = ir.VectorType(INDEX, width)
             halves = (ir.Constant(kind, list(range(k, k + width))) for k in (0, width))
-            vector = self.builder.fadd(*(self.builder.shuffle_vector(vector, vector, h) for h in halves))
+            vector = self.builder.fadd(
+                *(self.builder.shuffle_vector(vector, vector, h) for h in halves)
+            )
         return self.builder.extract_element(vector, INDEX(0))
 
     def bits(self) -> Any:
@@ -110,4 +112,6 @@ class Lanes:
 
     def _call(self, name: str, args: list[Any]) -> Any:
         kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, name), args)
+        return self.builder.call(
+            cgutils.get_or_insert_function(self.builder.module, kind, name), args
+        )

@@ -25,7 +25,9 @@ def obstacle(term: CountTerm) -> str | None:
     """Return why a term cannot be compiled, if it cannot. Numba must be installed."""
     prediction = term.prediction
     if not isinstance(prediction, Sampled):
-        return "the model needs adaptive integration"
+        return "the kernel does no adaptive integration, response or unbinned likelihood"
+    if not term.is_plain:
+        return "the kernel does not allow for finite templates"
     if prediction.trace is None:
         return f"the model cannot be traced: {prediction.why_untraced}"
     if prediction.sampling.node_weights is None:
@@ -48,7 +50,13 @@ def _key(term: CountTerm) -> tuple[Any, ...] | None:
     channels = len(term.observed)
     limits = statistic._lowest_expectation, statistic._highest_expectation
     weighted = prediction.sampling.is_weighted
-    return prediction.trace.program, trace_statistic(statistic, channels), channels, weighted, limits
+    return (
+        prediction.trace.program,
+        trace_statistic(statistic, channels),
+        channels,
+        weighted,
+        limits,
+    )
 
 
 def is_compiled(term: CountTerm) -> bool:

@@ -136,3 +136,26 @@ def checked_axes(edges: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
         )
         axes.append(frozen(axis))
     return tuple(axes)
+
+
+def count_array(counts: Any, argument: str) -> Array:
+    """Return a read-only float64 copy with at least one bin."""
+    array = np.atleast_1d(real_array(counts, argument))
+    if array.size == 0:
+        raise InputError(f"{argument}: there are no bins. Pass at least one.")
+    return frozen(array)
+
+
+def without_masked(mask: Any, shape: tuple[int, ...], *arrays: Any) -> Any:
+    """Return `mask`, less the entries that are masked in any NumPy masked array among `arrays`."""
+    for array in arrays:
+        if np.ma.is_masked(array):
+            present = ~np.ma.getmaskarray(array)
+            mask = present if mask is None else present & checked_mask(mask, shape)
+    return mask
+
+
+def same_axes(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
+    return [len(axis) for axis in first] == [len(axis) for axis in second] and all(
+        np.abs(a - b).max() <= 1e-9 * np.diff(a).min() for a, b in zip(first, second, strict=True)
+    )

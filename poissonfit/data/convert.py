@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
 from poissonfit.data.checks import real_array
+from poissonfit.data.foreign import unpack
 from poissonfit.data.histogram import Histogram
 
 
@@ -14,72 +14,12 @@ def as_data(data: Any, *, omit_nan: bool = False) -> Data:
     """Return `data` as one of our data objects. `omit_nan` masks counts that are NaN."""
     if isinstance(data, Data):
         return data
-    edges = None
-    if is_numpy_histogram(data):
-        data, edges = data[0], data[1] if len(data) == 2 else data[1:]
-    elif hasattr(data, "InheritsFrom"):
-        data, edges = _from_uhi(_from_root(data))
-    elif hasattr(data, "axes") and callable(getattr(data, "values", None)):
-        data, edges = _from_uhi(data)
-    mask = ~np.isnan(np.atleast_1d(real_array(data, "counts"))) if omit_nan else None
-    return Histogram(data, edges, mask=mask)
-
-
-def is_numpy_histogram(data: Any) -> bool:
-    """Tell (counts, edges, ...) from a tuple of counts, whose items all have one shape."""
-    if not isinstance(data, tuple) or len(data) < 2 or np.ndim(data[0]) == 0:
-        return False
-    if len(data) == 2 or (isinstance(data[1], list) and np.ndim(data[1][0]) > 0):
-        return True
-    return any(np.shape(item) != np.shape(data[0]) for item in data[1:])
-
-
-def _from_root(histogram: Any) -> Any:
-    try:
-        from uhi.numpy_plottable import ensure_plottable_histogram
-    except ImportError as error:
-        raise ImportError("A PyROOT histogram is read through uhi: pip install uhi") from error
-    return ensure_plottable_histogram(histogram)
-
-
-def _from_uhi(histogram: Any) -> tuple[Array, list[Array]]:
-    kind = getattr(histogram.kind, "value", histogram.kind)
-    if kind != "COUNT":
-        raise InputError(
-            f"data: this histogram is of kind {kind}; it holds means, not counts. "
-            "Fit a histogram of kind COUNT."
-        )
-    counts, variances = real_array(histogram.values(), "data"), histogram.variances()
-    if variances is None:
-        raise InputError(
-            "data: this histogram was filled with weights or scaled, and its variances were lost. "
-            "Fill it again with storage=Weight(). If it does hold raw counts, pass "
-            "pf.Histogram(h.values(), edges)."
-        )
-    if not np.allclose(variances, counts, rtol=1e-6, atol=0, equal_nan=True):
-        raise InputError("data: this histogram is weighted. Fit the unweighted counts.")
-    return counts, [_axis_edges(axis, number) for number, axis in enumerate(histogram.axes)]
-
-
-def _axis_edges(axis: Any, number: int) -> Array:
-    items = [axis[i] for i in range(len(axis))]
-    if all(isinstance(item, int | np.integer) for item in items):
-        # An integer k stands for k ± 0.5, so that the model is read at k.
-        items = [(item - 0.5, item + 0.5) for item in items]
-    if not any(isinstance(item, str) for item in items):
-        ends = real_array(items, "data").reshape(-1, 2)
-        gaps = np.abs(ends[1:, 0] - ends[:-1, 1])
-        if (gaps <= 1e-9 * np.abs(np.diff(ends[1:]).ravel())).all():
-            return np.append(ends[:, 0], ends[-1:, 1])
-    raise InputError(
-        f"data: axis {number} holds categories, which cannot be integrated over. "
-        "Select one category, or pass h.values() with x=."
-    )
+    counts, edges, variances = unpack(data)
+    mask = ~np.isnan(np.atleast_1d(real_array(counts, "counts"))) if omit_nan else None
+    return Histogram(counts, edges, variances, mask)
 
 
 def as_data_like(data: Any, earlier: Data, *, omit_nan: bool = False) -> Data:
     """Return new data for a refit. Bare counts inherit the earlier facts of the measurement."""
     new = as_data(data, omit_nan=omit_nan)
-    if new is data or new._axes is not None:
-        return new
-    return earlier._with_counts(new)
+    return new if new is data or new._axes is not None else earlier._with_counts(new)

@@ -96,7 +96,9 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
     return result
 
 
-def _test_for_runaways(objective: Objective, result: Estimate, rows: Array, suspects: Array) -> None:
+def _test_for_runaways(
+    objective: Objective, result: Estimate, rows: Array, suspects: Array
+) -> None:
     """Check that the cost rises on both sides. It may only be levelling off toward infinity."""
     j, column = (suspects & (diagonal(result.covariance) > 0)).nonzero()
     if not len(j):
@@ -104,7 +106,9 @@ def _test_for_runaways(objective: Objective, result: Estimate, rows: Array, susp
     moves = result.covariance[:, j, column] * np.sqrt(_PROBE / result.covariance[j, j, column])
     for sign in (1, -1):
         probes = result.values[:, column] + sign * moves
-        inside = ((probes >= objective.lower) & (probes <= objective.upper)).all(axis=0).nonzero()[0]
+        inside = (
+            ((probes >= objective.lower) & (probes <= objective.upper)).all(axis=0).nonzero()[0]
+        )
         if len(inside):
             cost = objective.expand(probes[:, inside], rows[column[inside]], inside < 0).cost
             level = inside[cost - result.cost[column[inside]] < 1e-3 * _PROBE]
@@ -122,7 +126,10 @@ def _test_bounds(objective: Objective, result: Estimate, rows: Array, held: Arra
     probes = result.values[:, column]
     place = j, np.arange(len(j))
     probes[place] += np.where(probes[place] <= objective.lower[j, 0], distance, -distance)
-    rise = objective.cost(np.clip(probes, objective.lower, objective.upper), rows[column]) - result.cost[column]
+    rise = (
+        objective.cost(np.clip(probes, objective.lower, objective.upper), rows[column])
+        - result.cost[column]
+    )
     idle = ~(rise > 1e-9)
     result.undetermined[j[idle], column[idle]] = True
     result.status[column[idle]] = Status.DEGENERATE

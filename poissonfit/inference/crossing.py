@@ -78,7 +78,9 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
     count = len(paths.origin)
     bound = np.where(paths.direction > 0, profile.upper, profile.lower)
     room = np.abs(bound - paths.origin)
-    ends = Ends(np.where(room == 0, bound, np.nan), room == 0, paths.values.copy(), paths.cost.copy())
+    ends = Ends(
+        np.where(room == 0, bound, np.nan), room == 0, paths.values.copy(), paths.cost.copy()
+    )
     zero, far = np.zeros(count), np.full(count, np.inf)
     state = _Search(
         np.arange(count), bound, room, zero, zero, paths.values, far, far, zero, paths.values,
@@ -107,10 +109,14 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
 
 def _probe(profile: FreeProfile | DerivedProfile, state: _Search, paths: Paths) -> _Probe:
     """Fit at the next distance, and estimate from there where the profile crosses."""
-    targets = np.where(state.distance >= state.room, state.bound, paths.origin + paths.direction * state.distance)
+    targets = np.where(
+        state.distance >= state.room, state.bound, paths.origin + paths.direction * state.distance
+    )
     start = state.last_values + state.lean * (state.distance - state.last)
     found = profile.at(state.path, targets, np.where(state.retried, state.inner_values, start))
-    reached = np.where(found.cost < np.inf, paths.direction * (found.quantity - paths.origin), state.distance)
+    reached = np.where(
+        found.cost < np.inf, paths.direction * (found.quantity - paths.origin), state.distance
+    )
     root = np.sqrt(np.maximum(found.cost - paths.cost, 0.0))
     miss = paths.sigma - root
     # Distance as a parabola in the root: through here, with this slope, and through the minimum.
@@ -148,7 +154,9 @@ def _other_ends(ends: Ends, state: _Search, paths: Paths, probe: _Probe, levelle
     """Record the paths that end without a smooth crossing, and return which those are."""
     at_edge = state.outer_root == np.inf
     end = paths.origin + paths.direction * state.inner
-    resolution = np.maximum(1e-6 * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(end)))
+    resolution = np.maximum(
+        1e-6 * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(end))
+    )
     narrow = state.outer - state.inner <= resolution
     on_bound = probe.inside & (probe.distance >= state.room)
     # A derived quantity that does not follow its target has met a limit of the parameters.

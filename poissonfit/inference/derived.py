@@ -40,7 +40,11 @@ def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array
     """Return every derived parameter and its error, which is NaN if it rests on one without."""
     errors = estimate.errors
     missing = np.isnan(errors)
-    scale = np.where(missing, 1e-3 * np.abs(estimate.values) + 1e-30, errors) if some(missing) else errors
+    scale = (
+        np.where(missing, 1e-3 * np.abs(estimate.values) + 1e-30, errors)
+        if some(missing)
+        else errors
+    )
     table = objective.table
     values, slopes = gradients(objective, table.derived, estimate.values, scale)
     variances = np.add.reduce(np.add.reduce(slopes[:, None] * estimate.covariance, 2) * slopes, 1)

@@ -1,7 +1,6 @@
 """A whole fit: minimise, check the integration, verify, and try other starts where in doubt."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -90,12 +89,8 @@ def _faint(objective: Objective, rows: Array) -> Array:
     total: Any = 0.0
     structure: Any = 0.0
     for term in terms:
-        counts = term.observed[0]
-        bins, own = counts.shape[1], counts @ np.ones(counts.shape[1])
-        squares = (counts[:, None] @ counts[:, :, None])[:, 0, 0]
-        # How far Pearson's chi-square about a flat line exceeds what chance gives.
-        structure = structure + squares * bins / own - own - (bins + math.sqrt(2 * bins))
-        total = total + own
+        own, excess = term.data._strength(term.observed[0])
+        total, structure = total + own, structure + excess
     faint: Array = ~(np.minimum(total, structure) >= _FAINT * len(objective.names))
     return faint.take(rows, mode="clip")
 

@@ -14,7 +14,7 @@ from poissonfit.common import InputError
 class Interval:
     """A value with the ends of its confidence interval.
 
-    From a batch of fits, each attribute but `cl` and `method` is an array.
+    From a batch of fits, the first five attributes are arrays.
 
     Attributes
     ----------
@@ -28,6 +28,8 @@ class Interval:
         The confidence level.
     method : str
         How the interval was found.
+    lower_error, upper_error : float
+        The Monte Carlo uncertainty of each end, or 0 if no toys were used.
 
     Examples
     --------
@@ -43,6 +45,8 @@ class Interval:
     upper_at_limit: Any = False
     cl: float = math.erf(math.sqrt(0.5))
     method: str = "profile"
+    lower_error: float = 0.0
+    upper_error: float = 0.0
 
     @property
     def minus(self) -> Any:

@@ -14,6 +14,11 @@ from poissonfit.solvers.linear_algebra import diagonal, identity
 
 
 def require_likelihood(objective: Objective) -> None:
+    if any(term.data.systematics is not None for term, _ in objective.count_parts()):
+        raise InputError(
+            "systematics: with them there is no likelihood, and so no profile. Use the standard "
+            "errors and result.q, or model each effect by a parameter with a NormalConstraint."
+        )
     if not objective.has_likelihood_scale:
         raise InputError(
             "cost: an unweighted sum of squares is not a likelihood, so it has no profile. "
@@ -69,7 +74,11 @@ def profile_ends(
     while True:
         ends = _search(objective, estimate, rows, names, which, fit, sigma, direction)
         finite = np.isfinite(ends.end) & ~ends.at_limit
-        finer = objective.refined(ends.values[:, finite])[0] if objective.is_approximate and finite.any() else objective
+        finer = (
+            objective.refined(ends.values[:, finite])[0]
+            if objective.is_approximate and finite.any()
+            else objective
+        )
         if finer is objective:
             break
         objective = finer

@@ -6,9 +6,7 @@ from poissonfit.common import Array
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
-from poissonfit.statistics.poisson import Poisson
-
-_POISSON = Poisson()
+from poissonfit.statistics.names import likelihood_of
 
 
 def minus_two_log_likelihood(objective: Objective, values: Array) -> float:
@@ -17,7 +15,10 @@ def minus_two_log_likelihood(objective: Objective, values: Array) -> float:
     with np.errstate(all="ignore"):
         for term, place in objective.parts():
             if isinstance(term, CountTerm):
-                term = term.replace(statistic=_POISSON)
-                total += _POISSON._saturated(*term.observed).sum()
+                if term.data.systematics is not None:
+                    return np.nan
+                likelihood = likelihood_of(term.data)
+                term = term.replace(statistic=likelihood)
+                total += likelihood._saturated(*term.observed).sum()
             total += term.cost(values[place], FIRST_ROW)[0]
     return float(total)

@@ -26,6 +26,10 @@ _FAILURES = {
         "The cost has no lower bound: it is unbounded as the model goes to zero in an empty bin. "
         "Use cost='poisson', or wider bins."
     ),
+    Status.STOPPED: (
+        "The fit stopped after its fixed number of passes, short of the minimum. Remove 'passes' "
+        "from fit_kws to converge."
+    ),
     Status.ABORTED: "Fit aborted by user callback.",
 }
 
@@ -50,18 +54,20 @@ def describe(objective: Objective, estimate: Estimate) -> str:
             "Fix or remove a parameter that duplicates another or has no effect; if a component "
             "has vanished or run away, try other start values or set bounds."
         )
-    return _FAILURES[status] + _vanishing(objective, estimate.values)
+    return _FAILURES[status] + _vanishing(objective, estimate.values) * (status == Status.STALLED)
 
 
 def _at_limit(objective: Objective, estimate: Estimate) -> str:
     message = "Fit succeeded."
     if estimate.edges[0] is not None:
-        term, place = min(
-            objective.count_parts(),
-            key=lambda p: p[0].prediction.expected(estimate.values[p[1]]).min(),
-        )
-        label = term.data._label(int(term.prediction.expected(estimate.values[place]).argmin()))
-        message += f" It lies on the edge of the valid region: the model is at its limit of zero in {label}."
+        nearest = []
+        for term, place in objective.count_parts():
+            expected = term.prediction.expected(estimate.values[place])[0]
+            for end in (term.statistic._lowest_expectation, term.statistic._highest_expectation):
+                gaps = np.abs(expected - end)
+                nearest.append((gaps.min(), end, term.data._label(int(gaps.argmin()))))
+        _, end, label = min(nearest)
+        message += f" It lies on the edge of the valid region: the model is at its limit of {end:g} in {label}."
     names = named(objective, estimate.at_limit)
     if names:
         message += f" At a limit, and so without a standard error: {', '.join(names)}."
@@ -89,8 +95,10 @@ def _infeasible(objective: Objective, values: Array) -> str:
 def _vanishing(objective: Objective, values: Array) -> str:
     for term, place in objective.count_parts():
         expected = term.prediction.expected(values[place])[0]
+        if term.statistic.name == "wstat":
+            return " Bins that are empty both on and off put a kink at zero signal; bound it with min=0."
         vanishing = (expected < 1e-100) & (term.observed[0][0] > 0)
-        if vanishing.any() and term.statistic._title == "deviance":
+        if vanishing.any() and term.statistic.name in ("poisson", "unbinned"):
             label = term.data._label(int(vanishing.argmax()))
             return f" The model all but vanishes in {label}, which has counts; add a background."
     return ""

@@ -25,17 +25,19 @@ def scan(objective: Objective, estimate: Estimate, name: str, targets: Array) ->
 
 
 def profile_at(
-    objective: Objective, estimate: Estimate, rows: Array, name: str, targets: Array, start: Array
-) -> Array:
-    """Return the profile of each of many fits at its own target."""
-    origins = objective.table.compute([name], objective.names, estimate.values)[0]
+    objective: Objective, best: Array, rows: Array, name: str, targets: Array, start: Array
+) -> ProfilePoint:
+    """Return the profile of each of many fits, whose minima are `best`, at its own target."""
+    origins = objective.table.compute([name], objective.names, best)[0]
     found = _profile(objective, name, rows, origins).at(np.arange(len(rows)), targets, start)
-    # A spring stops just short of its target.
-    short = targets - found.quantity
-    return np.asarray(found.cost + np.where(short != 0, found.slope * short, 0.0))
+    short = targets - found.quantity  # as a spring stops just short of its target
+    found.cost = found.cost + np.where(short != 0, found.slope * short, 0.0)
+    return found
 
 
-def _profile(objective: Objective, name: str, rows: Array, origins: Array) -> FreeProfile | DerivedProfile:
+def _profile(
+    objective: Objective, name: str, rows: Array, origins: Array
+) -> FreeProfile | DerivedProfile:
     if name in objective.names:
         return FreeProfile(objective, np.full(len(rows), objective.names.index(name)), rows)
     return DerivedProfile(objective, name, rows, origins)

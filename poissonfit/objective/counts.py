@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from poissonfit.common import Array, InputError, every, some
 from poissonfit.data.base import Data, Draw
 from poissonfit.objective.fused import per_bin_terms
-from poissonfit.objective.term import Expansion, Rows, Term
+from poissonfit.objective.term import FIRST_ROW, Expansion, Rows, Term
 from poissonfit.prediction.choose import refined
 from poissonfit.prediction.derivatives import Derivatives
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
@@ -22,11 +23,13 @@ WALL = 1e20
 class CountTerm(Term):
     """A statistic summed over bins. Each array in `observed` has one row, or a row for each fit."""
 
+    is_plain = True  # the cost is the statistic of the expected counts, and nothing else
+
     def __init__(self, data: Data, statistic: Statistic, prediction: Prediction) -> None:
         self.data, self.statistic, self.prediction = data, statistic, prediction
         self.observed: Sequence[Array] = [array[None] for array in data._observed()]
         self.names = prediction.curve.names
-        self.ndata = self.observed[0].shape[1]
+        self.ndata = data._ndata
         self.is_approximate = data._axes is not None
 
     @property
@@ -48,6 +51,14 @@ class CountTerm(Term):
                 f"cannot be simulated. Choose values that keep it from 0 to {highest:g}."
             )
         return self.data._simulator(expected, fixed_total)
+
+    def asimov(self, truth: Array) -> Term | None:
+        channels = self.data._asimov(self.prediction.expected(truth)[0])
+        return (
+            None
+            if channels is None
+            else self.with_observed([channel[None] for channel in channels])
+        )
 
     def with_observed(self, channels: Sequence[Array]) -> Term:
         return self.replace(observed=[*channels, *self.observed[len(channels) :]])
@@ -74,17 +85,32 @@ class CountTerm(Term):
         valid = ~self._outside(expected) & np.isfinite(costs)
         return np.where(valid, costs, np.inf)
 
+    def pearson(self, expected: Array, rows: Rows) -> Array:
+        """Return each bin's squared deviation over its variance."""
+        deviation = self.data._measured(self.observed_in(rows)) - expected
+        return np.asarray(-deviation * self.per_bin(self.statistic.slope, expected, rows) / 2)
+
+    def _costs_at(self, values: Array, expected: Array, rows: Rows) -> Array:
+        return self.bin_costs(expected, rows)
+
+    def _residuals_at(self, values: Array, expected: Array) -> Array:
+        return self.per_bin(self.statistic.residual, expected, FIRST_ROW)
+
     def cost(self, values: Array, rows: Rows) -> Array:
         return np.concatenate(
             [
-                self.bin_costs(self.prediction.expected(values[:, part]), rows[part]).sum(axis=1)
+                self._costs_at(
+                    values[:, part], self.prediction.expected(values[:, part]), rows[part]
+                ).sum(axis=1)
                 for part in self._blocks(len(rows))
             ]
         )
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
         fits = len(rows)
-        if fits == 1 or (np.count_nonzero(exact) in (0, fits) and fits * self.prediction.points <= BLOCK):
+        if fits == 1 or (
+            np.count_nonzero(exact) in (0, fits) and fits * self.prediction.points <= BLOCK
+        ):
             result = self._expand(values, rows, bool(exact[0]))
         else:
             result = Expansion.zeros(len(values), fits)
@@ -100,10 +126,12 @@ class CountTerm(Term):
     def _mend(self, result: Expansion, values: Array, rows: Rows, exact: Array) -> None:
         """Replace derivatives such as 0 × inf with finite differences, or reject the point."""
         broken = ~np.isfinite(result.hessian.sum(axis=(0, 1)) + result.gradient.sum(axis=0))
-        if self.prediction.trace is not None:
+        if self.prediction.trace is not None and self.is_plain:
             for i in np.flatnonzero(broken & np.isfinite(result.cost)):
                 one, by_calls = slice(i, i + 1), self.prediction.derivatives_by_calls
-                part = self._sum(by_calls, values[:, one], self.observed_in(rows[one]), bool(exact[i]))
+                part = self._sum(
+                    by_calls, values[:, one], self.observed_in(rows[one]), bool(exact[i])
+                )
                 result.put(one, part)
                 broken[i] = not np.isfinite(part.hessian.sum() + part.gradient.sum())
         broken |= ~np.isfinite(result.cost)
@@ -118,10 +146,14 @@ class CountTerm(Term):
         observed, tiles = self.observed_in(rows), self.prediction.tiles
         if not tiles:
             return self._sum(self.prediction.derivatives, values, observed, exact)
-        parts = [self._sum(tile, values, [a[:, bins] for a in observed], exact) for bins, tile in tiles]
+        parts = [
+            self._sum(tile, values, [a[:, bins] for a in observed], exact) for bins, tile in tiles
+        ]
         return Expansion(*(np.sum(pieces, axis=0) for pieces in zip(*parts, strict=True)))
 
-    def _sum(self, predict: Predict, values: Array, observed: Sequence[Array], exact: bool) -> Expansion:
+    def _sum(
+        self, predict: Predict, values: Array, observed: Sequence[Array], exact: bool
+    ) -> Expansion:
         found = predict(values, 1 + exact)
         expected = found.arrays[0]
         costs, slope, curvature = per_bin_terms(self.statistic, observed, expected, exact)
@@ -145,33 +177,43 @@ class CountTerm(Term):
         return np.concatenate(parts, axis=-1)
 
     def host_cost(self, vector: Array) -> float:
-        costs, invalid, depth, _ = self._walled(self.prediction.expected(vector[:, None])[0])
+        costs, invalid, depth, _ = self._walled(vector, self.prediction.expected(vector[:, None]))
         return float(np.where(invalid, WALL * depth**2, costs).sum())
 
     def residual(self, vector: Array) -> Array:
         expected = self.prediction.expected(vector[:, None])
-        _, invalid, depth, _ = self._walled(expected[0])
-        counts, *extra = self.observed
-        residual = self.statistic.residual(counts, expected, *extra)[0]
-        return np.where(invalid, np.sqrt(WALL) * depth, residual)
+        _, invalid, depth, _ = self._walled(vector, expected)
+        residual = self._residuals_at(vector[:, None], expected)
+        return self.data._visible(np.where(invalid, np.sqrt(WALL) * depth, residual)[0])
 
     def host_gradient(self, vector: Array) -> Array:
-        stack = self.prediction.expand(vector[:, None], 1)[0][:, 0]
-        _, invalid, depth, rate = self._walled(stack[0])
-        counts, *extra = self.observed
-        slope = self.statistic.slope(counts, stack[:1], *extra)[0]
-        slope = np.where(invalid, 2 * WALL * depth * rate, slope)
-        gradient: Array = np.where(np.isfinite(stack[1:]), stack[1:], 0.0) @ slope
+        stack = self.prediction.expand(vector[:, None], 1)[0]
+        _, invalid, depth, rate = self._walled(vector, stack[0])
+        slope = self.per_bin(self.statistic.slope, stack[0], FIRST_ROW)
+        slope = np.where(invalid, 2 * WALL * depth * rate, slope)[0]
+        gradient: Array = np.where(np.isfinite(stack[1:, 0]), stack[1:, 0], 0.0) @ slope
         return gradient
 
-    def _walled(self, expected: Array) -> tuple[Array, Array, Array, Array]:
+    def _walled(self, vector: Array, expected: Array) -> tuple[Array, Array, Any, Any]:
         """Return the bins' costs, which are invalid, how deeply, and that depth's derivative.
 
-        The depth is 1 at an expectation of zero and would reach 0 at the bin's count, so a
-        minimiser that follows it lands well inside the valid region.
+        The depth is 1 at the edge of the valid range and would reach 0 near the bin's count, so a
+        minimiser that follows it lands well inside.
         """
-        costs = self.bin_costs(expected[None], np.zeros(1, dtype=int))[0]
-        scale = np.maximum(self.observed[0][0], 1.0)
-        depth = 1 + np.maximum(-expected, 0.0) / scale
-        sloped = (expected < scale) & (depth < 1e40)
-        return costs, costs > WALL, np.where(sloped, depth, 1e40), np.where(sloped, -1 / scale, 0.0)
+        costs = self._costs_at(vector[:, None], expected, FIRST_ROW)
+        if not some(invalid := costs > WALL):
+            return costs, invalid, 0.0, 0.0
+        inside = self.data._smoothed(self.observed)
+        edge = np.where(
+            expected < inside,
+            self.statistic._lowest_expectation,
+            self.statistic._highest_expectation,
+        )
+        depth = np.maximum((inside - expected) / (inside - edge), 1.0)
+        sloped = np.isfinite(edge) & (depth < 1e40)
+        return (
+            costs,
+            invalid,
+            np.where(sloped, depth, 1e40),
+            np.where(sloped, 1 / (edge - inside), 0.0),
+        )

@@ -22,7 +22,12 @@ class GaussianTerm(Term):
 
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         root = np.linalg.cholesky(self.covariance)
-        return lambda generator, toys: [truth.T + generator.standard_normal((toys, len(root))) @ root.T]
+        return lambda generator, toys: [
+            truth.T + generator.standard_normal((toys, len(root))) @ root.T
+        ]
+
+    def asimov(self, truth: Array) -> Term | None:
+        return self.with_observed([truth.T])
 
     def with_observed(self, channels: Sequence[Array]) -> Term:
         return self.replace(centres=channels[0])

@@ -27,6 +27,10 @@ class MappedTerm(Term):
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         return self.inner.simulator(self.quantities(truth), fixed_total)
 
+    def asimov(self, truth: Array) -> Term | None:
+        inner = self.inner.asimov(self.quantities(truth))
+        return inner and self.replace(inner=inner)
+
     def with_observed(self, channels: Sequence[Array]) -> Term:
         return self.replace(inner=self.inner.with_observed(channels))
 

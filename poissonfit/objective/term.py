@@ -81,6 +81,10 @@ class Term(ABC):
             "pf.make_cost and NormalConstraint can be simulated."
         )
 
+    def asimov(self, truth: Array) -> Term | None:
+        """Return the term of data that equal their expectation at `truth`, if there are such."""
+        return None
+
     def with_observed(self, channels: Sequence[Array]) -> Term:
         """Return the term of other data, such as its simulator draws."""
         raise NotImplementedError

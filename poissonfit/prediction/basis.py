@@ -33,7 +33,9 @@ def factorise(
         if node.op == "add":
             terms[node] = _collected([*left.items(), *right.items()])
         elif min(len(left), len(right)) == 1 or len(left) * len(right) <= _MOST_TERMS:
-            terms[node] = _collected([(a + b, p * q) for a, p in left.items() for b, q in right.items()])
+            terms[node] = _collected(
+                [(a + b, p * q) for a, p in left.items() for b, q in right.items()]
+            )
 
     columns: dict[tuple[Node, ...], int] = {}
     coefficients = {

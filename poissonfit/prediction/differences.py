@@ -47,7 +47,9 @@ class Differences:
     def expand(self, values: Array, order: int) -> Derivatives:
         """Return the function and its derivatives for each column of `values`."""
         pairs = _all_pairs(len(values)) if order > 1 else NO_PAIRS
-        return Derivatives(np.stack([self._stack(point, pairs) for point in values.T], axis=1), pairs)
+        return Derivatives(
+            np.stack([self._stack(point, pairs) for point in values.T], axis=1), pairs
+        )
 
     def _stack(self, point: Array, pairs: Pairs) -> Array:
         centre = self._function(point)
@@ -77,7 +79,9 @@ class Differences:
     def _tuned(self, point: Array, j: int, centre: Array, finite: Array) -> _Stencil:
         smallest = 4 * np.spacing(abs(point[j]))
         largest = (self._upper[j] - self._lower[j]) / 4
-        is_near = abs(point[j] - self._found_at[j]) <= 0.5 * abs(point[j]) + 1e3 * min(self._steps[j], abs(point[j]))
+        is_near = abs(point[j] - self._found_at[j]) <= 0.5 * abs(point[j]) + 1e3 * min(
+            self._steps[j], abs(point[j])
+        )
         step = (is_near and self._steps[j]) or 1e-2 * abs(point[j]) or 1e-3
         none = 0 * centre
         best = _Stencil((0.0, 0.0), (none, none), none, none, np.inf, 0.0)

@@ -128,6 +128,7 @@ _REWRITES: dict[str, Callable[..., Node]] = {
     "invert": lambda a: a.call("logical_not"),
     "heaviside": lambda a, b: a.call("equal", 0.0).call("where", b, a.call("greater", 0.0)),
     "voigt": lambda x, gamma, sigma: x.graph.voigt_part(x.call("voigt_series", gamma, sigma), 0),
+    "tailed_voigt": lambda x, *rest: x.graph.voigt_part(x.call("tail_series", *rest), 0),
 }
 
 OPERATIONS = frozenset({*_PARTIALS, *_REWRITES, *COMPARISONS, *LOGICAL, "where"})
@@ -172,9 +173,12 @@ class Graph:
         """Return a truth value as 1.0 or 0.0, and any other node as it is."""
         return self.apply("where", node, 1.0, 0.0) if node.is_boolean else node
 
-    def voigt_part(self, series: Node, order: int, imaginary: bool = False) -> Node:
-        """Return the real or imaginary part of a derivative of the complex Voigt function."""
-        return self._node("voigt_part", (series,), (order, imaginary))
+    def voigt_part(self, series: Node, order: int, imaginary: bool = False, power: int = 0) -> Node:
+        """Return the real or imaginary part of a derivative of the complex Voigt function.
+
+        In a tail's integral over u, it is weighted with u to the `power`.
+        """
+        return self._node("voigt_part", (series,), (order, imaginary, power))
 
     def gradient(self, output: Node) -> dict[int, Node]:
         """Return the derivatives of `output` that are not zero, by parameter number."""
@@ -185,7 +189,7 @@ class Graph:
     def _differentiate(self, node: Node) -> dict[int, Node]:
         if node.op == "parameter":
             return {node.detail: self.leaf("literal", 1.0)}
-        if not node.args or node.is_boolean or node.op == "voigt_series":
+        if not node.args or node.is_boolean or node.op.endswith("_series"):
             return {}
         args = node.args[0].args if node.op == "voigt_part" else node.args
         inner = [self._gradients[a] for a in args]
@@ -210,13 +214,15 @@ class Graph:
         return {j: total for j, total in sums.items() if total is not zero}
 
     def _voigt_partials(self, node: Node) -> list[Node | float]:
-        (series,), (order, imaginary) = node.args, node.detail
-        turned = self.voigt_part(series, order + 1, not imaginary)
-        return [
-            self.voigt_part(series, order + 1, imaginary),
+        (series,), (order, imaginary, power) = node.args, node.detail
+        turned = self.voigt_part(series, order + 1, not imaginary, power)
+        partials: list[Node | float] = [
+            self.voigt_part(series, order + 1, imaginary, power),
             turned if imaginary else -turned,
-            series.args[2] * self.voigt_part(series, order + 2, imaginary),
+            series.args[2] * self.voigt_part(series, order + 2, imaginary, power),
+            self.voigt_part(series, order + 1, imaginary, power + 1),
         ]
+        return partials[: len(series.args)]
 
     def _node(self, op: str, args: tuple[Node, ...], detail: Any = None) -> Node:
         key = (op, args, detail)

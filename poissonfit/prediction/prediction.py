@@ -102,7 +102,11 @@ class Sampled(Prediction):
                 self.trace = self._record()
             except Exception as error:
                 self.why_untraced = str(error)
-            if self.trace is not None and reference is not None and not self._is_faithful(reference):
+            if (
+                self.trace is not None
+                and reference is not None
+                and not self._is_faithful(reference)
+            ):
                 self.trace = None
 
     def call(self, vector: Array) -> Array:
@@ -121,7 +125,9 @@ class Sampled(Prediction):
         weights = self.sampling.node_weights
         assert self.trace is not None
         assert weights is not None
-        arrays = np.array(self.trace.arrays, dtype=float).reshape(len(self.trace.arrays), *weights.shape)
+        arrays = np.array(self.trace.arrays, dtype=float).reshape(
+            len(self.trace.arrays), *weights.shape
+        )
         return np.array(self.trace.scalars, dtype=float), arrays, weights
 
     @functools.cached_property

@@ -57,7 +57,12 @@ class Program:
         return graph.number(replay(self.steps, graph, graph.leaf)[self.output])
 
     def run(
-        self, values: Array, scalars: Sequence[Any], arrays: Sequence[Array], points: int, order: int
+        self,
+        values: Array,
+        scalars: Sequence[Any],
+        arrays: Sequence[Array],
+        points: int,
+        order: int,
     ) -> Derivatives:
         """Return the model at the points, with its derivatives up to `order`."""
         fits = values.shape[1]
@@ -69,7 +74,9 @@ class Program:
         if fits == 1:
             function(values[:, 0], scalars, arrays, out[:, 0], weights[0])
         else:
-            function(values[:, :, None], scalars, arrays, out, weights.transpose(1, 2, 0)[..., None])
+            function(
+                values[:, :, None], scalars, arrays, out, weights.transpose(1, 2, 0)[..., None]
+            )
         return Derivatives(out, pairs, weights, first_order)
 
     def _write(self, order: int, one_fit: bool) -> _Code:
@@ -78,8 +85,12 @@ class Program:
         derivatives, pairs = differentiate(graph, value, self.size, order)
         basis, coefficients = factorise(graph, value, derivatives)
         stored = {f"out[{k}]": node for k, node in enumerate([value, *basis])}
-        stored |= {f"weights[{row}, {column}]": node for (row, column), node in coefficients.items()}
-        first_order = max((column + 1 for row, column in coefficients if row < self.size), default=0)
+        stored |= {
+            f"weights[{row}, {column}]": node for (row, column), node in coefficients.items()
+        }
+        first_order = max(
+            (column + 1 for row, column in coefficients if row < self.size), default=0
+        )
         function = numpy_function(stored, one_fit=one_fit)
         return _Code(function, (len(derivatives), len(basis)), first_order, pairs)
 

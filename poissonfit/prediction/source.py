@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from poissonfit.prediction import voigt
 from poissonfit.prediction.graph import Node, ancestors
-from poissonfit.prediction.voigt import voigt_series
 
 _OPERATORS = {
     "add": "{} + {}",
@@ -41,15 +41,16 @@ def _as_difference(node: Node) -> tuple[Node, Node] | None:
 def _expression(node: Node, args: list[str], on_numbers: bool) -> str:
     """Return the source of one operation, given the names of its arguments."""
     if node.op == "voigt_part":
-        order, imaginary = node.detail
-        return f"{args[0]}[{order}].{'imag' if imaginary else 'real'}"
+        order, imaginary, power = node.detail
+        index = f"[{order}]" + f"[{power}]" * (node.args[0].op == "tail_series")
+        return f"{args[0]}{index}.{'imag' if imaginary else 'real'}"
     template = (_ON_NUMBERS.get(node.op) if on_numbers else None) or _OPERATORS.get(node.op)
     return template.format(*args) if template else f"{node.op}({', '.join(args)})"
 
 
 def _numpy_operation(name: str) -> Any:
-    if name == "voigt_series":
-        return voigt_series
+    if name.endswith("_series"):
+        return getattr(voigt, name)
     if name == "trigamma":
         return lambda x: scipy.special.zeta(2, x)
     return getattr(np, name, None) or getattr(scipy.special, name, None)
@@ -85,10 +86,15 @@ def numpy_function(
         else:
             namespace[node.op] = _numpy_operation(node.op)
             operands = [names[arg] for arg in differences.get(node, node.args)]
-            if node.op == "voigt_series":
+            if node.op.endswith("_series"):
                 highest = max(n.detail[0] for n in nodes if node in n.args)
-                text = f"voigt_series({', '.join(operands)}, {highest})"
-            elif node.per_bin and node.op == "where" and node.args[1].equals(1) and node.args[2].equals(0):
+                text = f"{node.op}({', '.join(operands)}, {highest})"
+            elif (
+                node.per_bin
+                and node.op == "where"
+                and node.args[1].equals(1)
+                and node.args[2].equals(0)
+            ):
                 text = f"{operands[0]}.astype(float)"
             elif node in differences:
                 text = " - ".join(operands)

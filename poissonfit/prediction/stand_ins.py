@@ -15,6 +15,7 @@ import numpy as np
 import scipy.special
 from lmfit import lineshapes
 
+from poissonfit.models.tail import tailed_voigt
 from poissonfit.prediction.tracing import Tracer
 
 # lmfit floors widths, and their squares, at 1e-15, which spoils a Gaussian narrower than 2e-8.
@@ -49,6 +50,13 @@ def _voigt(
     )
 
 
+def _tailed_voigt(*operands: Any) -> Any:
+    for operand in operands:
+        if isinstance(operand, Tracer):
+            return operand.tape.apply("tailed_voigt", *operands)
+    return tailed_voigt(*operands)
+
+
 _MATH = {name: getattr(np, name) for name in ("exp", "log1p", "sqrt", "sin", "cos", "tanh")} | {
     "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
     "erf": scipy.special.erf,
@@ -80,6 +88,7 @@ _SHAPES = _line_shapes()
 _BY_IDENTITY: dict[int, Any] = {
     id(max): _BUILT_INS["max"],
     id(min): _BUILT_INS["min"],
+    id(tailed_voigt): _tailed_voigt,
     id(math): types.SimpleNamespace(**(vars(math) | _MATH)),
     id(lineshapes): types.SimpleNamespace(**(vars(lineshapes) | _SHAPES)),
     **{id(getattr(math, name)): function for name, function in _MATH.items()},

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import wofz
 
 from poissonfit.common import Array
+from poissonfit.models.tail import NODES, WEIGHTS
 
 # Beyond this |s| / sigma the Gaussian core has underflowed and a continued fraction converges fast.
 FAR = 38.0
@@ -42,3 +43,11 @@ def voigt_series(x: Any, gamma: Any, sigma: Any, highest: int) -> list[Array]:
             term = term * ratios[-n]
             series[n][far] = term
     return series
+
+
+def tail_series(x: Any, gamma: Any, sigma: Any, length: Any, highest: int) -> list[Array]:
+    """Return each of `voigt_series` integrated over a tail, weighted with 1, u and u²."""
+    x, gamma, sigma, length = (np.asarray(a)[..., None] for a in (x, gamma, sigma, length))
+    series = voigt_series(x + length * NODES.real, gamma + length * NODES.imag, sigma, highest)
+    weights = WEIGHTS[:, None] * NODES[:, None] ** np.arange(3)
+    return [np.moveaxis(term @ weights, -1, 0) for term in series]

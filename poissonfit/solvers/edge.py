@@ -1,4 +1,4 @@
-"""Steps along the edge of the valid region, where the model reaches zero in some bin.
+"""Steps along the edge of the valid region, where some bin expects zero, or a probability of 1.
 
 Each step solves a quadratic programme: the damped Newton model of the cost, subject to the bounds
 and to the linearised expectation staying non-negative in every bin that has been seen to go
@@ -24,11 +24,20 @@ class EdgeStepper:
 
     def __init__(self, objective: Objective, rows: Array) -> None:
         self._objective = objective
-        self._parts = objective.count_parts()
+        # Each side is a term's distance, in every bin, to one end of its valid range.
+        self._sides = [
+            (term, place, end, sign)
+            for term, place in objective.count_parts()
+            for end, sign in (
+                (term.statistic._lowest_expectation, 1),
+                (term.statistic._highest_expectation, -1),
+            )
+            if np.isfinite(end)
+        ]
         self._may_vanish = np.concatenate(
             [
-                np.isfinite(term.bin_costs(np.zeros((1, int(term.ndata))), rows)[0])
-                for term, _ in self._parts
+                term.bin_costs(np.full(term.observed[0][:1].shape, end), rows)[0] < np.inf
+                for term, _, end, _ in self._sides
             ]
         )
         self._watched = np.zeros(len(self._may_vanish), dtype=bool)
@@ -88,17 +97,23 @@ class EdgeStepper:
         return trial[:, None], np.array([abs(fall)]), np.array([remaining])
 
     def _expected(self, values: Array) -> Array:
-        return np.concatenate([t.prediction.expected(values[place])[0] for t, place in self._parts])
+        return np.concatenate(
+            [
+                sign * (t.prediction.expected(values[place])[0] - end)
+                for t, place, end, sign in self._sides
+            ]
+        )
 
     def _expand(self, values: Array, exact: bool) -> tuple[Array, Array, Array]:
-        """Return the expectation, its Jacobian, and its second derivatives weighted by the forces."""
+        """Return the distances, their Jacobian, and their second derivatives times the forces."""
         size, first = len(values), 0
         expected, jacobian = np.zeros(len(self._forces)), np.zeros((len(self._forces), size))
         bending = np.zeros((size, size))
-        for term, place in self._parts:
+        for term, place, end, sign in self._sides:
             stack, pairs = term.prediction.expand(values[place], 1 + exact)
             bins = slice(first, first := first + stack.shape[2])
-            expected[bins] = stack[0, 0]
+            stack = sign * stack
+            expected[bins] = stack[0, 0] - sign * end
             jacobian[bins, place] = stack[1 : 1 + len(place), 0].T
             own = np.zeros((len(place), len(place)))
             pairs.add_to(own, stack[1 + len(place) :, 0] @ self._forces[bins])

@@ -65,13 +65,17 @@ def levenberg_marquardt(
     while len(point.rows):
         steps += 1
         trial, fall, remaining = stepper(point, point.damping)
-        ended = remaining <= (options.aim if steps < USUAL_STEPS else max(options.aim, TOLERANCE)) ** 2
+        ended = (
+            remaining <= (options.aim if steps < USUAL_STEPS else max(options.aim, TOLERANCE)) ** 2
+        )
         if some(ended):
             ended &= point.exact
         if steps >= _INVALID_TRIALS:  # no fit can be stuck sooner
             ended |= _stuck(point, stepper)
         if steps >= last_step or some(ended):
-            ended = _record(result, point, stepper, trial, remaining, ended, options, steps, steps >= last_step)
+            ended = _record(
+                result, point, stepper, trial, remaining, ended, options, steps, steps >= last_step
+            )
             if aborted:
                 result.status[point.column] = Status.ABORTED
             if every(ended):
@@ -93,18 +97,27 @@ def _stuck(point: Point, stepper: Stepper) -> Array:
 
 def _try(objective: Objective, point: Point, trial: Array, fall: Array) -> None:
     """Evaluate the trial point, move there if it is no worse, and adapt the damping."""
-    exact = fall < _NEAR + 1e-3 * point.cost
+    exact = fall < _NEAR + 1e-3 * np.abs(point.cost)
     cost, gradient, hessian = objective.expand(trial, point.rows, exact)
     far_scale = point.far_scale
     if not every(exact):
-        far_scale = np.where(exact, far_scale, diagonal(hessian)) if some(exact) else diagonal(hessian)
+        far_scale = (
+            np.where(exact, far_scale, diagonal(hessian)) if some(exact) else diagonal(hessian)
+        )
     fell = point.cost - cost
     if not every(fell > _GOOD * fall) or np.count_nonzero(point.damping):
         rejected = _adapt_damping(point, fell, fall).nonzero()[0]
         if len(rejected):
             far_scale = far_scale.copy()
             new = trial, cost, gradient, hessian, exact, far_scale
-            old = point.values, point.cost, point.gradient, point.hessian, point.exact, point.far_scale
+            old = (
+                point.values,
+                point.cost,
+                point.gradient,
+                point.hessian,
+                point.exact,
+                point.far_scale,
+            )
             for kept, earlier in zip(new, old, strict=True):
                 kept[..., rejected] = earlier[..., rejected]
     point.values, point.cost, point.gradient, point.hessian = trial, cost, gradient, hessian
@@ -156,7 +169,9 @@ def _record(
         over |= stuck | is_last
         point.damping[chosen] *= 1e-3
     ratio = diagonal(here.hessian) / here.far_scale
-    usual = np.logical_and.reduce((ratio > 0.03) & (ratio < 30)) & (steps < USUAL_STEPS and not options.near)
+    usual = np.logical_and.reduce((ratio > 0.03) & (ratio < 30)) & (
+        steps < USUAL_STEPS and not options.near
+    )
     column = here.column if len(chosen) < len(result.cost) else slice(None)
     result.values[:, column], result.cost[column] = here.values, here.cost
     gradient = here.gradient + np.add.reduce(here.hessian * (trial - here.values), 1)

@@ -50,7 +50,7 @@ def minimise(
         if len(invalid):
             limits = lower[:, invalid], upper[:, invalid]
             resume(invalid, recover(objective, start[:, invalid], rows[invalid], limits))
-        if objective.count_parts():
+        if any(t.statistic._lowest_expectation == 0 for t, _ in objective.count_parts()):
             for column in np.flatnonzero(result.status == Status.STALLED)[:, None]:
                 resume(column, result.values[:, column], EdgeStepper(objective, rows[column]))
     _settle_on_bounds(objective, result, rows, lower, upper)

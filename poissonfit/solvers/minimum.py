@@ -34,6 +34,8 @@ class Status(enum.IntEnum):
         Stopped by ``iter_cb``.
     BAD_INPUT
         A row of a batch has negative or non-finite counts or start values.
+    STOPPED
+        IWLS did its fixed number of passes, and had not yet converged.
 
     Examples
     --------
@@ -50,6 +52,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     ABORTED = 7
     BAD_INPUT = 8
+    STOPPED = 9
 
 
 @dataclass

@@ -21,7 +21,7 @@ def _offsets(size: int) -> Array:
 
 def other_starts(objective: Objective, start: Array, rows: Array) -> Array:
     """Return starts with shape (parameters, tries, fits), whatever the parameters' units."""
-    reach, linear = _reach(objective, start)
+    reach, linear = reach_of(objective, start)
     offsets, centre = _offsets(len(start)), start[:, None]
     # A parameter whose size is within its reach is a scale, and is multiplied instead.
     is_scale = ((start != 0) & (np.abs(start) < 4 * reach))[:, None]
@@ -40,7 +40,7 @@ def other_starts(objective: Objective, start: Array, rows: Array) -> Array:
     return starts
 
 
-def _reach(objective: Objective, start: Array) -> tuple[Array, Array]:
+def reach_of(objective: Objective, start: Array) -> tuple[Array, Array]:
     """Return how far each parameter moves before the model bends, and which never bend it."""
     first, second, size = np.zeros((3, *start.shape))
     for term, place in objective.count_parts():

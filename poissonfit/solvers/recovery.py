@@ -1,55 +1,43 @@
 """Find a valid point from a start at which the expectation is negative or zero."""
 
+import functools
+
 import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options, levenberg_marquardt
-from poissonfit.statistics.base import Statistic
+from poissonfit.statistics.names import likelihood_of
+from poissonfit.statistics.squares import squares
+
+# How hard to push, and for how many steps. Short runs first keep most of the user's start.
+_STAGES = [(0.0, 3), (1.0, 8), (1e2, 30), (1e5, 60), (1e9, 60)]
 
 
-class _Positive(Statistic):
-    """Least squares that pulls toward the counts, and pushes harder away from zero."""
-
-    _lowest_expectation = -np.inf
-
-    def __init__(self, push: float) -> None:
-        self._push = push
-
-    def _parts(self, counts: Array, expected: Array) -> tuple[Array, Array, Array]:
-        shortfall = np.minimum(expected - 0.01, 0.0)
-        return expected - counts - 0.1, 1.0 / (counts + 1.0), shortfall
-
-    def value(self, counts: Array, expected: Array, *extra: Array) -> Array:
-        difference, weight, shortfall = self._parts(counts, expected)
-        return weight * difference**2 + self._push * shortfall**2
-
-    def slope(self, counts: Array, expected: Array, *extra: Array) -> Array:
-        difference, weight, shortfall = self._parts(counts, expected)
-        return 2.0 * (weight * difference + self._push * shortfall)
-
-    def curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
-        _, weight, shortfall = self._parts(counts, expected)
-        return 2.0 * (weight + self._push * (shortfall < 0))
-
-
-# Short runs come first, so that as much as possible of the user's start survives.
-_STAGES = [
-    (_Positive(push), steps) for push, steps in [(0, 3), (1, 8), (1e2, 30), (1e5, 60), (1e9, 60)]
-]
+def _softened(term: CountTerm, push: float) -> CountTerm:
+    """Return least squares that pulls toward the data, and pushes into the valid range."""
+    inside, statistic = term.data._smoothed(term.observed), term.statistic
+    measured = np.nan_to_num(term.data._measured(term.observed))
+    weight = (
+        likelihood_of(term.data)._step_curvature(term.observed[0], inside, *term.observed[1:]) / 2
+    )
+    ends = [
+        e + 0.01 * (inside - e) if np.isfinite(e) else e + 0 * inside
+        for e in (statistic._lowest_expectation, statistic._highest_expectation)
+    ]
+    target = measured + 0.1 * (inside - measured) if term.is_sum_of_squares else inside
+    return term.replace(
+        statistic=squares(push), observed=[target, np.where(weight > 0, weight, 1 / inside), *ends]
+    )
 
 
 def recover(objective: Objective, start: Array, rows: Array, bounds: tuple[Array, Array]) -> Array:
     """Return new start values, which are valid wherever a valid point was found."""
     values, waiting = start.copy(), np.arange(len(rows))
-    for statistic, steps in _STAGES:
-
-        def softened(term: CountTerm, statistic: Statistic = statistic) -> CountTerm:
-            return term.replace(statistic=statistic)
-
+    for push, steps in _STAGES:
         values[:, waiting] = levenberg_marquardt(
-            objective.with_counts(softened),
+            objective.with_counts(functools.partial(_softened, push=push)),
             values[:, waiting],
             rows[waiting],
             (bounds[0][:, waiting], bounds[1][:, waiting]),

@@ -57,11 +57,11 @@ class Statistic(ABC):
     def curvature(self, counts: Array, expected: Array) -> Array:
         """Return the second derivative of `value` with respect to `expected`."""
 
-    def residual(self, counts: Array, expected: Array) -> Array:
+    def residual(self, counts: Array, expected: Array, *extra: Array) -> Array:
         """Return the root of `value`, positive where the counts exceed the model."""
-        size = np.sqrt(np.maximum(self.value(counts, expected), 0.0))
-        return np.asarray(np.copysign(size, -self.slope(counts, expected)))
+        size = np.sqrt(np.maximum(self.value(counts, expected, *extra), 0.0))
+        return np.asarray(np.copysign(size, -self.slope(counts, expected, *extra)))
 
-    def _step_curvature(self, counts: Array, expected: Array) -> Array:
+    def _step_curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
         """Return a positive curvature that gives good steps far from the minimum."""
-        return abs(self.curvature(counts, expected))
+        return abs(self.curvature(counts, expected, *extra))

@@ -81,7 +81,7 @@ class Pearson(Statistic):
         ratio = counts * inverse
         return 2.0 * (ratio * ratio * inverse)
 
-    def _step_curvature(self, counts: Array, expected: Array) -> Array:
+    def _step_curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
         # slope / (y - c), with which one step takes a single bin to its minimum.
         inverse = inverse_variance(counts, expected)
         return inverse * (1.0 + counts * inverse)
@@ -104,8 +104,8 @@ class GaussML(Pearson):
     def curvature(self, counts: Array, expected: Array) -> Array:
         return super().curvature(counts, expected) - 1.0 / (expected * expected)
 
-    def residual(self, counts: Array, expected: Array) -> Array:
+    def residual(self, counts: Array, expected: Array, *extra: Array) -> Array:
         return Pearson().residual(counts, expected)
 
-    def _step_curvature(self, counts: Array, expected: Array) -> Array:
+    def _step_curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
         return super()._step_curvature(counts, expected) + 1.0 / (expected * expected)

@@ -1,5 +1,7 @@
 """The Poisson likelihood, as a deviance."""
 
+from abc import abstractmethod
+
 import numpy as np
 from scipy.special import gammaln, xlogy
 
@@ -25,11 +27,20 @@ def inverse_variance(counts: Array, expected: Array) -> Array:
     return 1.0 / (expected + _EMPTY_BIN_FLOOR * is_empty(counts))
 
 
-class Poisson(Statistic):
+class Likelihood(Statistic):
+    """The likelihood of one kind of data. Its methods take that kind's further channels last."""
+
+    _title = "deviance"
+
+    @abstractmethod
+    def _saturated(self, counts: Array, *extra: Array) -> Array:
+        """Return -2 ln L of a model equal to the counts: what the deviance leaves out."""
+
+
+class Poisson(Likelihood):
     """2 (y - c + c ln(c / y)): Fowler (2014) Eq. 5, less its value at y = c."""
 
     name = "poisson"
-    _title = "deviance"
 
     def value(self, counts: Array, expected: Array) -> Array:
         # Writing y - c as y (1 - ratio) makes the rounding of the ratio cancel between the terms.
@@ -44,7 +55,7 @@ class Poisson(Statistic):
         inverse = safe_inverse(counts, expected)
         return 2.0 * (counts * inverse * inverse)
 
-    def residual(self, counts: Array, expected: Array) -> Array:
+    def residual(self, counts: Array, expected: Array, *extra: Array) -> Array:
         excess = counts - expected
         t = excess / (counts + is_empty(counts))
         # Near y = c the value is a difference of nearly equal terms; its series is not.
@@ -53,13 +64,15 @@ class Poisson(Statistic):
         size = np.sqrt(np.maximum(self.value(counts, expected), 0.0))
         return np.where(close, series, np.copysign(size, excess))
 
-    def _step_curvature(self, counts: Array, expected: Array) -> Array:
+    def _step_curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
         # Fowler's c / y² with c at its expectation, which gives empty bins a curvature too.
         return 2.0 * inverse_variance(counts, expected)
 
-    def _saturated(self, counts: Array) -> Array:
-        """Return -2 ln L of a model equal to the counts: what the deviance leaves out."""
+    def _saturated(self, counts: Array, *extra: Array) -> Array:
         large = np.maximum(counts, 1.0)
         stirling = np.log(2 * np.pi * large) + 1 / (6 * large)
         exact = 2 * (counts - xlogy(counts, counts) + gammaln(counts + 1))
         return np.where(counts > 1e4, stirling, exact)
+
+
+POISSON = Poisson()

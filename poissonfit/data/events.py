@@ -1,0 +1,117 @@
+"""Single events, for an unbinned fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from poissonfit.common import Array, InputError
+from poissonfit.data import checks
+from poissonfit.data.base import Data, Draw
+from poissonfit.data.histogram import Histogram
+
+# Cells on each axis, by dimension, over which the density is integrated.
+_CELLS = {1: 64, 2: 16, 3: 6}
+
+
+class Events(Data):
+    """Unbinned data, for the extended likelihood.
+
+    The model is a density, whose integral over `range` is the expected number of
+    events. That integral is found numerically.
+
+    Parameters
+    ----------
+    values : array_like
+        One value for each event; in two or three dimensions, a row for each axis.
+    range : (low, high), or one such pair for each axis
+        Where events could have been seen. All values must lie within it.
+
+    Examples
+    --------
+    >>> times = pf.Events([0.2, 0.5, 1.1, 2.2], range=(0, 50))
+    >>> result = pf.fit(lambda t, n, tau: n / tau * np.exp(-t / tau), times, n=3, tau=2)
+    >>> print(f"{result.params['n'].value:.3f} {result.params['tau'].value:.3f}")
+    4.000 1.000
+    """
+
+    _likelihood = "unbinned"
+
+    def __init__(self, values: ArrayLike, range: ArrayLike) -> None:
+        self.values = checks.frozen(checks.real_array(np.ma.filled(values, np.nan), "values"))
+        self.range = checks.frozen(checks.real_array(range, "range"))
+        self._points, limits = np.atleast_2d(self.values), np.atleast_2d(self.range)
+        if limits.shape[1:] != (2,) or not (
+            np.isfinite(limits).all() and (limits[:, 0] < limits[:, 1]).all()
+        ):
+            raise InputError(
+                "range: pass finite (low, high) with low < high, one pair for each axis."
+            )
+        if self._points.ndim != 2 or len(self._points) != len(limits) or len(limits) not in _CELLS:
+            raise InputError(
+                f"values: their shape is {self.values.shape}, and range has {len(limits)} pair(s). "
+                "Pass a row of values for each axis, in at most 3 dimensions."
+            )
+        outside = ~((self._points >= limits[:, :1]) & (self._points <= limits[:, 1:])).all(axis=0)
+        if outside.any():
+            first = int(outside.argmax())
+            raise InputError(
+                f"values: event {first} ({self._points[:, first].squeeze()}) is outside the range. "
+                "Select the events within the range first."
+            )
+        self._axes = tuple(np.linspace(low, high, _CELLS[len(limits)] + 1) for low, high in limits)
+        # The fit sees a 1 for each event, and then a 0 for each cell of the integral.
+        self._count = self._points.shape[1]
+        self.counts = np.r_[np.ones(self._count), np.zeros(_CELLS[len(limits)] ** len(limits))]
+
+    def __repr__(self) -> str:
+        """Summarise the data."""
+        return f"<Events: {self._count} in {self.range.tolist()}>"
+
+    def histogram(self, bins: Any) -> Histogram:
+        """Return the events in `bins` equal bins over the range, or between given edges.
+
+        Examples
+        --------
+        >>> pf.Events([0.2, 0.5, 1.1], range=(0, 2)).histogram(2).counts
+        array([2., 1.])
+        """
+        return Histogram.from_events(self.values, bins, self.range)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"values": self.values, "range": self.range}
+
+    def _use(self, mask: ArrayLike | None) -> None:
+        if mask is not None:
+            raise InputError(
+                "mask: dropping events would spoil the normalisation. Narrow the range instead."
+            )
+
+    @property
+    def _ndata(self) -> int:
+        return int(self._count)
+
+    def _reported(self) -> Array:
+        return self.values.copy()
+
+    def _visible(self, per_bin: Array) -> Array:
+        return per_bin[: self._count]
+
+    def _label(self, position: int) -> str:
+        return f"event {position}" if position < self._count else "a part of the range"
+
+    def _smoothed(self, observed: Sequence[Array]) -> Array:
+        volume = np.diff(self.range).prod()
+        return np.asarray(
+            max(self._count, 1) / np.where(observed[0] > 0, volume, self.counts.size - self._count)
+        )
+
+    def _strength(self, counts: Array) -> tuple[Any, Any]:
+        return np.full(len(counts), self._count), np.inf
+
+    def _simulator(self, expected: Array, fixed_total: bool) -> Draw:
+        raise InputError(
+            "data: toys are drawn in bins. Fit events.histogram(1000) instead; with fine bins it "
+            "gives the same result."
+        )

@@ -1,0 +1,115 @@
+"""Select a range of a histogram, or merge its bins. Both work on the constructor's arguments."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from poissonfit.common import Array, InputError
+from poissonfit.data.checks import real_array
+from poissonfit.data.response import Convolution
+
+_PER_BIN = ("counts", "variances", "mask", "exposure")
+
+
+def _edges_along(arguments: dict[str, Any], axis: Any) -> tuple[int, Array | None]:
+    """Return the axis as a non-negative number, and the edges of the measured bins along it."""
+    shape, axes = arguments["counts"].shape, arguments["edges"]
+    if axis is None:
+        axis = -len(axes) if axes else -1
+    if not (isinstance(axis, numbers.Integral) and -len(shape) <= int(axis) < len(shape)):
+        raise InputError(f"axis: got {axis!r}. Pass a number from 0 to {len(shape) - 1}.")
+    from_end = int(axis) % len(shape) - len(shape)
+    has_edges = (
+        axes is not None and -from_end <= len(axes) and len(axes[from_end]) == shape[from_end] + 1
+    )
+    return from_end + len(shape), axes[from_end] if has_edges else None
+
+
+def _with_edges(arguments: dict[str, Any], axis: int, edges: Array) -> tuple[Array, ...]:
+    axes = list(arguments["edges"])
+    axes[axis - arguments["counts"].ndim] = edges
+    return tuple(axes)
+
+
+def selected(arguments: dict[str, Any], low: Any, high: Any, axis: Any) -> dict[str, Any]:
+    """Keep the bins whose centres are in the range."""
+    shape = arguments["counts"].shape
+    axis, edges = _edges_along(arguments, axis)
+    centres = np.arange(shape[axis]) if edges is None else (edges[:-1] + edges[1:]) / 2
+    low, high = real_array(
+        [-np.inf if low is None else low, np.inf if high is None else high], "low, high"
+    )
+    inside = (centres >= low) & (centres <= high)
+    if not inside.any():
+        raise InputError(
+            f"low, high: no bin has its centre there. Choose within {centres[0]:g} to {centres[-1]:g}."
+        )
+    if edges is None or arguments["response"] is not None or arguments["systematics"] is not None:
+        # These tie the bins to each other or to x=, so all of them stay.
+        mask = np.broadcast_to(inside.reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
+        return arguments | {"mask": mask if arguments["mask"] is None else mask & arguments["mask"]}
+    kept = np.flatnonzero(inside)
+    cut = {
+        name: arguments[name].take(kept, axis) for name in _PER_BIN if arguments[name] is not None
+    }
+    return arguments | cut | {"edges": _with_edges(arguments, axis, edges[kept[0] : kept[-1] + 2])}
+
+
+def rebinned(arguments: dict[str, Any], bins: Any, axis: Any) -> dict[str, Any]:
+    """Merge neighbouring bins, by a factor or to some of the old edges."""
+    axis, edges = _edges_along(arguments, axis)
+    response, length = arguments["response"], arguments["counts"].shape[axis]
+    if isinstance(response, Convolution) or arguments["systematics"] is not None:
+        raise InputError(
+            "bins: a convolution or systematics cannot be rebinned. Rebin first, and then add them."
+        )
+    if edges is None and response is None:
+        raise InputError(
+            "bins: without edges, a model gives counts at points, which cannot be merged. Give the edges."
+        )
+    cuts = _cuts(bins, edges, length)
+
+    def merged(ufunc: np.ufunc, array: Array) -> Array:
+        return np.asarray(ufunc.reduceat(array.take(range(cuts[-1]), axis), cuts[:-1], axis))
+
+    new = {
+        n: merged(np.add, arguments[n]) for n in ("counts", "variances") if arguments[n] is not None
+    }
+    if arguments["mask"] is not None:
+        new["mask"] = merged(np.logical_and, arguments["mask"])
+    if arguments["exposure"] is not None:
+        new["exposure"] = merged(np.maximum, arguments["exposure"])
+        if (
+            new.get("mask", True) & (new["exposure"] != merged(np.minimum, arguments["exposure"]))
+        ).any():
+            raise InputError(
+                "bins: the exposure differs among bins that would be merged. Choose other edges."
+            )
+    if response is None:
+        assert edges is not None
+        return arguments | new | {"edges": _with_edges(arguments, axis, edges[cuts])}
+    old = np.arange(cuts[0], cuts[-1])
+    adder = scipy.sparse.csr_array(
+        (np.ones(len(old)), old, cuts - cuts[0]), shape=(len(cuts) - 1, length)
+    )
+    return arguments | new | {"response": adder @ response}
+
+
+def _cuts(bins: Any, edges: Array | None, length: int) -> Array:
+    """Return the numbers of the old edges that remain."""
+    if np.ndim(bins) == 0:
+        if not (isinstance(bins, numbers.Integral) and int(bins) >= 1 and length % int(bins) == 0):
+            raise InputError(
+                f"bins: {bins!r} does not divide the {length} bins. Select a range first, or pass edges."
+            )
+        return np.arange(0, length + 1, int(bins))
+    old, new = np.arange(length + 1.0) if edges is None else edges, real_array(bins, "bins")
+    cuts = np.rint(np.interp(np.nan_to_num(new.ravel()), old, np.arange(length + 1))).astype(int)
+    matches = np.abs(old[cuts] - new.ravel()) <= 1e-6 * np.diff(old).min()
+    if new.ndim != 1 or len(cuts) < 2 or not (matches.all() and (np.diff(cuts) > 0).all()):
+        raise InputError(
+            "bins: counts cannot be split. Pass two or more of the old edges, in order."
+        )
+    return cuts

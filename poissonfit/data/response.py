@@ -1,0 +1,100 @@
+"""An instrument's response: a matrix, or a convolution."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from poissonfit.common import InputError
+from poissonfit.data import checks
+
+
+class Convolution:
+    """Convolution with a measured instrument response, for ``Histogram(response=...)``.
+
+    The model is evaluated in the histogram's bins, and is taken as zero outside
+    them. For a decay, let ``x`` or the edges start at 0.
+
+    Parameters
+    ----------
+    kernel : array_like
+        The response in bins of the same width. It is normalised to a sum of 1.
+    origin : int, optional
+        The element of `kernel` that means no delay. For a resolution function, its centre.
+    shift : str, optional
+        The name of a parameter that delays the kernel by that many bins. It starts at 0.
+    background : str, optional
+        The name of a parameter for flat counts in each bin, added after the
+        convolution, such as dark counts. It starts at 1, and is non-negative.
+    periodic : bool, optional
+        Whether what leaves the last bin comes back in the first.
+
+    Examples
+    --------
+    >>> blur = pf.Convolution([1, 2, 1], origin=1)
+    >>> data = pf.Histogram([0, 5, 10, 5, 0], response=blur)
+    >>> pf.fit(lambda x, a: a * (x == 2), data, x=range(5), a=1).best_fit.round(3)
+    array([ 0.,  5., 10.,  5.,  0.])
+    """
+
+    def __init__(
+        self,
+        kernel: ArrayLike,
+        *,
+        origin: int = 0,
+        shift: str | None = None,
+        background: str | None = None,
+        periodic: bool = False,
+    ) -> None:
+        self.kernel = checks.frozen(checks.real_array(kernel, "kernel"))
+        if self.kernel.ndim != 1 or not self.kernel.any():
+            raise InputError("kernel: pass a one-dimensional array that is not all zero.")
+        bad = ~((self.kernel >= 0) & (self.kernel < np.inf))
+        remedy = "After subtracting a floor, set negative values to zero."
+        checks.refuse_bins(bad, self.kernel, "kernel", "negative or not finite", remedy)
+        if not isinstance(origin, numbers.Integral):
+            raise InputError(
+                f"origin: got {origin!r}. Pass a whole number, and use shift= for the rest."
+            )
+        for argument, name in (("shift", shift), ("background", background)):
+            if name is not None and not (isinstance(name, str) and name.isidentifier()):
+                raise InputError(
+                    f"{argument}: got {name!r}. Pass a parameter's name, and give its value with "
+                    "the other parameters."
+                )
+        self.origin, self.shift, self.background, self.periodic = (
+            int(origin),
+            shift,
+            background,
+            bool(periodic),
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def _defaults(self) -> dict[str, dict[str, float]]:
+        """Return the settings of the parameters that this response adds to the model's."""
+        pairs = ((self.shift, {"value": 0.0}), (self.background, {"value": 1.0, "min": 0.0}))
+        return {name: setting for name, setting in pairs if name is not None}
+
+
+def checked_response(response: Any, bins: int) -> Any:
+    """Return a Convolution as it is, and a copy of a dense or sparse matrix."""
+    if isinstance(response, Convolution):
+        return response
+    if scipy.sparse.issparse(response):
+        matrix = scipy.sparse.csr_array(response, dtype=float, copy=True)
+        entries = matrix.data
+    else:
+        entries = matrix = checks.frozen(checks.real_array(response, "response"))
+    if matrix.ndim != 2 or matrix.shape[0] != bins or not matrix.shape[1]:
+        raise InputError(
+            f"response: its shape is {matrix.shape}. It needs a row for each of the {bins} measured "
+            "bins and a column for each bin of the model; perhaps transpose it. For a kernel, use "
+            "pf.Convolution."
+        )
+    if not ((entries >= 0) & (entries < np.inf)).all():
+        raise InputError("response: it has negative or non-finite entries. Correct them.")
+    return matrix

@@ -1,0 +1,101 @@
+"""A component whose shape is a histogram."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from lmfit import Model, Parameters
+from lmfit.models import update_param_vals
+
+from poissonfit.common import Array, FitWarning, InputError
+from poissonfit.data.convert import as_data
+from poissonfit.data.histogram import Histogram
+
+
+class TemplateModel(Model):  # type: ignore[misc]
+    """A histogram's shape, scaled to the yield ``amplitude``, which is non-negative.
+
+    Add it to other templates and to parametric models, each with its own prefix.
+
+    Parameters
+    ----------
+    template : array_like, Histogram, NumPy histogram tuple or UHI histogram
+        With edges, the model is a density that is constant in each bin; use it on
+        data with edges. Without them it gives counts, for data with ``x=``.
+    finite_statistics : bool, optional
+        Allow for the template's own statistical errors, by the method of Dembinski
+        and Abdelmotteleb, Eur. Phys. J. C 82, 1043 (2022), as ``iminuit.cost.Template``
+        does. It needs raw counts or variances, in the bins of the data.
+    prefix : str, optional
+    **options
+        As for ``lmfit.Model``.
+
+    Examples
+    --------
+    >>> from poissonfit.models import TemplateModel
+    >>> model = TemplateModel([9, 1], prefix="a_") + TemplateModel([1, 9], prefix="b_")
+    >>> result = pf.fit(model, [95, 55], x=range(2), a_amplitude=70, b_amplitude=70)
+    >>> print(f"{result.params['a_amplitude'].value:.1f}")
+    100.0
+    """
+
+    def __init__(
+        self, template: Any, *, finite_statistics: bool = False, prefix: str = "", **options: Any
+    ) -> None:
+        # A shape that is taken as exact need not be whole counts.
+        with warnings.catch_warnings():
+            if not finite_statistics:
+                warnings.simplefilter("ignore", FitWarning)
+            shape = as_data(template)
+        facts = (shape.mask, shape.exposure, shape.response, shape.systematics)
+        if (
+            not isinstance(shape, Histogram)
+            or any(fact is not None for fact in facts)
+            or not shape.counts.any()
+        ):
+            raise InputError(
+                "template: pass counts that are not all zero, with no more than edges and variances."
+            )
+        axes = shape._axes
+        if axes is not None and not len(axes) == shape.counts.ndim <= 3:
+            raise InputError("template: give edges for each axis, in at most three dimensions.")
+        self.template, self.finite_statistics = shape, bool(finite_statistics)
+        self._constructor = {"template": shape, "finite_statistics": self.finite_statistics}
+        shares = shape.counts / shape.counts.sum()
+
+        def at(*coordinates: Array) -> Array:
+            return shares if axes is None else _density(shares, axes, coordinates)
+
+        functions = [
+            lambda x, amplitude=1.0: amplitude * at(x),
+            lambda x, y, amplitude=1.0: amplitude * at(x, y),
+            lambda x, y, z, amplitude=1.0: amplitude * at(x, y, z),
+        ]
+        dimensions = len(axes) if axes else 1
+        defaults = {"name": "template", "independent_vars": list("xyz"[:dimensions])}
+        super().__init__(functions[dimensions - 1], prefix=prefix, **defaults | options)
+        self.set_param_hint("amplitude", value=float(shape.counts.sum()), min=0)
+
+    def guess(self, data: Any, x: Any = None, **values: float) -> Parameters:
+        """Start with a yield of all the counts in `data`.
+
+        Examples
+        --------
+        >>> pf.models.TemplateModel([1, 3]).guess([10, 20])["amplitude"].value
+        30.0
+        """
+        total = float(as_data(data)._observed()[0].sum())
+        return update_param_vals(self.make_params(amplitude=total), self.prefix, **values)
+
+    def _variance_shares(self) -> Array:
+        """Return each bin's variance at a yield of 1."""
+        counts, variances = self.template.counts, self.template.variances
+        return np.asarray((counts if variances is None else variances) / counts.sum() ** 2)
+
+
+def _density(shares: Array, axes: tuple[Array, ...], coordinates: tuple[Array, ...]) -> Array:
+    index, factor = [], np.float64(1.0)
+    for edges, x in zip(axes, coordinates, strict=True):
+        index.append(np.clip(np.searchsorted(edges, x, "right") - 1, 0, len(edges) - 2))
+        factor = factor * ((x >= edges[0]) & (x <= edges[-1])) / np.diff(edges)[index[-1]]
+    return np.asarray(shares[tuple(index)] * factor)

@@ -1,0 +1,159 @@
+"""Iterated weighted least squares: Fowler (2014) 4.2; Dembinski, Schmelling and Waldi (2019) 3."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.objective.correlated import CorrelatedTerm
+from poissonfit.objective.counts import CountTerm
+from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW, Term
+from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options, levenberg_marquardt
+from poissonfit.solvers.linear import solve_linear
+from poissonfit.solvers.minimise import all_bounds
+from poissonfit.statistics.squares import squares
+
+_MOST_PASSES = 200
+# A bin whose variance may reach zero keeps this share of a typical one, or it could never leave.
+_FLOOR = 0.02
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to iterate. `passes` is a fixed number, or None to go on until convergence."""
+
+    linear: bool
+    passes: int | None = None
+    first_weights: str = "neyman"
+
+
+class Passes(NamedTuple):
+    """Where the iteration ended, after how many solves, and whether it had converged."""
+
+    values: Array
+    solves: int
+    converged: bool
+    aborted: bool
+
+
+def iterate(
+    objective: Objective,
+    start: Array,
+    plan: Plan,
+    watch: Callable[[Array], bool] | None,
+    limit: int | None,
+) -> Passes:
+    """Solve with frozen weights, update them from the solution, and repeat."""
+    values, last_step, cost = start, 0 * start, np.inf
+    correlated = has_systematics(objective)
+    for count in range(1, min(plan.passes or _MOST_PASSES, limit or 10**9) + 1):
+        frozen = freeze(objective, values) if count > 1 else _first(objective, plan)
+        target = solve_linear(frozen, values) if plan.linear else _solve(frozen, values)
+        step = target - values
+        metric = frozen.expand(target, FIRST_ROW, np.zeros(1, dtype=bool)).hessian[:, :, 0] / 2
+        distance, overlap, last = (
+            float((a.T @ metric @ b)[0, 0])
+            for a, b in ((step, step), (step, last_step), (last_step, last_step))
+        )
+        converged = count > 1 and distance < TOLERANCE**2
+        # The only damping: a step that undoes much of the last one, or that raises the cost.
+        share = last / (last - overlap) if count > 2 and overlap < -0.5 * last else 1.0
+        while not (correlated or converged) and share > TOLERANCE:
+            if (new_cost := objective.cost(values + share * step, FIRST_ROW)[0]) <= cost:
+                cost = new_cost
+                break
+            share /= 2
+        values, last_step = target if share == 1 else values + share * step, step
+        aborted = watch is not None and watch(values[:, 0])
+        if converged or aborted or share <= TOLERANCE:
+            break
+    return Passes(values, count, converged, aborted)
+
+
+def has_systematics(objective: Objective) -> bool:
+    return any(term.data.systematics is not None for term, _ in objective.count_parts())
+
+
+def _solve(frozen: Objective, start: Array) -> Array:
+    options = Options(aim=0.1 * TOLERANCE)
+    return levenberg_marquardt(frozen, start, FIRST_ROW, all_bounds(frozen, 1), options).values
+
+
+def _variance(term: CountTerm, expected: Array) -> Array:
+    return 2 / term.per_bin(term.statistic._step_curvature, expected, FIRST_ROW)
+
+
+def _squares(term: CountTerm, target: Array, expected: Array, variance: Array) -> Term:
+    plain = term.replace(statistic=squares(0.0), observed=[target, 1 / variance])
+    return (
+        plain
+        if term.data.systematics is None
+        else CorrelatedTerm.frozen(plain, expected[0], variance[0])
+    )
+
+
+def _first(objective: Objective, plan: Plan) -> Objective:
+    def weighted(term: CountTerm) -> Term:
+        measured, smoothed = term.data._measured(term.observed), term.data._smoothed(term.observed)
+        variance = (
+            np.ones(measured.shape) if plan.first_weights == "unit" else _variance(term, smoothed)
+        )
+        return _squares(term, measured, measured, variance)
+
+    return objective.with_counts(weighted)
+
+
+def freeze(objective: Objective, values: Array) -> Objective:
+    """Return Q with the variances that the model gives at `values`."""
+    terms = []
+    for term, place in objective.parts():
+        if isinstance(term, CountTerm):
+            expected, measured = (
+                term.prediction.expected(values[place]),
+                term.data._measured(term.observed),
+            )
+            first = _variance(term, term.data._smoothed(term.observed))
+            valid = term.bin_costs(expected, FIRST_ROW) < np.inf
+            own = np.where(valid, _variance(term, expected), 0.0)
+            may_vanish = (
+                ~valid
+                | (measured <= term.statistic._lowest_expectation)
+                | (measured >= term.statistic._highest_expectation)
+            )
+            floor = _FLOOR * np.minimum(first, own.mean() or np.inf) * may_vanish
+            variance, target = np.maximum(own, floor), measured
+            if term.data.systematics is None:
+                # Where the floor raises a variance, moving the target keeps the likelihood's slope.
+                slope = term.per_bin(term.statistic.slope, expected, FIRST_ROW)
+                target = np.where(valid, expected - slope * variance / 2, measured)
+            term = _squares(term, target, expected, variance)
+        terms.append(term)
+    return objective.with_terms(terms)
+
+
+def with_frozen_systematics(objective: Objective, values: Array) -> Objective:
+    """Return the objective whose minimum and curvature are the result, given systematics."""
+    terms = []
+    for term, place in objective.parts():
+        if isinstance(term, CountTerm) and term.data.systematics is not None:
+            expected = term.prediction.expected(values[place])
+            variance = np.maximum(_variance(term, np.maximum(expected, 0.0)), 1e-6)
+            term = CorrelatedTerm.frozen(term, expected[0], variance[0])
+        terms.append(term)
+    return objective.with_terms(terms)
+
+
+def q_statistic(objective: Objective, values: Array) -> float:
+    """Return Q at the final weights, which for counts alone is Pearson's chi-square."""
+    total = 0.0
+    for term, place in objective.parts():
+        if isinstance(term, CountTerm) and term.is_plain:
+            total += term.pearson(term.prediction.expected(values[place]), FIRST_ROW).sum()
+        else:
+            total += term.cost(values[place], FIRST_ROW)[0]
+    return float(total)
