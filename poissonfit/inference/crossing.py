@@ -71,6 +71,7 @@ class _Probe(NamedTuple):
     close: Array
     inside: Array
     trusted: Array
+    settled: Array
 
 
 def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
@@ -112,8 +113,12 @@ def _probe(profile: FreeProfile | DerivedProfile, state: _Search, paths: Paths) 
     targets = np.where(
         state.distance >= state.room, state.bound, paths.origin + paths.direction * state.distance
     )
-    start = state.last_values + state.lean * (state.distance - state.last)
-    found = profile.at(state.path, targets, np.where(state.retried, state.inner_values, start))
+    start = state.inner_values
+    if profile.may_extrapolate:
+        start = np.where(
+            state.retried, start, state.last_values + state.lean * (state.distance - state.last)
+        )
+    found = profile.at(state.path, targets, start)
     reached = np.where(
         found.cost < np.inf, paths.direction * (found.quantity - paths.origin), state.distance
     )
@@ -131,7 +136,9 @@ def _probe(profile: FreeProfile | DerivedProfile, state: _Search, paths: Paths) 
     # A fit that did not settle overstates the rise, so only a low value from it can be trusted.
     trusted = found.settled | (miss > 0)
     crossing = np.where(close & ~sound, reached, crossing)
-    return _Probe(reached, found.cost, root, found.values, crossing, close, miss > 0, trusted)
+    return _Probe(
+        reached, found.cost, root, found.values, crossing, close, miss > 0, trusted, found.settled
+    )
 
 
 def _narrow(state: _Search, paths: Paths, probe: _Probe) -> None:
@@ -160,7 +167,7 @@ def _other_ends(ends: Ends, state: _Search, paths: Paths, probe: _Probe, levelle
     narrow = state.outer - state.inner <= resolution
     on_bound = probe.inside & (probe.distance >= state.room)
     # A derived quantity that does not follow its target has met a limit of the parameters.
-    blocked = probe.inside & (probe.distance < 0.5 * state.distance)
+    blocked = probe.inside & probe.settled & (probe.distance < 0.5 * state.distance)
     endless = probe.inside & levelled & (probe.distance > _NO_END * paths.guess)
     done: Array = (on_bound | endless | narrow | blocked) & ~probe.close
     if some(done):
@@ -177,7 +184,7 @@ def _choose_next(state: _Search, paths: Paths, probe: _Probe, creeping: bool) ->
     usable = (probe.crossing > state.inner) & (probe.crossing < state.outer) & (not creeping)
     usable &= probe.root > 0.01 * paths.sigma
     # A spring stops short of its target, so aim past the crossing by as much.
-    distance = probe.crossing * state.distance / probe.distance
+    distance = probe.crossing * np.minimum(state.distance / probe.distance, 1.01)
     bracketed, farthest = state.outer < np.inf, state.distance * state.growth
     if not every(usable):
         share = (paths.sigma - state.inner_root) / (state.outer_root - state.inner_root)

@@ -49,6 +49,8 @@ def lowest_cost(minimum: Minimum) -> tuple[Array, Array]:
 class FreeProfile:
     """Profiles of free parameters; path i follows parameter `which[i]` in data set `rows[i]`."""
 
+    may_extrapolate = True
+
     def __init__(self, objective: Objective, which: Array, rows: Array) -> None:
         self.objective, self._which, self.rows = objective, which, rows
         self.lower, self.upper = objective.lower[which, 0], objective.upper[which, 0]
@@ -85,6 +87,8 @@ class DerivedProfile:
     Wherever the spring comes to rest, the cost is the least possible for the quantity's value
     there. So the points lie exactly on the profile, though a little short of their targets.
     """
+
+    may_extrapolate = False  # a start on the far side of a pole would follow the wrong branch
 
     def __init__(self, objective: Objective, name: str, rows: Array, origins: Array) -> None:
         self.objective, self.rows, self._origins = objective, rows, origins

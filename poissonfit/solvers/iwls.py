@@ -60,7 +60,9 @@ def iterate(
             float((a.T @ metric @ b)[0, 0])
             for a, b in ((step, step), (step, last_step), (last_step, last_step))
         )
-        converged = count > 1 and distance < TOLERANCE**2
+        # Steps shrink geometrically, which tells how far is left without one more solve.
+        left = distance * min(distance / last, 1.0) if count > 2 and last > 0 else distance
+        converged = count > 1 and left < TOLERANCE**2
         # The only damping: a step that undoes much of the last one, or that raises the cost.
         share = last / (last - overlap) if count > 2 and overlap < -0.5 * last else 1.0
         while not (correlated or converged) and share > TOLERANCE:
