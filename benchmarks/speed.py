@@ -1,6 +1,7 @@
 """Speed against iminuit and lmfit in the same run, scaling, and memory.
 
-Usage: python -m benchmarks.speed [section ...], with sections from: peak cores models scaling start
+Usage: python -m benchmarks.speed [section ...], with sections from:
+peak cores models scaling start joint belt
 
 Each time is the least of several rounds in which the contenders take turns. Errors are included,
 and every comparison first checks that the minima agree.
@@ -68,7 +69,7 @@ def with_lmfit(expected, counts, params):
 
 
 def race(jobs, rounds=15):
-    """Return each job's seconds per fit. A job returns its minima, the first job's being a prefix."""
+    """Return each job's seconds per fit. A job returns its minima, in a common order."""
     best = dict.fromkeys(jobs, np.inf)
     minima = {name: np.asarray(job()) for name, job in jobs.items()}
     reference = next(iter(minima.values()))
@@ -149,7 +150,8 @@ def peak_section():
         for peer in peers.get(job, ["iminuit"]):
             row(job, duration(t[job]), peer, duration(t[peer]), f"{t[peer] / t[job]:.3g}×")
     print(
-        f"\nCompiling: {compiling[0]:.1f} s with Numba's import, {compiling[1]:.1f} s for a second model."
+        f"\nCompiling: {compiling[0]:.1f} s with Numba's import, {compiling[1]:.1f} s for a "
+        "second model."
     )
 
 
@@ -313,7 +315,8 @@ def scaling_section():
     kept, most = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     print(
-        f"\n{batch.chisqr.size:,} fits on all cores: {kept / 1e6:.0f} MB of results, and at most {(most - kept) / 1e6:.0f} MB more (tracemalloc)."
+        f"\n{batch.chisqr.size:,} fits on all cores: {kept / 1e6:.0f} MB of results, and at "
+        f"most {(most - kept) / 1e6:.0f} MB more (tracemalloc)."
     )
 
 
@@ -329,7 +332,48 @@ def start_section():
     print(f"\nImporting the hosts takes {hosts}, poissonfit {ours} more, and a first fit {first}.")
 
 
+def joint_section():
+    costs = [
+        pf.make_cost(MODEL, counts, PARAMS, x=X).rename(amplitude=f"amplitude{k}")
+        for k, counts in enumerate(peak_counts(50))
+    ]
+    total = sum(costs[1:], costs[0])
+
+    def with_minuit():
+        return [Minuit(total, **total.start).migrad().hesse().fval]
+
+    t = race({"MIGRAD": with_minuit, "ours": lambda: [pf.minimize(total).chisqr]}, rounds=3)
+    print(
+        f"\n50 spectra with an amplitude each: {duration(t['ours'])}, "
+        f"{t['MIGRAD'] / t['ours']:.3g}× MIGRAD + HESSE on the same sum."
+    )
+
+
+def belt_section():
+    header("90 % Feldman-Cousins interval of the area", "free", "time on all cores")
+    for amplitude, fixed in ((50, {}), (0.5, {"center": 0, "sigma": 1}), (0.5, {})):
+        counts = np.random.default_rng(0).poisson(peak(X, amplitude, 0, 1, 0.5))
+        params = with_background(MODEL, START)
+        params["amplitude"].set(value=amplitude, min=0)
+        params["center"].set(min=-3, max=3)
+        params["sigma"].set(min=0.3, max=3)
+        for name, value in fixed.items():
+            params[name].set(value=value, vary=False)
+
+        def interval(counts=counts, params=params):
+            pf.fit(MODEL, counts, params, x=X).intervals(
+                "amplitude", cl=0.9, method="feldman_cousins", seed=1, backend="compiled"
+            )
+
+        free = "area, background" if fixed else "all four"
+        row(
+            f"peak of {20 * amplitude:.0f} counts",
+            free,
+            duration(min(map(seconds, [interval] * 2))),
+        )
+
+
 if __name__ == "__main__":
     print(platform.platform(), f"with {os.cpu_count()} cores, Python", platform.python_version())
-    for section in sys.argv[1:] or ("peak", "cores", "models", "scaling", "start"):
+    for section in sys.argv[1:] or ("peak", "cores", "models", "scaling", "start", "joint", "belt"):
         globals()[f"{section}_section"]()

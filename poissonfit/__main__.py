@@ -15,7 +15,8 @@ PARTICLES = np.arange(len(INTERVALS))
 
 def poisson_law(k: Array, total: float, mean: float) -> Array:
     """Return the expected number of intervals with k particles."""
-    return total * np.exp(k * np.log(mean) - mean - gammaln(k + 1))
+    expected: Array = total * np.exp(k * np.log(mean) - mean - gammaln(k + 1))
+    return expected
 
 
 def main() -> None:
@@ -24,7 +25,8 @@ def main() -> None:
     params = model.make_params(total=2500, mean={"value": 3.5, "min": 0})
     print("Rutherford and Geiger (1910): alpha particles in 7.5 s intervals")
     print(
-        f"Counted: {INTERVALS.sum()} intervals, with a mean of {np.average(PARTICLES, weights=INTERVALS):.5f}\n"
+        f"Counted: {INTERVALS.sum()} intervals, with a mean of "
+        f"{np.average(PARTICLES, weights=INTERVALS):.5f}\n"
     )
     print(f"{'cost':<12}{'total (lmfit)':<21}{'mean (lmfit)':<22}mean (iminuit)")
     pf.patch_lmfit()

@@ -8,9 +8,11 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.float64]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 

@@ -4,6 +4,7 @@ import copy
 
 import boost_histogram as bh
 import hist
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,6 +102,22 @@ def test_two_dimensional_histograms():
 def test_integer_axis_is_centred_on_its_values():
     histogram = bh.Histogram(bh.axis.Integer(1, 4)).fill([1, 2, 2, 3, 3, 3])
     assert pf.fit(lambda x, a: a * x, histogram, a=3).chisqr == pytest.approx(0, abs=1e-9)
+    assert pf.fit(lambda x, a: a * x**2, histogram, a=3).best_fit == pytest.approx(
+        np.array([1, 4, 9]) * 6 / 14
+    )
+
+
+def test_named_axes_are_matched_by_name_and_matplotlibs_tuple_is_read():
+    histogram = (
+        hist.Hist.new.Reg(2, 0, 2, name="y").Reg(3, 0, 3, name="x").Double().fill(x=[2.5], y=[0.5])
+    )
+    for data in (histogram, pf.Histogram(histogram).select(0, 9)):
+        assert pf.fit(lambda x, y, a: a * x, data, a=1).best_fit[0] == pytest.approx(
+            np.array([1, 3, 5]) / 18
+        )
+    assert pf.fit(flat, plt.hist([0.2, 0.4, 1.5], [0, 1, 2]), c=1).params["c"].value == printed(1.5)
+    with pytest.raises(pf.InputError, match=r"Histogram\(counts, edges="):
+        pf.fit(flat, [1, 2], edges=[0, 1, 2], c=1)
 
 
 @pytest.mark.parametrize(

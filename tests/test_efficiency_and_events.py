@@ -42,10 +42,12 @@ def test_bliss(method):
 
 def test_bliss_through_iminuit():
     cost = pf.make_cost(logistic, BLISS, x=DOSE, intercept=-50, slope=30)
-    minuit = Minuit(cost, **cost.start)
-    minuit.strategy = 2  # at a correlation of -0.9997, the default HESSE is 1.5 % off
-    minuit.migrad().hesse()
-    assert (minuit.values[1], minuit.errors[1]) == pytest.approx((34.270, 2.912), abs=0.029)
+    # At a correlation of -0.9997 HESSE's finite steps are 1 % off on any cost, so compare MINOS.
+    slope = Minuit(cost, **cost.start).migrad().minos().merrors["slope"]
+    interval = pf.minimize(cost).intervals()["slope"]
+    assert (slope.min, -slope.lower, slope.upper) == pytest.approx(
+        (34.270, interval.minus, interval.plus), abs=0.029
+    )
 
 
 @METHODS

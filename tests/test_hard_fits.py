@@ -129,9 +129,12 @@ def test_parabola_that_touches_zero():
     result = pf.fit(QuadraticModel(), counts, x=x, a=1, b=0, c=3)
     design = np.c_[x**2, x, x**0]
     reference = minimize(
-        lambda p: deviance(counts, np.maximum(design @ p, 1e-12)), [8, 0, 1], method="SLSQP", tol=1e-12,
+        lambda p: deviance(counts, np.maximum(design @ p, 1e-12)),
+        [8, 0, 1],
+        method="SLSQP",
+        tol=1e-12,
         constraints={"type": "ineq", "fun": lambda p: design @ p},
-    )  # fmt: skip
+    )
     assert result.success
     assert result.chisqr == pytest.approx(reference.fun, abs=1e-5)
 

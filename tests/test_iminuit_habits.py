@@ -155,3 +155,20 @@ def test_minimize_takes_new_settings_and_asks_for_missing_starts():
     assert value_and_error(result, "slope") == printed(2, 1)
     with pytest.raises(pf.InputError, match="make_cost"):
         pf.minimize(flat)
+
+
+def test_a_cost_follows_new_counts_and_a_changed_closure():
+    factor = [1.0]
+    cost = pf.make_cost(lambda x, c: c * factor[0], A, x=np.arange(8), c=1)
+    cost.n = 3 * A
+    assert Minuit(cost, c=1).migrad().values[0] == printed(4.5, digits=2)
+    factor[0] = 3.0
+    assert Minuit(cost, c=1).migrad().values[0] == printed(1.5, digits=2)
+    with pytest.raises(pf.InputError, match="negative"):
+        cost.data = -A
+    assert cost.data.tolist() == list(3 * A)
+
+
+def test_a_misspelt_constraint_warns():
+    with pytest.warns(pf.FitWarning, match="No other cost uses C"):
+        assert pf.minimize(flat_cost() + NormalConstraint("C", 1, 0.4)).summary()["nvarys"] == 2

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import careful_minuit, deviance, printed
 from lmfit.models import ConstantModel, Gaussian2dModel, GaussianModel, LorentzianModel
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 import poissonfit as pf
@@ -149,3 +150,22 @@ def test_cumulative_model_agrees_with_its_density():
         pf.fit(cdf, data[0], start, x=edges[1:])
     with pytest.raises(pf.InputError, match="mixes cumulative"):
         pf.fit(pf.cumulative(GaussianModel()) + ConstantModel(), data, start)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [lambda x, a: gaussian_filter1d(a * np.exp(-x * x), 4), lambda x, a: a * (x[1] - x[0]) + 0 * x],
+)
+@pytest.mark.parametrize("bins", [1, 40, 100])
+def test_filters_and_bin_widths_are_refused_with_edges(model, bins):
+    with pytest.raises(pf.InputError, match="depends on the other points"):
+        pf.fit(model, (np.ones(bins), np.linspace(-5, 4, bins + 1)), a=10)
+
+
+def test_narrow_line_at_no_parameters_value():
+    def model(x, a):
+        return a * np.exp(-0.5 * ((x - 2.37) / 0.003) ** 2) / (0.003 * np.sqrt(2 * np.pi)) + 10
+
+    assert predicted(model, [np.arange(6.0)], a=1000) == pytest.approx(
+        [10, 10, 1010, 10, 10], rel=1e-6
+    )

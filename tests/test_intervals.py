@@ -27,7 +27,7 @@ def test_single_bin():
     interval = fit_flat([3]).intervals()["c"]
     assert ends(interval) == printed(1.5840, 5.0802)
     assert (interval.minus, interval.plus) == printed(1.4160, 2.0802)
-    assert not (interval.lower_at_limit or interval.upper_at_limit)
+    assert (interval.lower_at_limit, interval.upper_at_limit) == (False, False)
 
 
 @pytest.mark.parametrize("level", [{"sigma": 0.3}, {"sigma": 2}, {"sigma": 6}, {"cl": 0.9}])

@@ -1,5 +1,7 @@
 """The Mn Kα complex and the alpha edge."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from helpers import ends
@@ -33,7 +35,7 @@ def test_tail_against_direct_integration(gamma, sigma, length):
                 epsrel=1e-11,
                 limit=500,
             )[0]
-            for a, b in zip(cuts, cuts[1:], strict=False)
+            for a, b in pairwise(cuts)
         )
         assert tailed_voigt(x, gamma, sigma, length) == pytest.approx(exact, rel=1e-6)
 

@@ -276,8 +276,11 @@ def test_patch_leaves_a_parameter_named_cost_alone():
 
 def test_results_and_costs_reach_a_spawned_process():
     scale = 2.0
-    models = [peak_model(), lambda x, amplitude, center, sigma, c: scale * peak(x, amplitude, center, sigma, c),
-              ExpressionModel("gaussian(x, amplitude, center, sigma)") + ConstantModel()]  # fmt: skip
+    models = [
+        peak_model(),
+        lambda x, amplitude, center, sigma, c: scale * peak(x, amplitude, center, sigma, c),
+        ExpressionModel("gaussian(x, amplitude, center, sigma)") + ConstantModel(),
+    ]
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         for model in models:
             for data, variables in (
@@ -305,3 +308,24 @@ def test_guess_and_keyword_starts():
     assert pf.fit(model, counts, {"sigma": 2}, x=X, p_amplitude=9).chisqr == pytest.approx(
         guessed.chisqr
     )
+
+
+@pytest.mark.parametrize(
+    "data",
+    [pf.Histogram(A), pf.Histogram(A, variances=2 * A), pf.OnOff(A + 5, A, 1), pf.Efficiency(A, 9)],
+)
+def test_a_copy_can_do_all_that_the_original_can(data):
+    result = pf.fit(ConstantModel(), data, x=np.arange(8), c=0.5)
+    for clone in (copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
+        assert clone.goodness_of_fit(toys=100, seed=1) == result.goodness_of_fit(toys=100, seed=1)
+        lmfit.model.save_modelresult(clone, "fit.json")
+        assert pf.load_modelresult("fit.json").chisqr == result.chisqr
+        clone.fit()
+
+
+def test_integer_variables_stay_integers_on_request():
+    pf.patch_lmfit()
+    model = Model(lambda x, a, b: np.array([a, b])[x])
+    result = model.fit(A, x=np.repeat([0, 1], 4), a=1, b=1, coerce_farray=False, cost="poisson")
+    result.fit()
+    assert tuple(result.best_values.values()) == printed(1, 2)

@@ -283,3 +283,30 @@ def test_toy_study_of_this_very_fit_redraws_constraints():
 def test_impossible_requests(attempt, message):
     with pytest.raises(pf.InputError, match=message):
         attempt(fit_flat(A, POSITIVE))
+
+
+@pytest.mark.parametrize("count", [1, 4])
+@pytest.mark.parametrize(
+    ("expression", "function"),
+    [("2 * c", lambda c: 2 * c), ("log(c)", np.log), ("1 / c", np.reciprocal)],
+)
+def test_feldman_cousins_does_not_depend_on_the_parametrisation(expression, function, count):
+    result = pf.fit(flat, [count], {"c": POSITIVE, "t": {"expr": expression}}, x=[0])
+    found = result.intervals(["c", "t"], cl=0.9, method="feldman_cousins", progress=False)
+    assert ends(found["t"]) == pytest.approx(sorted(function(np.array(ends(found["c"])))), rel=3e-3)
+
+
+def test_derived_quantity_with_its_own_bound_and_a_ratio_to_zero():
+    interval = pf.fit(
+        flat, A, {"t": 0.5, "c": {"expr": "2 * t", "max": 1.7}}, x=np.arange(8)
+    ).intervals("c")["c"]
+    assert (*ends(interval), interval.upper_at_limit) == printed(1.1076, 1.7, True)
+    params = {"a": 1, "b": POSITIVE, "ratio": {"expr": "a / b"}, "total": {"expr": "6 * a + 4 * b"}}
+    result = pf.fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], params, x=np.arange(4))
+    assert (result.params["ratio"].value, result.params["ratio"].stderr) == (np.inf, None)
+    assert (
+        result.params["total"].stderr,
+        result.uvars["total"].std_dev,
+        result.best_values["b"],
+    ) == printed(6**0.5, 6**0.5, 0)
+    assert "inf" in result.fit_report()

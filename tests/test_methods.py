@@ -16,7 +16,26 @@ from helpers import (
 
 import poissonfit as pf
 
-LOCAL = ["lm", "migrad", "leastsq", "least_squares", "Nelder-Mead", "powell", "cg", "bfgs", "lbfgsb", "tnc", "cobyla", "slsqp", "newton", "dogleg", "trust-ncg", "trust-exact", "trust-krylov", "trust-constr"]  # fmt: skip
+LOCAL = [
+    "lm",
+    "migrad",
+    "leastsq",
+    "least_squares",
+    "Nelder-Mead",
+    "powell",
+    "cg",
+    "bfgs",
+    "lbfgsb",
+    "tnc",
+    "cobyla",
+    "slsqp",
+    "newton",
+    "dogleg",
+    "trust-ncg",
+    "trust-exact",
+    "trust-krylov",
+    "trust-constr",
+]
 GLOBAL = ["brute", "basinhopping", "ampgo", "shgo", "dual_annealing", "differential_evolution"]
 
 

@@ -34,17 +34,38 @@ from poissonfit.prediction.voigt import voigt_series
 
 POSITIVE_X = np.linspace(0.3, 4, 25)
 TRACED = [
-    *(getattr(models, f"{name}Model")() for name in (
-        "Constant", "Linear", "Quadratic", "Gaussian", "Lorentzian", "SplitLorentzian", "Voigt",
-        "PseudoVoigt", "Moffat", "Pearson7", "StudentsT", "BreitWigner", "Lognormal", "DampedOscillator",
-        "ExponentialGaussian", "SkewedGaussian", "SkewedVoigt", "Doniach", "PowerLaw", "Exponential", "Sine",
-    )),
+    *(
+        getattr(models, f"{name}Model")()
+        for name in (
+            "Constant",
+            "Linear",
+            "Quadratic",
+            "Gaussian",
+            "Lorentzian",
+            "SplitLorentzian",
+            "Voigt",
+            "PseudoVoigt",
+            "Moffat",
+            "Pearson7",
+            "StudentsT",
+            "BreitWigner",
+            "Lognormal",
+            "DampedOscillator",
+            "ExponentialGaussian",
+            "SkewedGaussian",
+            "SkewedVoigt",
+            "Doniach",
+            "PowerLaw",
+            "Exponential",
+            "Sine",
+        )
+    ),
     models.PolynomialModel(3),
     *(models.StepModel(form=form) for form in ("linear", "erf", "atan", "logistic")),
     models.RectangleModel(form="erf"),
     models.ExpressionModel("a * exp(-x / tau) + gaussian(x, b, 1.1, max(tau, 0.1))"),
     models.GaussianModel(prefix="a_") * models.LinearModel() / models.ExponentialModel(prefix="b_"),
-]  # fmt: skip
+]
 UNTRACED = [
     models.Pearson4Model(),
     models.ThermalDistributionModel(form="maxwell"),
@@ -97,13 +118,44 @@ def test_built_in_models_and_their_derivatives(model):
 
 
 UNARY = [
-    *(getattr(np, name) for name in ["sqrt", "exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "sin", "cos", "tan", "arctan", "sinh", "cosh", "tanh", "absolute", "square", "reciprocal"]),
-    *(getattr(scipy.special, name) for name in ["erf", "erfc", "expit", "gamma", "gammaln", "ndtr"]),
-    lambda z: np.hypot(z, 0.3), lambda z: z**z, lambda z: z**-3, lambda z: 2.5**z, lambda z: z**1.5,
-    lambda z: np.clip(z, 0.5, 0.9), lambda z: np.where((z > 0.5) & ~(z >= 0.9), z**2, -z),
-    lambda z: np.heaviside(z - 0.7, 0.5) * z, lambda z: scipy.special.xlogy(z, 2 + z),
+    *(
+        getattr(np, name)
+        for name in [
+            "sqrt",
+            "exp",
+            "expm1",
+            "exp2",
+            "log",
+            "log1p",
+            "log2",
+            "log10",
+            "sin",
+            "cos",
+            "tan",
+            "arctan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "absolute",
+            "square",
+            "reciprocal",
+        ]
+    ),
+    *(
+        getattr(scipy.special, name)
+        for name in ["erf", "erfc", "expit", "gamma", "gammaln", "ndtr"]
+    ),
+    lambda z: np.hypot(z, 0.3),
+    lambda z: z**z,
+    lambda z: z**-3,
+    lambda z: 2.5**z,
+    lambda z: z**1.5,
+    lambda z: np.clip(z, 0.5, 0.9),
+    lambda z: np.where((z > 0.5) & ~(z >= 0.9), z**2, -z),
+    lambda z: np.heaviside(z - 0.7, 0.5) * z,
+    lambda z: scipy.special.xlogy(z, 2 + z),
     lambda z: scipy.special.voigt_profile(z, z + 1, 0.5 * z),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize("operation", UNARY)
@@ -164,12 +216,22 @@ class OwnEval(Model):
 @pytest.mark.parametrize(
     "model",
     [
-        peak_model(), peak, untraceable_peak, accumulating, with_scipy, branching, aliasing, shifting_x,
-        functools.partial(peak), OwnEval(lambda x, amplitude, center, sigma, c: 0 * x),
+        peak_model(),
+        peak,
+        untraceable_peak,
+        accumulating,
+        with_scipy,
+        branching,
+        aliasing,
+        shifting_x,
+        functools.partial(peak),
+        OwnEval(lambda x, amplitude, center, sigma, c: 0 * x),
         models.ExpressionModel("gaussian(x, amplitude, center, sigma) + c"),
-        CompositeModel(models.GaussianModel(), models.ConstantModel(), lambda a, b: np.asarray(a, float) + b),
+        CompositeModel(
+            models.GaussianModel(), models.ConstantModel(), lambda a, b: np.asarray(a, float) + b
+        ),
     ],
-)  # fmt: skip
+)
 @pytest.mark.parametrize("amplitude", [40, 0])
 def test_one_peak_written_in_many_ways(model, amplitude):
     result = pf.fit(model, peak_counts(), PEAK_START | {"amplitude": amplitude}, x=X)

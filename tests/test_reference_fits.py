@@ -71,7 +71,7 @@ def tes(error_of_c=0.2043):
             "amplitude": (1246.25, 37.67, 37.34, 38.01),
             "shift": (-0.0019, 0.0944),
             "resolution": (3.4439, 0.2698, 0.2691, 0.2711),
-            # Plain HESSE gives 0.2011 with the limit c >= 0, whose transform bends its finite steps,
+            # Plain HESSE gives 0.2011 with the limit c >= 0, whose transform bends its steps,
             # and 0.2043 without it. The second is the curvature of the likelihood.
             "c": (0.3288, error_of_c, 0.1925, 0.2161),
         },

@@ -110,7 +110,7 @@ def test_users_code_needs_funcdefs_or_trust():
     params.update(model.make_params(**PEAK_START, slope={"value": 0, "vary": False}))
     params["intercept"].expr = "double(c)"
     result = pf.fit(model, peak_counts(), params, x=X)
-    with pytest.raises(pf.InputError, match="funcdefs.*trusted=True"):
+    with pytest.raises(pf.InputError, match=r"funcdefs.*trusted=True"):
         reloaded(result)
     funcdefs = {"peak": peak, "double": double, "blend": blend}
     assert reloaded(result, funcdefs).best_fit == pytest.approx(result.best_fit)

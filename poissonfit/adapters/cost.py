@@ -16,16 +16,20 @@ from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.adapters.problem import Problem, read_problem, refuse_systematics
 from poissonfit.adapters.sums import external_term, merged_table, resolved
 from poissonfit.common import Array, InputError, warn
+from poissonfit.data.convert import as_data_like
 from poissonfit.inference.messages import INACCURATE
+from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.term import Term
 from poissonfit.pickling import PickledByValue
 from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.statistics.names import statistic_for
 
 
-class _Hosted(PickledByValue, iminuit.cost.Cost):
+class _Hosted(PickledByValue, iminuit.cost.Cost):  # type: ignore[misc]
     """What single costs and sums share."""
 
     _table: ParameterTable
+    _parameters: dict[str, tuple[float, float] | None]
 
     def __add__(self, other: Any) -> CostSum:
         """Return the sum of two costs, which share parameters by name."""
@@ -37,11 +41,11 @@ class _Hosted(PickledByValue, iminuit.cost.Cost):
 
     def __call__(self, *args: Any) -> float:
         """Return the cost at the parameter values, given one by one or as one array."""
-        return super().__call__(*self._vector(args))
+        return float(super().__call__(*self._vector(args)))
 
     def grad(self, *args: Any) -> Array:
         """Return the gradient of the cost."""
-        return super().grad(*self._vector(args))
+        return np.asarray(super().grad(*self._vector(args)))
 
     @property
     def start(self) -> dict[str, float]:
@@ -51,7 +55,7 @@ class _Hosted(PickledByValue, iminuit.cost.Cost):
 
     @property
     def params(self) -> Parameters:
-        """New lmfit Parameters at the start values, for ``lmfit.minimize``."""
+        """New lmfit Parameters at the start values. Changing them does not change the cost."""
         return make_parameters(self._table, {})
 
     def _vector(self, args: Sequence[Any]) -> Array:
@@ -86,7 +90,7 @@ class Cost(_Hosted):
         # Fixed parameters stay in the vector, so that they can be released in Minuit.
         self._term = problem.term(problem.needed())
         self._problem = problem
-        self._direct_term: Term | None = None
+        self._direct_term: CountTerm | None = None
         self._has_warned = False
 
     @property
@@ -101,6 +105,21 @@ class Cost(_Hosted):
             numbers, mask = np.asarray(mask), np.zeros(data.counts.shape, dtype=bool)
             mask[numbers] = True
         self._set(self._problem.replace(data=data._with_mask(mask)))
+
+    @property
+    def data(self) -> Array:
+        """The counts, read-only. Set it to new counts in the same bins, or to a data object."""
+        return self._problem.data.counts
+
+    @data.setter
+    def data(self, data: Any) -> None:
+        old = self._problem
+        new = as_data_like(data, old.data)
+        if len(new._axes or ()) != len(old.data._axes or ()):
+            raise InputError("data: one has edges and the other has not. Make a new cost.")
+        self._set(old.replace(data=new, statistic=statistic_for(new, old.statistic)))
+
+    n = data  # iminuit's name for it
 
     def rename(self, **names: str) -> Cost:
         """Return the cost with some parameters under new names, given as ``old="new"``.
@@ -141,16 +160,19 @@ class Cost(_Hosted):
         values = dict(zip(self._parameters, self._vector([args]), strict=True))
         plots.plot_fit(self._problem, values, **options)
 
-    def _accurate(self, term: Term, vector: Array) -> Term:
+    def _accurate(self, term: CountTerm, vector: Array) -> Term:
         """The host alone knows which point is the solution, so integrals are checked at each."""
         refuse_systematics(self._problem, "iminuit and lmfit.minimize")
+        if term.prediction.is_stale(vector):  # a closure or a global has changed
+            self._set(self._problem)
+            term = self._problem.term(term.names, vector[:, None])
         if not term.is_approximate:
             return term
-        term, inaccurate = term.refined(vector[:, None])
+        refined, inaccurate = term.refined(vector[:, None])
         if inaccurate[0] and not self._has_warned:
             self._has_warned = True
             warn(INACCURATE)
-        return term
+        return refined
 
     def _value(self, args: Sequence[float]) -> float:
         vector = np.array(args, dtype=float)
@@ -169,7 +191,7 @@ class Cost(_Hosted):
         return int(self._term.ndata)
 
 
-class CostSum(_Hosted, iminuit.cost.CostSum):
+class CostSum(_Hosted, iminuit.cost.CostSum):  # type: ignore[misc]
     """A sum of costs that share parameters by name. Get one with ``+``.
 
     It has `start`, `params` and `residual`, as a `Cost` does. A shared parameter
@@ -197,7 +219,7 @@ class CostSum(_Hosted, iminuit.cost.CostSum):
     def visualize(self, args: ArrayLike, component_kwargs: Any = None) -> None:
         """Draw each part that can be drawn, on a grid in the current figure."""
         split = enumerate(self._split(self._vector([args])))
-        drawable = [(number, *part) for number, part in split if hasattr(part[0], "visualize")]
+        drawable = [(n, part, values) for n, (part, values) in split if hasattr(part, "visualize")]
         figure = plots.pyplot().gcf()
         figure.clear()
         for ax, (number, part, values) in zip(

@@ -13,9 +13,21 @@ FORMAT_VERSION = 1
 MARKER = "poissonfit result: open with poissonfit"
 
 ATTRIBUTES = (
-    "method", "max_nfev", "nan_policy", "message", "kws", "ci_out", "user_options", "covar", "q",
-    "passes", "chain", "lnprob", "acceptance_fraction", "acor",
-)  # fmt: skip
+    "method",
+    "max_nfev",
+    "nan_policy",
+    "message",
+    "kws",
+    "ci_out",
+    "user_options",
+    "covar",
+    "q",
+    "passes",
+    "chain",
+    "lnprob",
+    "acceptance_fraction",
+    "acor",
+)
 
 
 def is_ours(text: str) -> bool:

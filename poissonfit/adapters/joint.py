@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from iminuit.cost import NormalConstraint
 from iminuit.util import describe
 from lmfit import Parameters
 
@@ -22,7 +23,7 @@ from poissonfit.adapters.parameter_reader import (
 from poissonfit.adapters.problem import Problem
 from poissonfit.adapters.result import FitResult
 from poissonfit.adapters.sums import external_term
-from poissonfit.common import Array, InputError, unknown_name
+from poissonfit.common import Array, InputError, unknown_name, warn
 from poissonfit.objective.mapped import on_free_parameters
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW, Term
@@ -136,6 +137,25 @@ class JointResult(Inference):
             *(Cost(a) if isinstance(a, Problem) else a for a in self._addends), table=self._table
         )
 
+    def fit(self, params: Any = None, method: str | None = None, **options: Any) -> None:
+        """Fit again in place, from `params` or the best values so far. `options` go to `minimize`.
+
+        Examples
+        --------
+        >>> cost = pf.make_cost(lambda x, c: c, [3, 5], x=[0, 1], c=1)
+        >>> result = pf.minimize(cost + cost)
+        >>> result.params["c"].set(value=2, max=3)
+        >>> result.fit()
+        >>> result.at_limit
+        ['c']
+        """
+        if isinstance(params, Mapping) and not isinstance(params, Parameters):
+            options, params = {**params, **options}, None
+        start = self.params if params is None else params
+        self.__dict__ = minimize(
+            self._host_cost(), start, method=method or self.method, **options
+        ).__dict__
+
     @functools.cached_property
     def parts(self) -> list[FitPart]:
         """Each cost of the sum, in order, with its share of `chisqr`."""
@@ -175,6 +195,22 @@ class JointResult(Inference):
             if number != drawn[0][0] and ax.get_legend():
                 ax.get_legend().remove()
         return fig
+
+
+def _warn_about_lone_constraints(addends: Sequence[Any], table: ParameterTable) -> None:
+    """A constraint on a name that nothing else uses is most likely misspelt."""
+    constraints = [a for a in addends if isinstance(a, NormalConstraint)]
+    if not 0 < len(constraints) < len(addends):
+        return
+    used = set(table.needed_for(table.derived))
+    for addend in addends:
+        used.update(() if addend in constraints else table.needed_for(describe(addend)))
+    for constraint in constraints:
+        if not used.intersection(names := describe(constraint)):
+            warn(
+                f"No other cost uses {', '.join(names)}, so its constraint has no effect. "
+                "Check the spelling."
+            )
 
 
 def minimize(
@@ -228,6 +264,7 @@ def minimize(
     for name in set(changes) - used:
         raise unknown_name("params", name, total._table.settings)
     check_start(table, table.settings)
+    _warn_about_lone_constraints(total._addends, table)
     if total._addends == [cost] and isinstance(cost, Cost) and cost._problem.aliases is None:
         return FitResult(
             cost._problem.replace(table=table), method, iter_cb, max_nfev, fit_kws

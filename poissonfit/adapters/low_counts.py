@@ -32,7 +32,8 @@ def _toys_for(toys: int | None, cl: float) -> int:
     least = math.ceil(_IN_THE_TAIL / (1 - cl) - 1e-6) if cl < 1 else math.inf
     if least > MOST_TOYS or (toys is None and least > 100_000):
         raise InputError(
-            f"toys: this level needs at least {least:,} toys for each test. Lower it, or pass toys= "
+            f"toys: this level needs at least {least:,} toys for each test. Lower it, or pass "
+            "toys= "
             f"yourself; the limit is {MOST_TOYS:,}."
         )
     toys = max(2000, 2 * int(least)) if toys is None else checked_count(toys, "toys", MOST_TOYS)
@@ -71,12 +72,12 @@ class LowCounts(Outcome):
         return RatioTest(
             objective,
             estimate,
-            *checked_names(objective, name),
+            checked_names(objective, name)[0],
             null,
             toys,
             checked_seed(seed),
             resources,
-        )  # type: ignore[call-arg]
+        )
 
     def _feldman_cousins(
         self,
@@ -145,7 +146,8 @@ class LowCounts(Outcome):
                 )
             if isinstance(getattr(term, "inner", term), FunctionTerm):
                 raise InputError(
-                    "cost: the distribution of iminuit's own cost is not known here. Test the other parts alone."
+                    "cost: the distribution of iminuit's own cost is not known here. Test the "
+                    "other parts alone."
                 )
         if statistic == "pearson" and not all(term.is_plain for term, _ in objective.count_parts()):
             raise InputError(
@@ -278,6 +280,11 @@ class LowCounts(Outcome):
         >>> print(f"{study.summary()['poisson']['c']['profile_coverage']:.1f}")
         0.7
         """
+        if self.kws.get("passes") is not None:
+            raise InputError(
+                "passes: toys are fitted to convergence, not by a fixed number of passes. "
+                "Remove it."
+            )
         objective, estimate = self._minimum()
         objectives = {self._cost_name(): objective}
         return ToyStudy(

@@ -166,14 +166,16 @@ class BatchResult(PickledByValue):
             )
             if changed.any():
                 raise InputError(
-                    f"counts: row {block.start + changed.argmax()} no longer gives the fitted cost; "
+                    f"counts: row {block.start + changed.argmax()} no longer gives the fitted "
+                    "cost; "
                     "the counts or the model have changed. Fit again."
                 )
             ends[..., part], flags[..., part] = end, at_limit
-            undercut += np.count_nonzero(lowest < cost - 0.01)
+            undercut += int(np.count_nonzero(lowest < cost - 0.01))
         if undercut:
             warn(
-                f"The profiles of {undercut} fits fall below their minimum, which is only a local one."
+                f"The profiles of {undercut} fits fall below their minimum, which is only a "
+                "local one."
             )
         return {
             name: Interval(self.values[name], *(a.reshape(self._shape) for a in (*end, *flag)), cl)  # type: ignore[call-arg]
@@ -280,7 +282,8 @@ def fit_many(
         fits.put(slice(block.start, block.stop), found)
     if fits.fractional.any():
         warn(
-            f"counts: {fits.fractional.sum()} rows, the first being row {fits.fractional.argmax()}, "
+            f"counts: {fits.fractional.sum()} rows, the first being row "
+            f"{fits.fractional.argmax()}, "
             "have non-integer counts. Errors are right only for raw counts."
         )
     return BatchResult(chosen, fits, stack.leading, stack.rows, resources)

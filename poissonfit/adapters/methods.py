@@ -30,9 +30,18 @@ _LEAST_SQUARES = ("leastsq", "least_squares")
 _NEED_BOUNDS = ("differential_evolution", "dual_annealing", "shgo")
 _NEED_HESSIAN = ("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
 _METHODS = [
-    "lm", *IWLS, "migrad", "emcee", *_LEAST_SQUARES, "brute", "basinhopping", "ampgo", "dual_annealing",
-    "shgo", *SCALAR_METHODS,
-]  # fmt: skip
+    "lm",
+    *IWLS,
+    "migrad",
+    "emcee",
+    *_LEAST_SQUARES,
+    "brute",
+    "basinhopping",
+    "ampgo",
+    "dual_annealing",
+    "shgo",
+    *SCALAR_METHODS,
+]
 _ALIASES = {long.lower(): short for short, long in SCALAR_METHODS.items()} | {
     "nelder_mead": "nelder"
 }
@@ -158,7 +167,7 @@ class _HostSolver:
                 counted(vector, value)
                 return value
             residual = objective.residual(vector)
-            counted(vector, residual @ residual)
+            counted(vector, float(residual @ residual))
             return np.pad(residual, (0, max(0, len(names) - len(residual))))
 
         def hessian(internal: Array) -> Array:

@@ -40,10 +40,30 @@ _OBJECTS = {kind.__name__: kind for kind in (Histogram, Efficiency, OnOff, Event
 _CONSTRUCTOR = {"degree": "poly_degree", "xknots": "xknots"}
 
 _ARITHMETIC = (
-    ast.Expression, ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.IfExp, ast.Call, ast.keyword,
-    ast.Name, ast.Load, ast.Constant, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod,
-    ast.Pow, ast.BitAnd, ast.BitOr, ast.unaryop, ast.boolop, ast.cmpop,
-)  # fmt: skip
+    ast.Expression,
+    ast.BinOp,
+    ast.UnaryOp,
+    ast.BoolOp,
+    ast.Compare,
+    ast.IfExp,
+    ast.Call,
+    ast.keyword,
+    ast.Name,
+    ast.Load,
+    ast.Constant,
+    ast.Add,
+    ast.Sub,
+    ast.Mult,
+    ast.Div,
+    ast.FloorDiv,
+    ast.Mod,
+    ast.Pow,
+    ast.BitAnd,
+    ast.BitOr,
+    ast.unaryop,
+    ast.boolop,
+    ast.cmpop,
+)
 _HARMLESS = {"min", "max", "abs", "real", "imag", "where", "clip", "float", "sinc"}
 
 
@@ -198,7 +218,8 @@ class Decoder:
                 raise ValueError("an expression is stored as a class")
             if entry["class"] not in _CLASSES:
                 raise InputError(
-                    f"path: the saved fit uses {entry['class']}, which is not installed. Upgrade lmfit."
+                    f"path: the saved fit uses {entry['class']}, which is not installed. "
+                    "Upgrade lmfit."
                 )
             return _CLASSES[entry["class"]](**self.value(entry["arguments"]), **options)
         if entry["prefix"] and entry["prefix"] in self._funcdefs:  # tells two lambdas apart

@@ -234,9 +234,18 @@ class Outcome(PickledByValue):
             return None
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # about errors of zero, which fixed parameters have
-            uvars: dict[str, Any] = self.params.copy().create_uvars(covar=self.covar)
+            uvars: dict[str, Any] = self._finite_copy().create_uvars(covar=self.covar)
         without = {n: ufloat(p.value, math.nan) for n, p in self.params.items() if p.stderr is None}
         return uvars | without
+
+    def _finite_copy(self) -> Parameters:
+        """Copy the parameters, without the expressions that lmfit cannot evaluate here."""
+        table = read_parameters(None, self.params, {})
+        settings = {
+            n: s if math.isfinite(s.value) else s._replace(expr=None, vary=False)
+            for n, s in table.settings.items()
+        }
+        return make_parameters(ParameterTable(settings, table.symbols), {})
 
     def _cost_name(self) -> str:
         names = dict.fromkeys(term.statistic.name for term, _ in self._objective.count_parts())
@@ -268,6 +277,24 @@ class Outcome(PickledByValue):
         }
         return {label: value for label, value in rows.items() if value is not None}
 
+    def summary(self) -> dict[str, Any]:
+        """Return the statistics, parameters and intervals so far as plain data, keyed as in lmfit.
+
+        Examples
+        --------
+        >>> pf.fit(lambda x, c: c, [1, 2], x=[0, 1], c=1).summary()["cost"]
+        'poisson'
+        """
+        names = "method ndata nvarys nfree chisqr redchi aic bic nfev success errorbars message "
+        names += "var_names at_limit"
+        return {name: getattr(self, name) for name in names.split()} | {
+            "cost": self._cost_name(),
+            "params": [parameter.__getstate__() for parameter in self.params.values()],
+            "intervals": [
+                {"name": name, **vars(found)} for (name, *_), found in self._intervals.items()
+            ],
+        }
+
     def dumps(self, **options: Any) -> str:
         """Return the result as JSON, for `load_modelresult`. `options` go to ``json.dumps``.
 
@@ -284,7 +311,7 @@ class Outcome(PickledByValue):
         return int(file.write(self.dumps(**options)))
 
     def _sections(self) -> report.Sections:
-        note = None if self.status == Status.CONVERGED else self.message
+        note = None if self.message == messages.SUCCEEDED else self.message
         return report.Sections(
             self._statistics(), note, self.params, self.at_limit, self._intervals
         )

@@ -6,10 +6,12 @@ parse the expressions. So we copy objects that lmfit built once. The result is o
 
 import copy
 import functools
+import math
 import types
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from lmfit import Parameter, Parameters
 
 from poissonfit.prediction.parameters import ParameterTable, parse
@@ -22,7 +24,7 @@ def _blank() -> Parameters:
 
 @functools.lru_cache(maxsize=4096)
 def _prototype(expression: str | None) -> dict[str, Any]:
-    attributes = vars(Parameter("prototype", 0.0))
+    attributes: dict[str, Any] = vars(Parameter("prototype", 0.0))
     if expression is None:
         return attributes
     tree, names = _blank()._asteval.parse(expression), sorted(parse(expression)[1])
@@ -31,7 +33,8 @@ def _prototype(expression: str | None) -> dict[str, Any]:
 
 def _clone(original: Any) -> Any:
     """Return a copy that shares no list, set or dict with the original."""
-    clone = type(original).__new__(type(original))
+    kind: Any = type(original)
+    clone = kind.__new__(kind)
     vars(clone).update(
         {k: v.copy() if type(v) in (list, set, dict) else v for k, v in vars(original).items()}
     )
@@ -60,6 +63,13 @@ def _new_parameters() -> Parameters:
 
 def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Parameters:
     """Return new Parameters at `values`, whose initial values are the table's."""
+    if not values.keys() >= set(table.derived):
+        with np.errstate(all="ignore"):
+            given = {name: np.float64(value) for name, value in values.items()}
+            values = {
+                n: float(v)
+                for n, v in table.resolve(given, table.needed_for(table.derived)).items()
+            }
     params = _new_parameters()
     symbols = params._asteval.symtable
     symbols.update(table.symbols)
@@ -77,10 +87,10 @@ def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Param
             _val=symbols[name],
             _vary=s.vary and s.expr is None,
             _expr_eval=params._asteval,
+            # lmfit would raise on every read of a ratio whose denominator is zero.
+            _delay_asteval=s.expr is not None and not math.isfinite(symbols[name]),
         )
         dict.__setitem__(params, name, parameter)
-    if not values.keys() >= set(table.derived):
-        params.update_constraints()
     for parameter in params.values():
         parameter.setup_bounds()
     return params

@@ -9,13 +9,13 @@ from lmfit.model import ModelResult
 
 from poissonfit.adapters import file_format, loading
 from poissonfit.adapters.fitting import fit
-from poissonfit.adapters.problem import unknown_keywords
+from poissonfit.adapters.problem import AsGiven, unknown_keywords
 from poissonfit.common import warn
 from poissonfit.statistics.base import Statistic
 
 _ORIGINAL = "_poissonfit_original"
-# Covariance is always computed and never scaled, and arrays are always converted.
-_WITHOUT_EFFECT = ("scale_covar", "calc_covar", "verbose", "coerce_farray")
+# Covariance is always computed and never scaled.
+_NOT_PASSED_ON = ("scale_covar", "calc_covar", "verbose", "coerce_farray")
 
 
 def patch_lmfit() -> None:
@@ -71,7 +71,9 @@ def _fit_with_cost(original: Any) -> Any:
         for name in set(unknown_keywords(self, variables)) - known:
             warn(f"The keyword {name} matches no argument of the model, and is ignored.")
             del variables[name]
-        options = {k: v for k, v in given.items() if k not in ("self", *_WITHOUT_EFFECT)}
+        if not given.get("coerce_farray", True):
+            variables = {name: v if name in known else AsGiven(v) for name, v in variables.items()}
+        options = {k: v for k, v in given.items() if k not in ("self", *_NOT_PASSED_ON)}
         return fit(self, cost=cost, **options, **variables)
 
     return model_fit

@@ -259,9 +259,23 @@ def plot(
     above = fig.add_subplot(grid[0], **(ax_res_kws or {}))
     below = fig.add_subplot(grid[1], sharex=above, **(ax_fit_kws or {}))
     plot_fit(
-        problem, values, below, datafmt, fitfmt, initfmt, xlabel, ylabel, yerr, numpoints, data_kws,
-        fit_kws, init_kws, show_init=show_init, log=log, components=components,
-    )  # fmt: skip
+        problem,
+        values,
+        below,
+        datafmt,
+        fitfmt,
+        initfmt,
+        xlabel,
+        ylabel,
+        yerr,
+        numpoints,
+        data_kws,
+        fit_kws,
+        init_kws,
+        show_init=show_init,
+        log=log,
+        components=components,
+    )
     plot_residuals(problem, values, above, datafmt, data_kws=data_kws, title=title)
     above.set_xlabel("")
     above.tick_params(labelbottom=False)

@@ -80,7 +80,7 @@ def _walkers(
     varied: list[str],
     options: Mapping[str, Any],
 ) -> Array:
-    """Scatter the walkers by the errors; lmfit scatters by the values, which may be zero or huge."""
+    """Scatter the walkers by the errors; lmfit uses the values, which may be zero or huge."""
     seed, count = options.get("seed"), options.get("nwalkers", 100)
     random = seed if isinstance(seed, np.random.RandomState) else np.random.RandomState(seed)
     centre, lower, upper = np.array(
@@ -91,4 +91,4 @@ def _walkers(
         (count, len(varied))
     )
     walkers = np.where(walkers < lower, 2 * lower - walkers, walkers)
-    return np.where(walkers > upper, 2 * upper - walkers, walkers)
+    return np.asarray(np.where(walkers > upper, 2 * upper - walkers, walkers))

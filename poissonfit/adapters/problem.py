@@ -30,6 +30,13 @@ from poissonfit.statistics.names import statistic_for
 
 
 @dataclass(frozen=True)
+class AsGiven:
+    """An independent variable that is not to be converted to float64."""
+
+    value: Any
+
+
+@dataclass(frozen=True)
 class Problem:
     """A model, its data, a statistic and the parameters' settings."""
 
@@ -76,11 +83,11 @@ class Problem:
         response = self.data.response
         if self.aliases is None or not isinstance(response, Convolution):
             return self.data
-        data, names = (
-            copy.copy(self.data),
-            {a: self.aliases.get(getattr(response, a)) for a in ("shift", "background")},
+        data, arguments = copy.copy(self.data), response._arguments()
+        arguments.update(
+            {a: self.aliases.get(getattr(response, a)) for a in ("shift", "background")}
         )
-        data.response = Convolution(**response._arguments() | names)
+        data.response = Convolution(**arguments)
         return data
 
     def inputs(self) -> list[str]:
@@ -149,7 +156,8 @@ def read_problem(
     axes = 0 if data._axes is None else len(data._axes)
     if 0 < axes < data.counts.ndim:
         raise InputError(
-            f"edges: the counts have {data.counts.ndim} dimensions, but there are edges for {axes}. "
+            f"edges: the counts have {data.counts.ndim} dimensions, but there are edges for "
+            f"{axes}. "
             "Give edges for each axis, or fit the rows one by one with pf.fit_many."
         )
 
@@ -170,6 +178,11 @@ def read_problem(
     starts = {name: value for name, value in keywords.items() if name in known}
     variables = {name: copied(value) for name, value in keywords.items() if name not in known}
     if unknown := unknown_keywords(model, variables):
+        if unknown[0] in ("edges", "variances", "mask", "exposure", "response", "systematics"):
+            raise InputError(
+                f"{unknown[0]}: it belongs to the data. Pass pf.Histogram(counts, "
+                f"{unknown[0]}=...)."
+            )
         raise unknown_name("keyword", unknown[0], [*required_variables(model), *model.param_names])
 
     table = read_parameters(model, params, starts, added)
@@ -182,9 +195,10 @@ def read_problem(
     # lmfit adds derived names to a model's own list as a side effect of make_params.
     required = [n for n in model.param_names if n in table.settings or _takes(model, n)]
     check_start(table, dict.fromkeys([*required, *table.settings]))
-    return Problem(
-        model, data, statistic, table, variables, _axis_names(model, table, variables, axes)
-    )
+    axis_names = _axis_names(model, table, variables, axes)
+    if sorted(data._axis_labels) == sorted(axis_names):  # named axes are matched by name
+        axis_names = list(data._axis_labels)
+    return Problem(model, data, statistic, table, variables, axis_names)
 
 
 def unknown_keywords(model: Model, names: Mapping[str, Any]) -> list[str]:
@@ -208,6 +222,8 @@ def is_array(value: Any) -> bool:
 
 def copied(value: Any) -> Any:
     """Copy a numeric array as float64, as lmfit converts it; leave anything else alone."""
+    if isinstance(value, AsGiven):
+        return value.value.copy() if isinstance(value.value, np.ndarray) else value.value
     if not is_array(value):
         return value
     try:

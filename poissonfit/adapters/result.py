@@ -14,7 +14,7 @@ from lmfit.model import ModelResult
 from poissonfit.adapters import evaluation, plots, report
 from poissonfit.adapters.inference import Inference
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.adapters.problem import Problem, read_problem
+from poissonfit.adapters.problem import AsGiven, Problem, read_problem
 from poissonfit.common import Array, FitWarning, InputError, warn
 from poissonfit.data.convert import as_data_like
 from poissonfit.data.events import Events
@@ -23,8 +23,8 @@ from poissonfit.objective.objective import Objective
 from poissonfit.statistics.names import likelihood_of
 
 
-def _refit_with(method: str) -> Callable[..., FitResult]:
-    def refit(self: FitResult, params: Parameters | None = None, **options: Any) -> FitResult:
+def _refit_with(method: str) -> Callable[..., Any]:
+    def refit(self: FitResult, params: Parameters | None = None, **options: Any) -> Any:
         return self.minimize(options.pop("method", method), params, **options)
 
     refit.__doc__ = f"Return ``minimize({method!r}, params)``."
@@ -80,6 +80,8 @@ class FitResult(Inference, ModelResult):  # type: ignore[misc]
     scale_covar = col_deriv = _abort = False
     calc_covar = True
     ier = 0
+    _prepared: Parameters | None = None
+    _parent_cost: float
 
     def __init__(
         self,
@@ -233,6 +235,7 @@ class FitResult(Inference, ModelResult):  # type: ignore[misc]
             and data._likelihood != old.data._likelihood
         ):
             cost = None
+        kept = {name: AsGiven(value) for name, value in kept.items()}
         start = self.params if params is None else params
         problem = read_problem(self.model, data, start, cost, kept | keywords, nan_policy)
         return FitResult(problem, method or self.method, iter_cb, max_nfev, fit_kws, nan_policy)
@@ -252,7 +255,7 @@ class FitResult(Inference, ModelResult):  # type: ignore[misc]
         'nelder'
         """
         limits = {"max_nfev": options.pop("max_nfev", self.max_nfev), "fit_kws": options}
-        prepared = vars(self).pop("_prepared", None)
+        prepared, self._prepared = self._prepared, None
         if prepared is None or params is not None:
             return self._new(None, params, method, None, limits)._run()
         with warnings.catch_warnings():  # one point of a scan, which may well be infeasible
@@ -260,7 +263,7 @@ class FitResult(Inference, ModelResult):  # type: ignore[misc]
             point = self._new(
                 None, prepared, "lm", None, {"iter_cb": None, "max_nfev": None}
             )._run()
-        vars(point)["_parent_cost"] = self.chisqr
+        point._parent_cost = self.chisqr
         return point
 
     leastsq, least_squares = _refit_with("leastsq"), _refit_with("least_squares")
@@ -355,12 +358,10 @@ class FitResult(Inference, ModelResult):  # type: ignore[misc]
 
         Examples
         --------
-        >>> pf.fit(lambda x, c: c, [1, 2], x=[0, 1], c=1).summary()["cost"]
-        'poisson'
+        >>> pf.fit(lambda x, c: c, [1, 2], x=[0, 1], c=1).summary()["model"]
+        'Model(<lambda>)'
         """
-        intervals = [{"name": name, **vars(found)} for (name, *_), found in self._intervals.items()]
-        ours = {"cost": self.cost, "at_limit": list(self.at_limit), "intervals": intervals}
-        return dict(super().summary()) | ours
+        return dict(ModelResult.summary(self)) | super().summary()
 
     def plot_fit(self, ax: Any = None, *args: Any, **options: Any) -> Any:
         """Draw the counts with 68 % Garwood error bars, and the model.

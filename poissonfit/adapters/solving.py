@@ -42,9 +42,9 @@ def solve(
     max_nfev: Any,
     watch: Callable[[Array], bool] | None,
 ) -> Solved:
-    if max_nfev is not None and not (isinstance(max_nfev, numbers.Real) and max_nfev >= 1):
+    if max_nfev is not None and not (isinstance(max_nfev, numbers.Real) and float(max_nfev) >= 1):
         raise InputError(f"max_nfev: got {max_nfev!r}. Pass a positive integer, or None.")
-    limit = None if max_nfev is None or max_nfev == math.inf else int(max_nfev)
+    limit = None if max_nfev is None or max_nfev == math.inf else int(float(max_nfev))
     options = Options(aim=_AIM, max_steps=limit or Options.max_steps, watch=watch)
     start = objective.table.start(objective.names)
     if method in IWLS:
@@ -66,16 +66,19 @@ def _plan(objective: Objective, start: Array, method: str, fit_kws: Mapping[str,
     for term, _ in objective.count_parts():
         if term.statistic is not likelihood_of(term.data):
             raise InputError(
-                f"method: {method!r} converges to the likelihood fit, not to {term.statistic.name!r}. Remove cost=."
+                f"method: {method!r} converges to the likelihood fit, not to "
+                f"{term.statistic.name!r}. Remove cost=."
             )
         if not term.is_plain or term.statistic.name not in ("poisson", "binomial"):
             raise InputError(
-                f"method: {method!r} is for binned counts and efficiencies, without finite templates. Use 'lm'."
+                f"method: {method!r} is for binned counts and efficiencies, without finite "
+                "templates. Use 'lm'."
             )
     if method == "linear_iwls":
         if any(isinstance(term, FunctionTerm | MappedTerm) for term in objective.terms):
             raise InputError(
-                "method: 'linear_iwls' takes only counts and constraints on free parameters. Use 'iwls'."
+                "method: 'linear_iwls' takes only counts and constraints on free parameters. "
+                "Use 'iwls'."
             )
         require_linear(objective, start)
     return iwls.Plan(

@@ -35,7 +35,7 @@ class Stack:
         return [self.part(array, block).reshape(len(block), -1) for array in self.channels]
 
     def part(self, array: Array, block: range) -> Array:
-        """Return consecutive rows, reading no others: reshaping a strided array copies all of it."""
+        """Return consecutive rows, reading no others: reshaping a strided array copies it all."""
         if len(self.leading) <= 1 or array.flags.c_contiguous:
             return array.reshape(self.size, *array.shape[len(self.leading) :])[
                 block.start : block.stop
@@ -123,6 +123,11 @@ def _bare(counts: Any) -> Array:
             "counts: a batch cannot mask different bins in each row. Pass the plain counts, with "
             "like=pf.Histogram(counts[0], mask=...) for a mask that all rows share."
         )
+    if isinstance(counts, list | tuple) and counts and isinstance(counts[0], Data):
+        raise InputError(
+            "counts: pass one array with a row for each data set, and like= one of them for "
+            "the bins."
+        )
     is_ready = isinstance(counts, np.ndarray) and counts.dtype.kind in "biuf"
     return np.asarray(counts) if is_ready else real_array(counts, "counts")
 
@@ -167,4 +172,4 @@ def _is_parameter(model: Any, params: Any, name: str, given: Any, shape: tuple[i
             f"{name}: it could be a start value for each row or a variable for each bin. Put start "
             "values in params, or use lmfit.Model(function, independent_vars=[...])."
         )
-    return per_row
+    return bool(per_row)

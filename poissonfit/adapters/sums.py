@@ -90,7 +90,7 @@ def external_term(cost: Any, table: ParameterTable) -> Term:
     return FunctionTerm(cost, names, table.bounds(names), cost.errordef, cost.ndata)
 
 
-class _Resolved(iminuit.cost.Cost):
+class _Resolved(iminuit.cost.Cost):  # type: ignore[misc]
     """An iminuit cost of derived parameters, as a cost of those that they are derived from.
 
     Minuit would otherwise take a constraint on ``fwhm`` for one on a new, unrelated parameter.

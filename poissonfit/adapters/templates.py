@@ -30,7 +30,7 @@ class TemplateVariance:
 
 
 def template_variance(model: Model, data: Data, statistic: Statistic) -> TemplateVariance | None:
-    """Return the variance if any template has finite statistics, and refuse what cannot be right."""
+    """Return the variance if any template has finite statistics, and refuse what is not right."""
     finite = [c for c in model.components if isinstance(c, TemplateModel) and c.finite_statistics]
     if not finite:
         return None

@@ -85,7 +85,7 @@ class _OnCounts:
         self.releases_gil = is_kernel_bound([objective])
 
     def _load(self, start: Array, channels: Sequence[Array]) -> tuple[Objective, Array, Array]:
-        """Return the objective of these data, which rows can be fitted, and which hold fractions."""
+        """Return these data's objective, which rows can be fitted, and which hold fractions."""
         ((term, _),) = self.objective.count_parts()
         used = term.data._used
         raw = [np.asarray(c) if used is None else np.asarray(c)[:, used] for c in channels]

@@ -48,7 +48,7 @@ def outermost(
     side: int,
     grid: Grid,
 ) -> End:
-    """Walk in from beyond the profile's end at `sigma`; `side` is 0 for the lower, 1 for the upper."""
+    """Walk in from beyond the profile's end at `sigma`; `side` is 0 (lower) or 1 (upper)."""
     with Progress(test.resources.progress, None, "test") as progress:
 
         def tried(hypothesis: Hypothesis) -> Chance:

@@ -93,12 +93,14 @@ def significance(test: RatioTest, by_toys: bool) -> Computed:
     chance = test.chance(null, null, excess if null.root >= 0 else deficit, is_step=False)
     if not test.used_toys and chance.value < 1e-8:
         warn(
-            "The p-value is below the 1e-8 that enumeration resolves; this is the asymptotic significance."
+            "The p-value is below the 1e-8 that enumeration resolves; this is the asymptotic "
+            "significance."
         )
         return significance(test, by_toys=False)
     if test.used_toys and chance.value * test.toys < 1:
         warn(
-            f"None of {test.toys} toys was as extreme, so the significance is at least this. Use more toys."
+            f"None of {test.toys} toys was as extreme, so the significance is at least this. "
+            "Use more toys."
         )
     z = max(float(-ndtri(min(chance.value, 1.0))), 0.0)
     error = chance.error * math.sqrt(2 * math.pi) * math.exp(z * z / 2)
@@ -145,7 +147,8 @@ def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Compute
     end = outermost(test, chance, 1 - cl, float(ndtri(cl)), 1, grid)
     if end.at_limit:
         warn(
-            f"The upper limit of {test.name!r} is its bound, not a limit from the data. Raise the bound."
+            f"The upper limit of {test.name!r} is its bound, not a limit from the data. Raise "
+            "the bound."
         )
     elif not by_toys and math.isfinite(end.value):
         if near_null:

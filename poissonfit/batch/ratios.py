@@ -160,7 +160,7 @@ class RatioTest:
         *,
         is_step: bool = True,
     ) -> Chance:
-        """Return the probability under `truth` that `measure` of the root is as large as observed."""
+        """Return the probability under `truth` that the root's `measure` reaches the observed."""
         search = self.search if self._is_faint(truth) else None
         threshold = measure(np.array(tested.root)) - _TIE
         if (enumerated := self.outcomes(truth.values)) is not None:
@@ -199,7 +199,8 @@ class RatioTest:
     def warn_if_unsettled(self) -> None:
         if self._unsettled > 0.05 * self._fitted:
             warn(
-                f"{self._unsettled / self._fitted:.0%} of the toy fits did not settle, so this result "
+                f"{self._unsettled / self._fitted:.0%} of the toy fits did not settle, so this "
+                "result "
                 "is uncertain. Give bounds to parameters that can run away, such as widths."
             )
 

@@ -43,7 +43,7 @@ class Search:
         hidden = np.flatnonzero(effect[:, 0] < 1e-12 * effect[:, 1])
         if not len(hidden):
             return None
-        axes = [_axis(objective, j, points[:, 1:]) for j in hidden]
+        axes = [_axis(objective, j, points[:, 1:]) for j in hidden.tolist()]
         if np.prod([float(len(axis)) for axis in axes]) <= _MOST_CANDIDATES:
             candidates = np.array(list(itertools.product(*axes))).T
         else:

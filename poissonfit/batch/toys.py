@@ -65,4 +65,4 @@ class ToyIntervalTask(IntervalTask):
 
     def __call__(self, best: Array, *toys: Any) -> tuple[Array, Array, Array, Array]:
         objective = with_toys(self.objective, self._simulator.draw(*toys))
-        return self._ends(objective, np.isfinite(best).all(axis=0), best)
+        return self._ends(objective, np.logical_and.reduce(np.isfinite(best)), best)

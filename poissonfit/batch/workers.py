@@ -47,13 +47,14 @@ class Resources:
             checked_count(self.workers, "workers", _MOST_WORKERS)
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise InputError(
-                f"executor: got {self.executor!r}. Pass a concurrent.futures.Executor or a Dask client."
+                f"executor: got {self.executor!r}. Pass a concurrent.futures.Executor or a "
+                "Dask client."
             )
 
 
 def checked_count(value: Any, argument: str, most: int) -> int:
     if isinstance(value, bool) or not (
-        isinstance(value, numbers.Real) and 1 <= value <= most and value % 1 == 0
+        isinstance(value, numbers.Real) and 1 <= float(value) <= most and float(value) % 1 == 0
     ):
         raise InputError(f"{argument}: got {value!r}. Pass a whole number from 1 to {most:,}.")
     return int(float(value))
@@ -144,8 +145,10 @@ def _dispatch(
             executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
         )
         is_local = isinstance(executor, ThreadPoolExecutor)
-        function = functools.partial(
-            *((_quietly, task) if is_local else (_remotely, by_value(task)))
+        function = (
+            functools.partial(_quietly, task)
+            if is_local
+            else functools.partial(_remotely, by_value(task))
         )
         yield from _submit(executor, function, blocks, arguments, 512)
         return
@@ -161,7 +164,7 @@ def _dispatch(
         if workers > 1 and (
             resources.workers is not None or (number > 1 and left > _WORTH_PROCESSES)
         ):
-            # Unlike multiprocessing, loky needs no `if __name__ == "__main__"` in the user's script.
+            # Unlike multiprocessing, loky needs no `if __name__ == "__main__"` from the user.
             from loky import get_reusable_executor
 
             one_thread = dict.fromkeys(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -57,10 +56,16 @@ def compile_kernel(
     axes are at least `WIDTH` long. `out` takes cost, gradient and matrix, with the fits last.
     """
     arguments = (
-        _floats(2), types.Array(types.boolean, 1, "C", readonly=True), _floats(1), _floats(3), _floats(2),
-        types.UniTuple(_floats(2), channels), types.UniTuple(types.Array(types.int64, 1, "C", readonly=True), channels),
-        types.int64, _floats(2, readonly=False),
-    )  # fmt: skip
+        _floats(2),
+        types.Array(types.boolean, 1, "C", readonly=True),
+        _floats(1),
+        _floats(3),
+        _floats(2),
+        types.UniTuple(_floats(2), channels),
+        types.UniTuple(types.Array(types.int64, 1, "C", readonly=True), channels),
+        types.int64,
+        _floats(2, readonly=False),
+    )
 
     def write(context: Any, builder: Any, signature: Any, args: Sequence[Any]) -> Any:
         def unpack(kind: Any, value: Any) -> Any:
@@ -259,9 +264,9 @@ class _Writer:
                     total.add(model[a] * weight, model[b])
 
         def combined(row: list[tuple[Node, Node]], sums: Callable[[Node], Lanes]) -> Lanes:
-            return functools.reduce(
-                operator.add, (sums(part) * known[factor] for factor, part in row)
-            )
+            first, *rest = (sums(part) * known[factor] for factor, part in row)
+            total: Lanes = sum(rest, first)
+            return total
 
         def product(a: Node, b: Node) -> Lanes:
             return products[(a, b) if (a, b) in products else (b, a)].read()
@@ -274,8 +279,8 @@ class _Writer:
             halves = {a: combined(terms[k], functools.partial(product, a)) for _, a in terms[j]}
             entry = combined(terms[j], halves.__getitem__)
             number = (entry + second_order[j, k] if (j, k) in second_order else entry).total()
-            for a, b in {(j, k), (k, j)}:
-                build.store(number, self._out.address(1 + size + a * size + b, fit))
+            for place in {j * size + k, k * size + j}:
+                build.store(number, self._out.address(1 + size + place, fit))
 
     @contextlib.contextmanager
     def _groups(self, tile: Any) -> Iterator[tuple[Any, Any, Lanes]]:

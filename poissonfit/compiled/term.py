@@ -78,7 +78,8 @@ class CompiledTerm(CountTerm):
         key = _key(self) if self.statistic is self._own else None
         if key is None:
             return super().expand(values, rows, exact)
-        from poissonfit.compiled.kernel import WIDTH, compile_kernel
+        from poissonfit.compiled.kernel import compile_kernel
+        from poissonfit.compiled.lanes import WIDTH
 
         with _lock:
             if key not in _kernels:
@@ -96,9 +97,16 @@ class CompiledTerm(CountTerm):
         numbers = tuple(np.ascontiguousarray(rows * (len(a) > 1), dtype=np.int64) for a in observed)
         out = np.empty((1 + size + size * size, fits))
         _kernels[key](
-            np.ascontiguousarray(values), np.ascontiguousarray(exact), scalars, padded(arrays),
-            padded(weights), observed, numbers, bins, out,
-        )  # fmt: skip
+            np.ascontiguousarray(values),
+            np.ascontiguousarray(exact),
+            scalars,
+            padded(arrays),
+            padded(weights),
+            observed,
+            numbers,
+            bins,
+            out,
+        )
         result = Expansion(out[0], out[1 : 1 + size], out[1 + size :].reshape(size, size, fits))
         if not every(finite := np.isfinite(np.add.reduce(out))):
             invalid = out[0] == np.inf

@@ -29,6 +29,8 @@ class Data:
     exposure: Array | None = None
     response: Any = None
     systematics: Any = None
+    discrete = False
+    _axis_labels: tuple[str, ...] = ()
     _axes: tuple[Array, ...] | None = None
     _used: Array | None = None  # flat numbers of the bins that are fitted; None for all
     _likelihood = "poisson"
@@ -112,7 +114,8 @@ class Data:
     def __repr__(self) -> str:
         """Summarise the data."""
         counts = self._in_use(self.counts)
-        return f"<{type(self).__name__}: {counts.sum():g} counts in {counts.size} of {self.counts.size} bins>"
+        bins = f"{counts.size} of {self.counts.size} bins"
+        return f"<{type(self).__name__}: {counts.sum():g} counts in {bins}>"
 
     def _use(self, mask: ArrayLike | None) -> None:
         """Choose the bins to fit, and check what they hold."""
@@ -155,7 +158,7 @@ class Data:
         return np.asarray(((counts >= 0) & (counts < np.inf)).all(axis=1))
 
     def _first_row(self, leading: int) -> Self:
-        """Return one data set, with the bins in use in any, of a batch that has `leading` axes of rows."""
+        """Return one data set of a batch with `leading` row axes, using every bin any row uses."""
         first = (0,) * leading
         for name, shared in (("mask", self.mask), ("exposure", self.exposure)):
             if shared is not None and not np.array_equal(

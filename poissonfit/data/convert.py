@@ -14,9 +14,8 @@ def as_data(data: Any, *, omit_nan: bool = False) -> Data:
     """Return `data` as one of our data objects. `omit_nan` masks counts that are NaN."""
     if isinstance(data, Data):
         return data
-    counts, edges, variances = unpack(data)
-    mask = ~np.isnan(np.atleast_1d(real_array(counts, "counts"))) if omit_nan else None
-    return Histogram(counts, edges, variances, mask)
+    mask = ~np.isnan(np.atleast_1d(real_array(unpack(data).counts, "counts"))) if omit_nan else None
+    return Histogram(data, mask=mask)
 
 
 def as_data_like(data: Any, earlier: Data, *, omit_nan: bool = False) -> Data:

@@ -1,6 +1,6 @@
 """Read NumPy histogram tuples and UHI histograms."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,15 +8,26 @@ from poissonfit.common import Array, InputError
 from poissonfit.data.checks import real_array
 
 
-def unpack(data: Any) -> tuple[Any, Any, Any]:
-    """Return counts, edges and variances. Bare counts have None for the last two."""
+class Unpacked(NamedTuple):
+    """What a foreign histogram holds. Bare counts have nothing else."""
+
+    counts: Any
+    edges: Any = None
+    variances: Any = None
+    discrete: bool = False
+    labels: tuple[str, ...] = ()
+
+
+def unpack(data: Any) -> Unpacked:
     if is_numpy_histogram(data):
-        return data[0], data[1] if len(data) == 2 else data[1:], None
+        # matplotlib's hist adds what it drew.
+        one_axis = len(data) == 2 or (len(data) == 3 and np.ndim(data[0]) == 1)
+        return Unpacked(data[0], data[1] if one_axis else data[1 : 1 + np.ndim(data[0])])
     if hasattr(data, "InheritsFrom"):
         return _from_uhi(_from_root(data))
     if hasattr(data, "axes") and callable(getattr(data, "values", None)):
         return _from_uhi(data)
-    return data, None, None
+    return Unpacked(data)
 
 
 def is_numpy_histogram(data: Any) -> bool:
@@ -36,7 +47,7 @@ def _from_root(histogram: Any) -> Any:
     return ensure_plottable_histogram(histogram)
 
 
-def _from_uhi(histogram: Any) -> tuple[Array, list[Array], Any]:
+def _from_uhi(histogram: Any) -> Unpacked:
     kind = getattr(histogram.kind, "value", histogram.kind)
     if kind != "COUNT":
         raise InputError(
@@ -61,13 +72,20 @@ def _from_uhi(histogram: Any) -> tuple[Array, list[Array], Any]:
             "data: this histogram holds weights, but its variances were lost. Call Sumw2() before "
             "filling it, or pass pf.Histogram(h.values(), edges, variances=...)."
         )
-    return counts, edges, None if is_raw else variances
+    discrete = {isinstance(axis[0], int | np.integer) for axis in histogram.axes}
+    if len(discrete) > 1:
+        raise InputError(
+            "data: it mixes integer and continuous axes. Select one value of the integer "
+            "axis, or pass h.values() with coordinates."
+        )
+    labels = tuple(str(getattr(axis, "name", "")) for axis in histogram.axes)
+    return Unpacked(counts, edges, None if is_raw else variances, discrete.pop(), labels)
 
 
 def _axis_edges(axis: Any, number: int) -> Array:
     items = [axis[i] for i in range(len(axis))]
     if all(isinstance(item, int | np.integer) for item in items):
-        # An integer k stands for k ± 0.5, so that the model is read at k.
+        # An integer k stands for k ± 0.5.
         items = [(item - 0.5, item + 0.5) for item in items]
     if not any(isinstance(item, str) for item in items):
         ends = real_array(items, "data").reshape(-1, 2)

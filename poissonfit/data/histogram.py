@@ -44,6 +44,9 @@ class Histogram(Data):
     systematics : array_like or callable, optional
         The covariance matrix of correlated errors on the counts, or a function that
         returns it from the expected counts. It needs ``method="iwls"``.
+    discrete : bool, optional
+        Read the model at each bin's centre instead of integrating it, as for
+        the probabilities of whole numbers. A UHI integer axis sets this.
 
     Examples
     --------
@@ -65,10 +68,16 @@ class Histogram(Data):
         exposure: ArrayLike | None = None,
         response: Any = None,
         systematics: Any = None,
+        *,
+        discrete: bool = False,
     ) -> None:
         if edges is None:
-            counts, edges, own_variances = unpack(counts)
-            variances = own_variances if variances is None else variances
+            counts, edges, own_variances, is_discrete, self._axis_labels = unpack(counts)
+            variances, discrete = (
+                own_variances if variances is None else variances,
+                discrete or is_discrete,
+            )
+        self.discrete = bool(discrete)
         self.counts = checks.count_array(counts, "counts")
         shape = model_shape = self.counts.shape
         if response is not None:
@@ -152,7 +161,7 @@ class Histogram(Data):
         >>> pf.Histogram([1, 2, 3, 4], [0, 1, 2, 3, 4]).select(1, 3).counts
         array([2., 3.])
         """
-        return Histogram(**reshaping.selected(self._arguments(), low, high, axis))
+        return self._remade(reshaping.selected(self._arguments(), low, high, axis))
 
     def rebin(self, bins: int | ArrayLike, *, axis: int | None = None) -> Histogram:
         """Return the histogram with every `bins` bins merged, or with only the edges `bins`.
@@ -164,10 +173,15 @@ class Histogram(Data):
         >>> pf.Histogram([1, 2, 3, 4], [0, 1, 2, 3, 4]).rebin(2).counts
         array([3., 7.])
         """
-        return Histogram(**reshaping.rebinned(self._arguments(), bins, axis))
+        return self._remade(reshaping.rebinned(self._arguments(), bins, axis))
+
+    def _remade(self, arguments: dict[str, Any]) -> Histogram:
+        other = Histogram(**arguments)
+        other._axis_labels = self._axis_labels
+        return other
 
     def _arguments(self) -> dict[str, Any]:
-        kept = ("variances", "mask", "exposure", "response", "systematics")
+        kept = ("variances", "mask", "exposure", "response", "systematics", "discrete")
         return {
             "counts": self.counts,
             "edges": self._axes,
@@ -182,12 +196,12 @@ class Histogram(Data):
         if self.variances is None:
             return (self.counts,)
         variances = self._zero_if_masked(self.variances)
-        known = np.ma.masked_array(
-            self.counts / np.where(variances > 0, variances, 1.0), variances <= 0
+        scales = self.counts / np.where(variances > 0, variances, np.nan)
+        rows = scales.reshape(*scales.shape[:leading], -1)
+        typical = np.nanmedian(
+            np.where(np.isnan(rows).all(axis=-1, keepdims=True), 1.0, rows), -1, keepdims=True
         )
-        rows = known.reshape(*known.shape[:leading], -1)
-        typical = np.ma.filled(np.ma.median(rows, axis=-1, keepdims=True), 1.0)
-        return self.counts, np.where(rows.mask, typical, rows.data).reshape(known.shape)
+        return self.counts, np.where(np.isnan(rows), typical, rows).reshape(scales.shape)
 
     def _check(self) -> Array | None:
         checks.check_counts(self.counts, self.mask)
@@ -252,13 +266,17 @@ class Histogram(Data):
             np.where(means > 1e8, -0.5 * (counts - means) ** 2 / means, exact)
         )
 
-    def _with_counts(self, new: Histogram) -> Histogram:
+    def _with_counts(self, new: Histogram) -> Any:
         """Return this measurement with the counts of `new`, and without the bins that it masks."""
         if self.variances is not None:
             return Data._with_counts(self, new)
         gaps = np.zeros(self.counts.shape, dtype=bool) if self.mask is None else ~self.mask
         gaps &= np.isfinite(self.counts)  # a bin that was masked for being NaN is so no longer
-        facts = self._arguments() | {"counts": None, "mask": None}
+        facts = self._arguments() | {
+            "counts": None,
+            "mask": None,
+            "discrete": self.discrete or None,
+        }
         if not gaps.any() and all(fact is None for fact in facts.values()):
             return new
         if new.counts.shape != self.counts.shape:
@@ -267,4 +285,4 @@ class Histogram(Data):
                 f"{self.counts.shape}. Pass a pf.Histogram with its own edges, mask and exposure."
             )
         mask = ~gaps if new.mask is None else new.mask & ~gaps
-        return Histogram(**facts | {"counts": new.counts, "mask": None if mask.all() else mask})
+        return self._remade(facts | {"counts": new.counts, "mask": None if mask.all() else mask})

@@ -75,7 +75,8 @@ class OnOff(Data):
         )
         if self.off.counts.shape != self.counts.shape:
             raise InputError(
-                f"off: its shape is {self.off.counts.shape}, but that of on is {self.counts.shape}. "
+                f"off: its shape is {self.off.counts.shape}, but that of on is "
+                f"{self.counts.shape}. "
                 "Give both the same bins."
             )
         if self.off.exposure is not None or self.off.response is not None:
@@ -90,6 +91,7 @@ class OnOff(Data):
             and not checks.same_axes(self.on._axes, self.off._axes)
         ):
             raise InputError("off: its edges differ from those of on. Give both the same bins.")
+        self.discrete, self._axis_labels = self.on.discrete, self.on._axis_labels
         self.ratio = checks.frozen(checks.per_bin(ratio, self.counts.shape, "ratio"))
         masks = [part.mask for part in (self.on, self.off) if part.mask is not None]
         self._use(np.logical_and.reduce(masks) if masks else None)

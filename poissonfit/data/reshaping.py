@@ -44,7 +44,8 @@ def selected(arguments: dict[str, Any], low: Any, high: Any, axis: Any) -> dict[
     inside = (centres >= low) & (centres <= high)
     if not inside.any():
         raise InputError(
-            f"low, high: no bin has its centre there. Choose within {centres[0]:g} to {centres[-1]:g}."
+            f"low, high: no bin has its centre there. Choose within {centres[0]:g} to "
+            f"{centres[-1]:g}."
         )
     if edges is None or arguments["response"] is not None or arguments["systematics"] is not None:
         # These tie the bins to each other or to x=, so all of them stay.
@@ -65,9 +66,10 @@ def rebinned(arguments: dict[str, Any], bins: Any, axis: Any) -> dict[str, Any]:
         raise InputError(
             "bins: a convolution or systematics cannot be rebinned. Rebin first, and then add them."
         )
-    if edges is None and response is None:
+    if (edges is None or arguments["discrete"]) and response is None:
         raise InputError(
-            "bins: without edges, a model gives counts at points, which cannot be merged. Give the edges."
+            "bins: without edges or on a discrete axis, a model gives counts at points, which "
+            "cannot be merged. Give the edges."
         )
     cuts = _cuts(bins, edges, length)
 
@@ -102,7 +104,8 @@ def _cuts(bins: Any, edges: Array | None, length: int) -> Array:
     if np.ndim(bins) == 0:
         if not (isinstance(bins, numbers.Integral) and int(bins) >= 1 and length % int(bins) == 0):
             raise InputError(
-                f"bins: {bins!r} does not divide the {length} bins. Select a range first, or pass edges."
+                f"bins: {bins!r} does not divide the {length} bins. Select a range first, or "
+                "pass edges."
             )
         return np.arange(0, length + 1, int(bins))
     old, new = np.arange(length + 1.0) if edges is None else edges, real_array(bins, "bins")
@@ -112,4 +115,4 @@ def _cuts(bins: Any, edges: Array | None, length: int) -> Array:
         raise InputError(
             "bins: counts cannot be split. Pass two or more of the old edges, in order."
         )
-    return cuts
+    return np.asarray(cuts)

@@ -39,6 +39,11 @@ class Convolution:
     array([ 0.,  5., 10.,  5.,  0.])
     """
 
+    origin: int
+    shift: str | None
+    background: str | None
+    periodic: bool
+
     def __init__(
         self,
         kernel: ArrayLike,
@@ -91,7 +96,8 @@ def checked_response(response: Any, bins: int) -> Any:
         entries = matrix = checks.frozen(checks.real_array(response, "response"))
     if matrix.ndim != 2 or matrix.shape[0] != bins or not matrix.shape[1]:
         raise InputError(
-            f"response: its shape is {matrix.shape}. It needs a row for each of the {bins} measured "
+            f"response: its shape is {matrix.shape}. It needs a row for each of the {bins} "
+            "measured "
             "bins and a column for each bin of the model; perhaps transpose it. For a kernel, use "
             "pf.Convolution."
         )

@@ -14,7 +14,8 @@ def checked_systematics(systematics: Any, bins: int) -> Any:
     """Return a function as it is, and a checked copy of a matrix."""
     if bins > _MOST_BINS:
         raise InputError(
-            f"systematics: the limit is {_MOST_BINS} bins, and there are {bins}. Rebin or select a range."
+            f"systematics: the limit is {_MOST_BINS} bins, and there are {bins}. Rebin or "
+            "select a range."
         )
     return systematics if callable(systematics) else checked_covariance(systematics, bins)
 
@@ -34,5 +35,6 @@ def checked_covariance(matrix: Any, bins: int) -> Array:
     except np.linalg.LinAlgError:
         pass
     raise InputError(
-        "systematics: a covariance must be finite, symmetric and positive semi-definite. Correct it."
+        "systematics: a covariance must be finite, symmetric and positive semi-definite. "
+        "Correct it."
     )

@@ -22,7 +22,7 @@ def _linear_sigma(d: Array, minus: Array, plus: Array) -> Array:
 
 
 def _linear_variance(d: Array, minus: Array, plus: Array) -> Array:
-    return np.maximum(minus * plus + (plus - minus) * d, 0.0)
+    return np.asarray(np.maximum(minus * plus + (plus - minus) * d, 0.0))
 
 
 # The variance at a distance d from a measurement. Each makes d² / variance equal 1 at both errors.

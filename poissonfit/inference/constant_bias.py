@@ -118,7 +118,9 @@ def constant_bias(
 def _log_transform(exponents: Array, chance: Array) -> Array:
     """Return ln E[exp(-z)] for each row of `exponents`, accurately at both extremes."""
     change = np.expm1(-exponents) @ chance
-    return np.where(change > -0.5, np.log1p(change), np.log(np.exp(-exponents) @ chance))
+    return np.asarray(
+        np.where(change > -0.5, np.log1p(change), np.log(np.exp(-exponents) @ chance))
+    )
 
 
 def _of_ratio(top: Array, bottom: Array, chance: Array, bins: float) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class Estimate(Minimum):
 
 
 def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
-    """Add the covariance to converged fits, and withdraw the status of those that are no minimum."""
+    """Add the covariance to converged fits, and withdraw the status of false minima."""
     values, hessian = minimum.values, minimum.hessian
     size, fits = values.shape
     converged = minimum.converged

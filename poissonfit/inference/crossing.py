@@ -84,9 +84,21 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
     )
     zero, far = np.zeros(count), np.full(count, np.inf)
     state = _Search(
-        np.arange(count), bound, room, zero, zero, paths.values, far, far, zero, paths.values,
-        paths.lean, np.minimum(paths.guess, room), zero + 3, zero > 0,
-    )  # fmt: skip
+        np.arange(count),
+        bound,
+        room,
+        zero,
+        zero,
+        paths.values,
+        far,
+        far,
+        zero,
+        paths.values,
+        paths.lean,
+        np.minimum(paths.guess, room),
+        zero + 3,
+        zero > 0,
+    )
     going = (room > 0).nonzero()[0]
     for round_number in range(_MOST_ROUNDS):
         if not len(going):
@@ -126,11 +138,16 @@ def _probe(profile: FreeProfile | DerivedProfile, state: _Search, paths: Paths) 
     miss = paths.sigma - root
     # Distance as a parabola in the root: through here, with this slope, and through the minimum.
     rate = 2 * root / (paths.direction * found.slope)
+    rate = np.where(has_slope := np.isfinite(rate), rate, reached / root)
     bend = (rate - reached / root) / root
     correction = bend * miss * miss
     crossing = reached + rate * miss + correction * (np.abs(miss) < 0.3 * root)
     nearby = np.abs(miss) / np.minimum(paths.sigma, 1.0)
-    smooth = (nearby < _NEAR) & (np.abs(correction) < 2e-4 * rate) & (rate < 2 * reached / root)
+    smooth = (
+        (nearby < _NEAR * has_slope + 1e-3)
+        & (np.abs(correction) < 2e-4 * rate)
+        & (rate < 2 * reached / root)
+    )
     sound = found.settled & (np.abs(crossing - reached) < 0.1 * reached) & (crossing < state.room)
     close = (sound & smooth) | (found.settled & (nearby < 1e-4))
     # A fit that did not settle overstates the rise, so only a low value from it can be trusted.
@@ -165,7 +182,9 @@ def _other_ends(ends: Ends, state: _Search, paths: Paths, probe: _Probe, levelle
         1e-6 * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(end))
     )
     narrow = state.outer - state.inner <= resolution
-    on_bound = probe.inside & (probe.distance >= state.room)
+    # A spring stops just short of a derived quantity's own bound.
+    on_bound = probe.inside & (state.distance >= state.room) & (probe.distance > 0.99 * state.room)
+    on_bound &= (probe.distance >= state.room) | ~(probe.crossing < state.room)
     # A derived quantity that does not follow its target has met a limit of the parameters.
     blocked = probe.inside & probe.settled & (probe.distance < 0.5 * state.distance)
     endless = probe.inside & levelled & (probe.distance > _NO_END * paths.guess)

@@ -37,7 +37,7 @@ def gradients(
 
 
 def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
-    """Return every derived parameter and its error, which is NaN if it rests on one without."""
+    """Return every derived parameter and its error, which is NaN if it rests only on limits."""
     errors = estimate.errors
     missing = np.isnan(errors)
     scale = (
@@ -51,5 +51,6 @@ def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array
     if some(missing):
         for row, name in enumerate(table.derived):
             uses = np.isin(objective.names, table.needed_for([name]))
-            variances[row, missing[uses].any(axis=0)] = np.nan
+            is_held = missing[uses].any(axis=0) & (variances[row] == 0)
+            variances[row, is_held | estimate.undetermined[uses].any(axis=0)] = np.nan
     return values, np.sqrt(np.maximum(variances, 0.0))

@@ -9,6 +9,7 @@ import numpy as np
 from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate, verify
 from poissonfit.objective.objective import Objective
+from poissonfit.solvers.kinks import settle_on_kink, spiky
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
 from poissonfit.solvers.minimum import Minimum, Status
@@ -37,7 +38,7 @@ def estimate(
     restart: bool = True,
 ) -> Fitted:
     """Fit from each column of `start`."""
-    result = verify(objective, solver(objective, start, rows, options), rows)
+    result = _verified(objective, solver(objective, start, rows, options), rows)
     while True:
         _mark_unbounded(objective, result, rows)
         if restart and len(start):
@@ -50,16 +51,23 @@ def estimate(
         if finer is objective or result.status[0] == Status.ABORTED:
             break
         objective, spent = finer, result.evaluations
-        result = verify(objective, solver(objective, result.values, rows, options), rows)
+        result = _verified(objective, solver(objective, result.values, rows, options), rows)
         result.evaluations += spent
     return Fitted(result, objective, inaccurate)
+
+
+def _verified(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
+    if not objective.is_smooth and len(minimum.values):
+        for column in spiky(objective, minimum, rows).tolist():
+            settle_on_kink(objective, minimum, column, rows, objective.lower, objective.upper)
+    return verify(objective, minimum, rows)
 
 
 def _restart(
     objective: Objective, result: Estimate, start: Array, rows: Array, options: Options
 ) -> None:
     """Fit again from other starts where the first try is in doubt, and keep what is better."""
-    doubtful = ~result.success | _faint(objective, rows)
+    doubtful = ~result.success | _may_be_local(objective, result, rows)
     if not some(doubtful):
         return
     failed = np.flatnonzero(doubtful & (result.status <= Status.INFEASIBLE))
@@ -69,7 +77,9 @@ def _restart(
     size, tries, _ = starts.shape
     again = np.tile(rows[failed], tries)
     options = dataclasses.replace(options, near=False, watch=None, max_steps=100, damping=1.0)
-    found = verify(objective, minimise(objective, starts.reshape(size, -1), again, options), again)
+    found = _verified(
+        objective, minimise(objective, starts.reshape(size, -1), again, options), again
+    )
     # At equal cost a verified minimum is better; at a higher cost it is only a local one.
     score = found.cost + 0.01 * ~found.success
     best = score.reshape(tries, -1).argmin(axis=0) * len(failed) + np.arange(len(failed))
@@ -81,8 +91,8 @@ def _restart(
     _mark_unbounded(objective, result, rows)
 
 
-def _faint(objective: Objective, rows: Array) -> Array:
-    """Return which data have so few counts, or so little structure, that chance makes minima."""
+def _may_be_local(objective: Objective, result: Estimate, rows: Array) -> Array:
+    """Return the fits where chance makes minima: on a kink, with few counts or little structure."""
     terms = [term for term, _ in objective.count_parts()]
     if all(term.prediction.is_linear for term in terms):
         return np.zeros(len(rows), dtype=bool)
@@ -92,7 +102,7 @@ def _faint(objective: Objective, rows: Array) -> Array:
         own, excess = term.data._strength(term.observed[0])
         total, structure = total + own, structure + excess
     faint: Array = ~(np.minimum(total, structure) >= _FAINT * len(objective.names))
-    return faint.take(rows, mode="clip")
+    return np.asarray(faint.take(rows, mode="clip") | result.kinked)
 
 
 def _mark_unbounded(objective: Objective, result: Estimate, rows: Array) -> None:

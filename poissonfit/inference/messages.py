@@ -13,6 +13,12 @@ INACCURATE = (
     "or noise inside a bin. Use narrower bins, or give its integral with pf.cumulative."
 )
 
+SUCCEEDED = "Fit succeeded."
+_KINKED = (
+    " The cost is not smooth at the minimum, so standard errors rest on first derivatives alone; "
+    "quote intervals() instead."
+)
+
 _FAILURES = {
     Status.STALLED: (
         "The fit stalled at a point that is not a smooth minimum. Try other start values; if the "
@@ -42,9 +48,9 @@ def describe(objective: Objective, estimate: Estimate) -> str:
     """Return the message for the first fit of an estimate."""
     status = Status(estimate.status[0])
     if status == Status.CONVERGED:
-        return "Fit succeeded."
+        return SUCCEEDED + _KINKED * bool(estimate.kinked[0])
     if status == Status.AT_LIMIT:
-        return _at_limit(objective, estimate)
+        return _at_limit(objective, estimate) + _KINKED * bool(estimate.kinked[0])
     if status == Status.INFEASIBLE:
         return _infeasible(objective, estimate.values)
     if status == Status.DEGENERATE:
@@ -52,13 +58,30 @@ def describe(objective: Objective, estimate: Estimate) -> str:
         return (
             f"The fit is degenerate: the data do not determine {names}, so there is no covariance. "
             "Fix or remove a parameter that duplicates another or has no effect; if a component "
-            "has vanished or run away, try other start values or set bounds."
-        )
+            "has vanished or run away, try other start values or set bounds. For a polynomial far "
+            "from x = 0, subtract the middle of the range from x."
+        ) + _clipped(objective, estimate.values)
     return _FAILURES[status] + _vanishing(objective, estimate.values) * (status == Status.STALLED)
 
 
+def _clipped(objective: Objective, values: Array) -> str:
+    table = objective.table
+    derived = table.compute(table.derived, objective.names, values)[:, 0]
+    limited = [
+        n
+        for n, v in zip(table.derived, derived, strict=True)
+        if v in (table.settings[n].min, table.settings[n].max)
+    ]
+    if not limited:
+        return ""
+    return (
+        f" The expression of {', '.join(limited)} is clipped at its bound, as in lmfit; "
+        "bound a free parameter instead."
+    )
+
+
 def _at_limit(objective: Objective, estimate: Estimate) -> str:
-    message = "Fit succeeded."
+    message = SUCCEEDED
     if estimate.edges[0] is not None:
         nearest = []
         for term, place in objective.count_parts():
@@ -67,7 +90,10 @@ def _at_limit(objective: Objective, estimate: Estimate) -> str:
                 gaps = np.abs(expected - end)
                 nearest.append((gaps.min(), end, term.data._label(int(gaps.argmin()))))
         _, end, label = min(nearest)
-        message += f" It lies on the edge of the valid region: the model is at its limit of {end:g} in {label}."
+        message += (
+            " It lies on the edge of the valid region: "
+            f"the model is at its limit of {end:g} in {label}."
+        )
     names = named(objective, estimate.at_limit)
     if names:
         message += f" At a limit, and so without a standard error: {', '.join(names)}."
@@ -95,8 +121,6 @@ def _infeasible(objective: Objective, values: Array) -> str:
 def _vanishing(objective: Objective, values: Array) -> str:
     for term, place in objective.count_parts():
         expected = term.prediction.expected(values[place])[0]
-        if term.statistic.name == "wstat":
-            return " Bins that are empty both on and off put a kink at zero signal; bound it with min=0."
         vanishing = (expected < 1e-100) & (term.observed[0][0] > 0)
         if vanishing.any() and term.statistic.name in ("poisson", "unbinned"):
             label = term.data._label(int(vanishing.argmax()))

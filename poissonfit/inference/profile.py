@@ -61,7 +61,13 @@ class FreeProfile:
         start[place], held[place] = targets, True
         found = held_minimum(self.objective, start, self.rows[paths], held)
         cost, settled = lowest_cost(found)
-        return ProfilePoint(targets, cost, found.gradient[place], found.values, settled)
+        return ProfilePoint(
+            targets,
+            cost,
+            np.where(found.kinked, np.nan, found.gradient[place]),
+            found.values,
+            settled,
+        )
 
 
 class _Spring(Term):

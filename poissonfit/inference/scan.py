@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every
 from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.derived import gradients
 from poissonfit.inference.profile import DerivedProfile, FreeProfile, ProfilePoint
 from poissonfit.objective.objective import Objective
+from poissonfit.solvers.linear_algebra import diagonal
 
 
 def scan(objective: Objective, estimate: Estimate, name: str, targets: Array) -> ProfilePoint:
@@ -28,9 +30,27 @@ def profile_at(
     objective: Objective, best: Array, rows: Array, name: str, targets: Array, start: Array
 ) -> ProfilePoint:
     """Return the profile of each of many fits, whose minima are `best`, at its own target."""
-    origins = objective.table.compute([name], objective.names, best)[0]
-    found = _profile(objective, name, rows, origins).at(np.arange(len(rows)), targets, start)
-    short = targets - found.quantity  # as a spring stops just short of its target
+    paths = np.arange(len(rows))
+    if name in objective.names:
+        return _profile(objective, name, rows, targets).at(paths, targets, start)
+    # The spring's stiffness follows the quantity's error near the target: the best fit may be at
+    # an infinite value of it.
+    errors = np.sqrt(2 / diagonal(objective.expand(start, rows, rows < 0).hessian))
+    errors = np.where(np.isfinite(errors), errors, 0.0)
+    slopes = gradients(objective, [name], start, errors + 1e-30)[1][0]
+    scale = np.sqrt(np.nansum((slopes * errors) ** 2, axis=0))
+    scale = np.where(
+        scale > 0,
+        scale,
+        np.abs(targets - objective.table.compute([name], objective.names, best)[0]),
+    )
+    aims = targets
+    for _ in range(6):  # it stops short, so aim further by as much
+        found = DerivedProfile(objective, name, rows, aims - scale).at(paths, aims, start)
+        short = np.nan_to_num(targets - found.quantity)
+        if every(np.abs(short) <= 1e-4 * scale):
+            break
+        aims, start = aims + short, found.values
     found.cost = found.cost + np.where(short != 0, found.slope * short, 0.0)
     return found
 

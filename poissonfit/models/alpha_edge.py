@@ -36,7 +36,7 @@ class AlphaEdgeModel(Model):  # type: ignore[misc]
 
     def __init__(self, prefix: str = "", **options: Any) -> None:
         super().__init__(alpha_edge, prefix=prefix, **options)
-        self.set_param_hint("amplitude", min=0)
+        self.set_param_hint(f"{prefix}amplitude", min=0)
 
     def guess(self, data: Any, x: Any = None, **values: float) -> Parameters:
         """Estimate start values from counts at `x`, or from a histogram with edges.

@@ -18,7 +18,8 @@ def points_of(data: Any, x: Any) -> tuple[Array, Array]:
         x, heights = (edges[:-1] + edges[1:]) / 2, heights / np.diff(edges)
     if x is None or np.shape(x) != heights.shape or heights.ndim != 1 or heights.size < 3:
         raise InputError(
-            "x: a guess needs three or more bins in one dimension. Pass x=, or a histogram with edges."
+            "x: a guess needs three or more bins in one dimension. Pass x=, or a histogram "
+            "with edges."
         )
     positions = measured._in_use(real_array(x, "x"))
     order = np.argsort(positions)

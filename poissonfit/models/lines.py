@@ -78,7 +78,8 @@ class LineComplexModel(Model):  # type: ignore[misc]
             or not (np.isfinite(table).all() and (table[1:] > 0).all())
         ):
             raise InputError(
-                "energies, widths, areas: pass finite numbers for each line, with positive widths and areas."
+                "energies, widths, areas: pass finite numbers for each line, with positive "
+                "widths and areas."
             )
         self.energies, self.widths, self.areas = table
         self._constructor: dict[str, Any] = {
@@ -125,10 +126,10 @@ class LineComplexModel(Model):  # type: ignore[misc]
 
         self._without_tail = line_complex
         super().__init__(tailed_line_complex if tail else line_complex, prefix=prefix, **options)
-        self.set_param_hint("resolution", min=0)
+        self.set_param_hint(f"{prefix}resolution", min=0)
         if tail:
-            self.set_param_hint("tail_fraction", min=0, max=1)
-            self.set_param_hint("tail_length", min=0)
+            self.set_param_hint(f"{prefix}tail_fraction", min=0, max=1)
+            self.set_param_hint(f"{prefix}tail_length", min=0)
 
     def guess(self, data: Any, x: Any = None, **values: float) -> Parameters:
         """Estimate start values from counts at `x`, or from a histogram with edges.

@@ -54,7 +54,8 @@ class TemplateModel(Model):  # type: ignore[misc]
             or not shape.counts.any()
         ):
             raise InputError(
-                "template: pass counts that are not all zero, with no more than edges and variances."
+                "template: pass counts that are not all zero, with no more than edges and "
+                "variances."
             )
         axes = shape._axes
         if axes is not None and not len(axes) == shape.counts.ndim <= 3:
@@ -74,7 +75,7 @@ class TemplateModel(Model):  # type: ignore[misc]
         dimensions = len(axes) if axes else 1
         defaults = {"name": "template", "independent_vars": list("xyz"[:dimensions])}
         super().__init__(functions[dimensions - 1], prefix=prefix, **defaults | options)
-        self.set_param_hint("amplitude", value=float(shape.counts.sum()), min=0)
+        self.set_param_hint(f"{prefix}amplitude", value=float(shape.counts.sum()), min=0)
 
     def guess(self, data: Any, x: Any = None, **values: float) -> Parameters:
         """Start with a yield of all the counts in `data`.

@@ -35,6 +35,11 @@ class Objective:
     def ndata(self) -> float:
         return sum(term.ndata for term in self.terms)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the cost is known to have continuous second derivatives."""
+        return all(t.prediction.is_smooth and t.statistic._is_smooth for t, _ in self.count_parts())
+
     def with_terms(self, terms: Sequence[Term]) -> Objective:
         return Objective(terms, self.table, self.names)
 

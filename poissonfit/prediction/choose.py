@@ -13,7 +13,7 @@ from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import Convolved, Folded
 from poissonfit.prediction.integration import Integrated
 from poissonfit.prediction.prediction import Prediction, Sampled
-from poissonfit.prediction.sampling import Bins, EdgeDifferences, Sampling
+from poissonfit.prediction.sampling import Bins, EdgeDifferences, Quadrature, Sampling, gauss_rule
 from poissonfit.prediction.unbinned import EventsAndCells
 
 
@@ -23,7 +23,9 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
         return _unbinned(curve, data, start)
     bins = Bins(data, masked_too=masked_too)
     if data.response is not None:
-        inner = predict(curve, Histogram(np.zeros(data._model_bins), data._axes), start)
+        inner = predict(
+            curve, Histogram(np.zeros(data._model_bins), data._axes, discrete=data.discrete), start
+        )
         is_convolution = isinstance(data.response, Convolution)
         return (Convolved if is_convolution else Folded)(inner, bins, data.response)
     if bins.axes is None:
@@ -34,6 +36,8 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
         return Sampled(curve, Sampling(curve, bins), start)
     if curve.function.is_cumulative:
         return Sampled(curve, EdgeDifferences(curve, bins), start)
+    if data.discrete:
+        return Sampled(curve, Quadrature(curve, bins, gauss_rule(1)), start)
     return refined(Integrated(curve, bins, start), start)[0]
 
 

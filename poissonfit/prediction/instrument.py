@@ -96,7 +96,7 @@ class Convolved(_Downstream):
     def _convolve(self, stack: Array, pairs: Pairs, values: Array, order: int) -> Derivatives:
         size = len(values) * bool(order)
         model = _entries(scipy.fft.rfft(stack, self._size), pairs, size)
-        shift = (
+        shift: dict[tuple[int, ...], Array] = (
             _entries(*self._shift.expand(values, order), size)
             if self._shift
             else {(): np.zeros((1, 1))}
@@ -113,8 +113,8 @@ class Convolved(_Downstream):
                         + (shift[j,] * shift[k,] * kernels[2] + shift.get((j, k), 0.0) * kernels[1])
                         * model[()]
                     )
-                key = (min(j, k), max(j, k))
-                spectra[key] = spectra.get(key, 0.0) + term
+                pair = (min(j, k), max(j, k))
+                spectra[pair] = spectra.get(pair, 0.0) + term
         added = _entries(*self._background.expand(values, order), size) if self._background else {}
         keys = list(spectra | added)
         result = scipy.fft.irfft([spectra.get(key, 0 * spectra[()]) for key in keys], self._size)[

@@ -15,6 +15,7 @@ ACCURACY = 1e-6
 _MARGIN = 0.5  # the two rules differ by about twice the error; this leaves a factor of 4
 _ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_POINTS = 20_000_000
+_LEAST_CELLS = 256
 _UNDERFLOW = 1e-290
 
 
@@ -89,17 +90,40 @@ class Integrated(Sampled):
                 room = 10 * (high - low) + 1e-3 * np.abs(high) + _UNDERFLOW
                 there = _density(self.curve, self._bins, values[:, 0], x, owners)
                 wrong |= ((there > high + room) | (there < low - room)).any()
+            if self._closer_look is not None:
+                parts = self.curve.flat(
+                    values[:, 0], self._closer_look.variables, self._closer_look.shape
+                )
+                wrong |= (
+                    np.abs(self._closer_look.to_bins(parts) - integral[0]) > 4 * allowed[0]
+                ).any()
         return wrong
+
+    @functools.cached_property
+    def _closer_look(self) -> Quadrature | None:
+        """A few wide bins could hide a whole line between their nodes, so they are cut up too."""
+        pieces = _LEAST_CELLS // self._bins.count
+        if pieces < 2 or self.curve.function.is_built_in:  # whose lines are at parameter values
+            return None
+        nodes, weights = gauss_rule(max(self._order, 4))
+        rule = (
+            (np.arange(pieces)[:, None] + nodes).ravel() / pieces,
+            np.tile(weights, pieces) / pieces,
+        )
+        return Quadrature(self.curve, self._bins, rule)
 
     def _require_pointwise(self) -> None:
         """Refuse a model, such as a convolution, whose value at one x depends on the others."""
-        rule = gauss_rule(self._order)
-        half = Quadrature(self.curve, self._bins, (rule[0][-1:], rule[1][-1:]))
-        vector = self.start[:, 0]
-        alone = self.curve.flat(vector, half.variables, half.shape)
-        together = self._call_at_points(vector)[-len(alone) :]
+        vector, count = self.start[:, 0], self.points
+        some = np.random.default_rng(0).permutation(count)[: max(2, min(count // 2, 500))]
+        some = np.roll(np.sort(some), 1) if count < 6 else some  # few points may stay in order
+        variables = {
+            name: value[..., some] if np.shape(value)[-1:] == (count,) else value
+            for name, value in self.sampling.variables.items()
+        }
+        together = self._call_at_points(vector)[some]
         size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
-        if (np.abs(alone - together) > 1e-4 * size).any():
+        if (np.abs(self.curve.flat(vector, variables, some.shape) - together) > 1e-5 * size).any():
             raise InputError(
                 "model: its value at one point depends on the other points, as in a convolution "
                 "or a normalisation by the sum, so it cannot be integrated over bins. Pass the "
@@ -134,6 +158,9 @@ class Adaptive(Prediction):
         nodes = np.concatenate([nodes, check_nodes])
         (lower,), (upper,) = self._bins.corners
         cuts, cut_bins = _landmarks(self.curve, self._bins, vector)
+        if not self.curve.function.is_built_in and (pieces := _LEAST_CELLS // count) > 1:
+            cuts = np.r_[cuts, np.linspace(lower, upper, pieces + 1)[1:-1].ravel()]
+            cut_bins = np.r_[cut_bins, np.tile(np.arange(count), pieces - 1)]
         lower, upper = np.sort(np.r_[lower, cuts]), np.sort(np.r_[upper, cuts])
         owners = np.sort(np.r_[np.arange(count), cut_bins])
         total, size, error = np.zeros((3, count))
@@ -144,7 +171,9 @@ class Adaptive(Prediction):
             part = weights @ y[: self._ORDER]
             doubt = np.abs(check_weights @ y[self._ORDER :] - part)
             scale = size + np.bincount(owners, np.abs(part), count)
-            resolution = np.spacing(np.maximum(np.abs(lower), np.abs(upper))) / (upper - lower)
+            resolution = np.minimum(
+                np.spacing(np.maximum(np.abs(lower), np.abs(upper))) / (upper - lower), 1.0
+            )
             # The nodes themselves are rounded, and no subdivision removes that noise.
             allowed = self._AIM * scale[owners] + resolution * np.ptp(y, axis=0) + _UNDERFLOW
             split = (doubt > allowed) & (resolution < 1e-2)

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from poissonfit.common import Array, every
+from poissonfit.common import Array, every, some
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.derivatives import Derivatives, Pairs
 from poissonfit.prediction.differences import Differences
@@ -48,6 +48,11 @@ class Prediction(ABC):
         """Whether the model is known to be linear in its parameters."""
         return self.trace is not None and self.trace.program.is_linear
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the model is known to have no kink as a function of its parameters."""
+        return self.trace is not None and self.trace.program.is_smooth
+
     @functools.cached_property
     def tiles(self) -> list[tuple[slice, Predict]]:
         """Ranges of bins, each with its own `derivatives`, if there are too many for one block."""
@@ -81,6 +86,13 @@ class Prediction(ABC):
         """Return the expected counts with shape (fits, bins)."""
         expected: Array = self.derivatives(values, 0).arrays[0]
         return expected
+
+    def is_stale(self, vector: Array) -> bool:
+        """Return whether the user's function no longer gives what its trace does."""
+        if self.trace is None or self.curve.function.is_built_in:
+            return False
+        traced, called = self.expected(vector[:, None])[0], self.call(vector)
+        return some(np.abs(traced - called) > 1e-9 * np.abs(called) + 1e-12 * np.abs(called).max())
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
         """Return which fits are not predicted accurately, and a better prediction if one exists."""
@@ -121,7 +133,7 @@ class Sampled(Prediction):
 
     @functools.cached_property
     def packed(self) -> tuple[Array, Array, Array]:
-        """The trace's scalars and arrays, and the nodes' weights, as the compiled kernel takes them."""
+        """The trace's scalars and arrays, and the nodes' weights, for the compiled kernel."""
         weights = self.sampling.node_weights
         assert self.trace is not None
         assert weights is not None

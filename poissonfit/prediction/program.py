@@ -13,6 +13,8 @@ from poissonfit.prediction.graph import Graph, Node, ancestors
 from poissonfit.prediction.source import numpy_function
 from poissonfit.prediction.tracing import Steps, replay
 
+_KINKED = ("absolute", "sign", "maximum", "minimum")
+
 
 def differentiate(graph: Graph, value: Node, size: int, order: int) -> tuple[list[Node], Pairs]:
     """Return the first derivatives, followed by those second ones that are not zero."""
@@ -51,6 +53,17 @@ class Program:
         graph = Graph()
         value = self.build(graph)
         return not any(n.op == "parameter" for n in ancestors(graph.gradient(value).values()))
+
+    @functools.cached_property
+    def is_smooth(self) -> bool:
+        """Floors on single parameters, as in lmfit's line shapes, are too far away to count."""
+        graph = Graph()
+        nodes = ancestors([self.build(graph)])
+        varying = {node for node in nodes if node.op == "parameter"}
+        for node in nodes:
+            if varying.intersection(node.args):
+                varying.add(node)
+        return not any(n.per_bin and (n.is_boolean or n.op in _KINKED) for n in varying)
 
     def build(self, graph: Graph) -> Node:
         """Add the model to a graph, and return its value."""

@@ -15,7 +15,9 @@ from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW, Term
 from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options, levenberg_marquardt
 from poissonfit.solvers.linear import solve_linear
+from poissonfit.solvers.linear_algebra import descent_step, diagonal, restricted
 from poissonfit.solvers.minimise import all_bounds
+from poissonfit.solvers.steps import held_at_bounds
 from poissonfit.statistics.squares import squares
 
 _MOST_PASSES = 200
@@ -50,31 +52,34 @@ def iterate(
 ) -> Passes:
     """Solve with frozen weights, update them from the solution, and repeat."""
     values, last_step, cost = start, 0 * start, np.inf
-    correlated = has_systematics(objective)
+    frozen, correlated = _first(objective, plan), has_systematics(objective)
+    metric = np.zeros((len(start), len(start)))
     for count in range(1, min(plan.passes or _MOST_PASSES, limit or 10**9) + 1):
-        frozen = freeze(objective, values) if count > 1 else _first(objective, plan)
         target = solve_linear(frozen, values) if plan.linear else _solve(frozen, values)
         step = target - values
-        metric = frozen.expand(target, FIRST_ROW, np.zeros(1, dtype=bool)).hessian[:, :, 0] / 2
-        distance, overlap, last = (
-            float((a.T @ metric @ b)[0, 0])
-            for a, b in ((step, step), (step, last_step), (last_step, last_step))
-        )
-        # Steps shrink geometrically, which tells how far is left without one more solve.
-        left = distance * min(distance / last, 1.0) if count > 2 and last > 0 else distance
-        converged = count > 1 and left < TOLERANCE**2
+        overlap, last = ((a.T @ metric @ last_step).item() for a in (step, last_step))
         # The only damping: a step that undoes much of the last one, or that raises the cost.
         share = last / (last - overlap) if count > 2 and overlap < -0.5 * last else 1.0
-        while not (correlated or converged) and share > TOLERANCE:
+        while not correlated and share > TOLERANCE:
             if (new_cost := objective.cost(values + share * step, FIRST_ROW)[0]) <= cost:
                 cost = new_cost
                 break
             share /= 2
         values, last_step = target if share == 1 else values + share * step, step
-        aborted = watch is not None and watch(values[:, 0])
+        frozen = freeze(objective, values)
+        remaining, metric = _distance_left(frozen, values)
+        converged, aborted = remaining < TOLERANCE**2, watch is not None and watch(values[:, 0])
         if converged or aborted or share <= TOLERANCE:
             break
     return Passes(values, count, converged, aborted)
+
+
+def _distance_left(frozen: Objective, values: Array) -> tuple[float, Array]:
+    """Return the squared distance to the minimum in standard errors, and the curvature."""
+    cost, gradient, matrix = frozen.expand(values, FIRST_ROW, np.zeros(1, dtype=bool))
+    free = ~held_at_bounds(values, gradient, frozen.lower, frozen.upper)
+    step = descent_step(restricted(matrix, free), gradient * free, diagonal(matrix))
+    return -0.5 * float((gradient * step).sum()) if cost[0] < np.inf else np.inf, matrix[:, :, 0]
 
 
 def has_systematics(objective: Objective) -> bool:

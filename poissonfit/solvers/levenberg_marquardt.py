@@ -55,9 +55,19 @@ def levenberg_marquardt(
     exact, never = np.full(fits, options.near), np.zeros(fits, dtype=np.int64)
     cost, gradient, hessian = objective.expand(start, rows, exact)
     point = Point(
-        start, *bounds, rows, cost, gradient, hessian, exact, diagonal(hessian),
-        never + options.damping, np.arange(fits), never, never,
-    )  # fmt: skip
+        start,
+        *bounds,
+        rows,
+        cost,
+        gradient,
+        hessian,
+        exact,
+        diagonal(hessian),
+        never + options.damping,
+        np.arange(fits),
+        never,
+        never,
+    )
     if not every(valid := cost < np.inf):
         point = point.take(valid.nonzero()[0])
 

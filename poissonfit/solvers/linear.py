@@ -31,7 +31,8 @@ def require_linear(objective: Objective, start: Array) -> None:
             ).all():
                 where = f"in {name!r}" if name else "in its parameters together"
                 raise InputError(
-                    f"method: 'linear_iwls' needs a model that is linear in its free parameters, and "
+                    "method: 'linear_iwls' needs a model that is linear in its free "
+                    "parameters, and "
                     f"this one is not linear {where}. Fix the other parameters, or use 'iwls'."
                 )
 

@@ -50,7 +50,7 @@ def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
     for j in range(size - 1, -1, -1):
         solution[j] /= upper[j, j]
         solution[:j] -= upper[:j, j, None] * solution[j]
-    return solution, (diagonal(upper) > SINGULAR * np.abs(diagonal(matrices))).all(axis=0)
+    return solution, np.logical_and.reduce(diagonal(upper) > SINGULAR * np.abs(diagonal(matrices)))
 
 
 def eigensystem(matrix: Array) -> tuple[Array, Array]:

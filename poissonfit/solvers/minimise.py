@@ -7,6 +7,7 @@ import numpy as np
 from poissonfit.common import Array, some
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.edge import EdgeStepper
+from poissonfit.solvers.kinks import settle_on_kink
 from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options, levenberg_marquardt
 from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.minimum import Minimum, Status
@@ -51,8 +52,13 @@ def minimise(
             limits = lower[:, invalid], upper[:, invalid]
             resume(invalid, recover(objective, start[:, invalid], rows[invalid], limits))
         if any(t.statistic._lowest_expectation == 0 for t, _ in objective.count_parts()):
-            for column in np.flatnonzero(result.status == Status.STALLED)[:, None]:
-                resume(column, result.values[:, column], EdgeStepper(objective, rows[column]))
+            for one in np.flatnonzero(result.status == Status.STALLED)[:, None]:
+                resume(one, result.values[:, one], EdgeStepper(objective, rows[one]))
+        if not objective.is_smooth:
+            for column in np.flatnonzero(result.status == Status.STALLED).tolist():
+                settle_on_kink(
+                    objective, result, column, rows, lower[:, [column]], upper[:, [column]]
+                )
     _settle_on_bounds(objective, result, rows, lower, upper)
     return result
 

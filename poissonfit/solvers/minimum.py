@@ -72,9 +72,10 @@ class Minimum(Columns):
     """Where each fit ended.
 
     `remaining` is how much further the cost is predicted to fall, which is also the squared
-    distance to the minimum in standard errors. `gradient` is predicted for there. `doubtful` marks an approach unlike that to a
-    regular minimum. `edges` holds None, or the gradients of the bins held at zero expectation,
-    times their multipliers; the gradient and Hessian are then those of the Lagrangian.
+    distance to the minimum in standard errors. `gradient` is predicted for there. `doubtful` marks
+    an approach unlike that to a regular minimum. `edges` holds None, or the gradients of the bins
+    held at zero expectation, times their multipliers; the gradient and Hessian are then those of
+    the Lagrangian. Where `kinked`, the cost is not smooth and the Hessian is its first-order part.
     """
 
     values: Array
@@ -85,6 +86,7 @@ class Minimum(Columns):
     status: Array
     evaluations: Array
     doubtful: Array
+    kinked: Array
     edges: Array
 
     @property
@@ -104,6 +106,7 @@ class Minimum(Columns):
             far,
             np.full(fits, int(status), dtype=np.int8),
             np.ones(fits, dtype=np.int64),
+            np.zeros(fits, dtype=bool),
             np.zeros(fits, dtype=bool),
             np.empty(fits, dtype=object),
         )

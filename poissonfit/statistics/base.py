@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Floats
 
 
 class Statistic(ABC):
@@ -43,25 +43,26 @@ class Statistic(ABC):
     _has_likelihood_scale: bool = True
     _lowest_expectation: float = 0.0
     _highest_expectation: float = np.inf
+    _is_smooth: bool = True
     _title: str = "cost"
 
     @abstractmethod
-    def value(self, counts: Array, expected: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats) -> Floats:
         """Return each bin's contribution to the cost."""
 
     @abstractmethod
-    def slope(self, counts: Array, expected: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats) -> Floats:
         """Return the derivative of `value` with respect to `expected`."""
 
     @abstractmethod
-    def curvature(self, counts: Array, expected: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats) -> Floats:
         """Return the second derivative of `value` with respect to `expected`."""
 
-    def residual(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def residual(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         """Return the root of `value`, positive where the counts exceed the model."""
         size = np.sqrt(np.maximum(self.value(counts, expected, *extra), 0.0))
         return np.asarray(np.copysign(size, -self.slope(counts, expected, *extra)))
 
-    def _step_curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def _step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         """Return a positive curvature that gives good steps far from the minimum."""
         return abs(self.curvature(counts, expected, *extra))

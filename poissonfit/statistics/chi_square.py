@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Floats
 from poissonfit.statistics.base import Statistic
 from poissonfit.statistics.poisson import inverse_variance, safe_inverse
 
@@ -15,19 +15,19 @@ class FixedWeights(Statistic):
     _title = "chi-square"
 
     @abstractmethod
-    def _weight(self, counts: Array) -> Array: ...
+    def _weight(self, counts: Floats) -> Floats: ...
 
-    def _target(self, counts: Array) -> Array:
+    def _target(self, counts: Floats) -> Floats:
         return counts
 
-    def value(self, counts: Array, expected: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats) -> Floats:
         difference = expected - self._target(counts)
         return self._weight(counts) * difference * difference
 
-    def slope(self, counts: Array, expected: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats) -> Floats:
         return 2.0 * self._weight(counts) * (expected - self._target(counts))
 
-    def curvature(self, counts: Array, expected: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats) -> Floats:
         return 2.0 * self._weight(counts)
 
 
@@ -36,7 +36,7 @@ class Neyman(FixedWeights):
 
     name = "neyman"
 
-    def _weight(self, counts: Array) -> Array:
+    def _weight(self, counts: Floats) -> Floats:
         return 1.0 / np.maximum(counts, 1.0)
 
 
@@ -45,10 +45,10 @@ class Mighell(FixedWeights):
 
     name = "mighell"
 
-    def _weight(self, counts: Array) -> Array:
+    def _weight(self, counts: Floats) -> Floats:
         return 1.0 / (counts + 1.0)
 
-    def _target(self, counts: Array) -> Array:
+    def _target(self, counts: Floats) -> Floats:
         return counts + np.minimum(counts, 1.0)
 
 
@@ -59,7 +59,7 @@ class Unweighted(FixedWeights):
     _title = "sum of squares"
     _has_likelihood_scale = False
 
-    def _weight(self, counts: Array) -> Array:
+    def _weight(self, counts: Floats) -> Floats:
         return 0.0 * counts + 1.0
 
 
@@ -69,19 +69,19 @@ class Pearson(Statistic):
     name = "pearson"
     _title = "chi-square"
 
-    def value(self, counts: Array, expected: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats) -> Floats:
         return (expected - counts) * (1.0 - counts * safe_inverse(counts, expected))
 
-    def slope(self, counts: Array, expected: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats) -> Floats:
         ratio = counts * safe_inverse(counts, expected)
         return 1.0 - ratio * ratio
 
-    def curvature(self, counts: Array, expected: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats) -> Floats:
         inverse = safe_inverse(counts, expected)
         ratio = counts * inverse
         return 2.0 * (ratio * ratio * inverse)
 
-    def _step_curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def _step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         # slope / (y - c), with which one step takes a single bin to its minimum.
         inverse = inverse_variance(counts, expected)
         return inverse * (1.0 + counts * inverse)
@@ -94,18 +94,18 @@ class GaussML(Pearson):
     is_sum_of_squares = False
     _title = "-2 ln L (Gauss)"
 
-    def value(self, counts: Array, expected: Array) -> Array:
-        logarithm: Array = np.log(expected)
+    def value(self, counts: Floats, expected: Floats) -> Floats:
+        logarithm: Floats = np.log(expected)
         return super().value(counts, expected) + logarithm
 
-    def slope(self, counts: Array, expected: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats) -> Floats:
         return super().slope(counts, expected) + 1.0 / expected
 
-    def curvature(self, counts: Array, expected: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats) -> Floats:
         return super().curvature(counts, expected) - 1.0 / (expected * expected)
 
-    def residual(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def residual(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         return Pearson().residual(counts, expected)
 
-    def _step_curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def _step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         return super()._step_curvature(counts, expected) + 1.0 / (expected * expected)

@@ -1,6 +1,7 @@
 """The names that ``cost=`` accepts, and which data each suits."""
 
-import functools
+import copyreg
+from typing import Any
 
 from poissonfit.common import InputError, unknown_name
 from poissonfit.data.base import Data
@@ -14,8 +15,11 @@ _FOR_OTHER_DATA = (Binomial(), WStatistic(), Unbinned())
 _BUILT_IN = {statistic.name: statistic for statistic in (*_FOR_COUNTS, *_FOR_OTHER_DATA)}
 _ALIASES = {"cash": "poisson", "cstat": "poisson"}
 _SCALABLE = ("poisson", "neyman", "pearson")
+_SCALED = {name: Scaled(_BUILT_IN[name]) for name in _SCALABLE}
 
-_scaled = functools.cache(Scaled)
+
+def _scaled(name: str) -> Scaled:
+    return _SCALED[name]
 
 
 def is_built_in(statistic: Statistic) -> bool:
@@ -56,10 +60,19 @@ def statistic_for(data: Data, cost: object) -> Statistic:
         raise InputError(
             f"cost: {statistic.name!r} is not defined for weighted counts. Use one of {_SCALABLE}."
         )
-    return _scaled(statistic)
+    return _scaled(statistic.name)
 
 
 def likelihood_of(data: Data) -> Likelihood:
     statistic = statistic_for(data, None)
     assert isinstance(statistic, Likelihood)
     return statistic
+
+
+def _by_name(statistic: Statistic) -> tuple[Any, tuple[str]]:
+    return _scaled if isinstance(statistic, Scaled) else _find, (statistic.name,)
+
+
+# Built-in statistics are told apart by identity, which must survive pickling and copying.
+for _kind in (Scaled, *map(type, _BUILT_IN.values())):
+    copyreg.pickle(_kind, _by_name)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from poissonfit.common import Array
+from poissonfit.common import Floats
 from poissonfit.data.on_off import profiled
 from poissonfit.statistics.base import Statistic
 from poissonfit.statistics.poisson import POISSON, Likelihood, is_empty, safe_inverse
@@ -15,45 +15,45 @@ class Scaled(Likelihood):
     def __init__(self, inner: Statistic) -> None:
         self._inner, self.name, self._title = inner, inner.name, inner._title
 
-    def value(self, counts: Array, expected: Array, *scale: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats, *scale: Floats) -> Floats:
         return self._inner.value(counts * scale[0], expected * scale[0])
 
-    def slope(self, counts: Array, expected: Array, *scale: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats, *scale: Floats) -> Floats:
         return scale[0] * self._inner.slope(counts * scale[0], expected * scale[0])
 
-    def curvature(self, counts: Array, expected: Array, *scale: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats, *scale: Floats) -> Floats:
         return scale[0] * scale[0] * self._inner.curvature(counts * scale[0], expected * scale[0])
 
-    def _step_curvature(self, counts: Array, expected: Array, *scale: Array) -> Array:
+    def _step_curvature(self, counts: Floats, expected: Floats, *scale: Floats) -> Floats:
         return (
             scale[0]
             * scale[0]
             * self._inner._step_curvature(counts * scale[0], expected * scale[0])
         )
 
-    def _saturated(self, counts: Array, *scale: Array) -> Array:
+    def _saturated(self, counts: Floats, *scale: Floats) -> Floats:
         return POISSON._saturated(counts * scale[0])
 
 
 class Binomial(Likelihood):
-    """The binomial deviance, which is the Poisson one of the successes plus that of the failures."""
+    """The binomial deviance: the Poisson one of the successes plus that of the failures."""
 
     name = "binomial"
     _highest_expectation = 1.0
 
-    def value(self, counts: Array, expected: Array, *trials: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats, *trials: Floats) -> Floats:
         passed, failed = _outcomes(counts, expected, *trials)
         return POISSON.value(*passed) + POISSON.value(*failed)
 
-    def slope(self, counts: Array, expected: Array, *trials: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats, *trials: Floats) -> Floats:
         passed, failed = _outcomes(counts, expected, *trials)
         return trials[0] * (POISSON.slope(*passed) - POISSON.slope(*failed))
 
-    def curvature(self, counts: Array, expected: Array, *trials: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats, *trials: Floats) -> Floats:
         passed, failed = _outcomes(counts, expected, *trials)
         return trials[0] * trials[0] * (POISSON.curvature(*passed) + POISSON.curvature(*failed))
 
-    def _step_curvature(self, counts: Array, expected: Array, *trials: Array) -> Array:
+    def _step_curvature(self, counts: Floats, expected: Floats, *trials: Floats) -> Floats:
         passed, failed = _outcomes(counts, expected, *trials)
         return (
             trials[0]
@@ -61,15 +61,15 @@ class Binomial(Likelihood):
             * (POISSON._step_curvature(*passed) + POISSON._step_curvature(*failed))
         )
 
-    def _saturated(self, counts: Array, *trials: Array) -> Array:
+    def _saturated(self, counts: Floats, *trials: Floats) -> Floats:
         (total,) = trials
         terms = [xlogy(k, k) - gammaln(k + 1) for k in (counts, total - counts, total)]
         return np.asarray(-2 * (terms[0] + terms[1] - terms[2]))
 
 
 def _outcomes(
-    passed: Array, p: Array, trials: Array
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    passed: Floats, p: Floats, trials: Floats
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats]]:
     return (passed, trials * p), (trials - passed, trials * (1.0 - p))
 
 
@@ -77,33 +77,36 @@ class WStatistic(Likelihood):
     """The deviance of on and off counts, with the background profiled in each bin."""
 
     name = "wstat"
+    _is_smooth = False  # at zero signal, in a bin that is empty both on and off
     _lowest_expectation = -np.inf  # the background makes up for a negative signal
 
-    def value(self, counts: Array, expected: Array, *background: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats, *background: Floats) -> Floats:
         on_mean, off_mean = profiled(counts, expected, *background)
         return POISSON.value(counts, on_mean) + POISSON.value(background[0], off_mean)
 
-    def slope(self, counts: Array, expected: Array, *background: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats, *background: Floats) -> Floats:
         (off, ratio), (on_mean, off_mean) = background, profiled(counts, expected, *background)
         # The two agree, unless one of the means is held at zero.
         return np.where(
             expected < 0, -POISSON.slope(off, off_mean) / ratio, POISSON.slope(counts, on_mean)
         )
 
-    def curvature(self, counts: Array, expected: Array, *background: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats, *background: Floats) -> Floats:
         (off, ratio), (on_mean, off_mean) = background, profiled(counts, expected, *background)
         variance = _spread(counts, on_mean) + ratio * ratio * _spread(off, off_mean)
         return np.where(variance > 0, 2.0 / variance, 0.0)
 
-    def _step_curvature(self, counts: Array, expected: Array, *background: Array) -> Array:
+    def _step_curvature(self, counts: Floats, expected: Floats, *background: Floats) -> Floats:
         ratio, (on_mean, off_mean) = background[1], profiled(counts, expected, *background)
-        return 2.0 / (on_mean + ratio * ratio * off_mean + 1e-6)
+        # The cost of a bin that is empty on both sides is a V, whose scale is about one count.
+        floor = is_empty(counts + background[0]) + 1e-6
+        return 2.0 / (on_mean + ratio * ratio * off_mean + floor)
 
-    def _saturated(self, counts: Array, *background: Array) -> Array:
+    def _saturated(self, counts: Floats, *background: Floats) -> Floats:
         return POISSON._saturated(counts) + POISSON._saturated(background[0])
 
 
-def _spread(counts: Array, mean: Array) -> Array:
+def _spread(counts: Floats, mean: Floats) -> Floats:
     """Return mean² / counts. Without counts, that is infinite unless the mean is held at zero."""
     return np.where(counts > 0, mean * mean / counts, np.where(mean > 0, np.inf, 0.0))
 
@@ -115,17 +118,17 @@ class Unbinned(Likelihood):
     is_sum_of_squares = False
     _title = "-2 ln L"
 
-    def value(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         return np.where(counts > 0, -2.0 * np.log(expected), 2.0 * expected)
 
-    def slope(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         return 2.0 * (is_empty(counts) - counts * safe_inverse(counts, expected))
 
-    def curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         return POISSON.curvature(counts, expected)
 
-    def residual(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def residual(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         return np.nan * expected
 
-    def _saturated(self, counts: Array, *extra: Array) -> Array:
+    def _saturated(self, counts: Floats, *extra: Floats) -> Floats:
         return 0.0 * counts

@@ -5,24 +5,24 @@ from abc import abstractmethod
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from poissonfit.common import Array
+from poissonfit.common import Floats
 from poissonfit.statistics.base import Statistic
 
 # Keeps the step curvature of an empty bin finite as its expectation goes to zero.
 _EMPTY_BIN_FLOOR = 1e-6
 
 
-def is_empty(counts: Array) -> Array:
+def is_empty(counts: Floats) -> Floats:
     """Return 1.0 for an empty bin and 0.0 for any other."""
     return np.where(counts > 0, 0.0, 1.0)
 
 
-def safe_inverse(counts: Array, expected: Array) -> Array:
+def safe_inverse(counts: Floats, expected: Floats) -> Floats:
     """Return 1 / expected where there are counts, and something finite where there are none."""
     return 1.0 / (expected + is_empty(counts))
 
 
-def inverse_variance(counts: Array, expected: Array) -> Array:
+def inverse_variance(counts: Floats, expected: Floats) -> Floats:
     """Return 1 / expected, kept finite in empty bins."""
     return 1.0 / (expected + _EMPTY_BIN_FLOOR * is_empty(counts))
 
@@ -33,7 +33,7 @@ class Likelihood(Statistic):
     _title = "deviance"
 
     @abstractmethod
-    def _saturated(self, counts: Array, *extra: Array) -> Array:
+    def _saturated(self, counts: Floats, *extra: Floats) -> Floats:
         """Return -2 ln L of a model equal to the counts: what the deviance leaves out."""
 
 
@@ -42,20 +42,20 @@ class Poisson(Likelihood):
 
     name = "poisson"
 
-    def value(self, counts: Array, expected: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats) -> Floats:
         # Writing y - c as y (1 - ratio) makes the rounding of the ratio cancel between the terms.
         ratio = counts * safe_inverse(counts, expected)
-        logarithm: Array = np.log(ratio + is_empty(counts))
+        logarithm: Floats = np.log(ratio + is_empty(counts))
         return 2.0 * (expected * (1.0 - ratio) + counts * logarithm)
 
-    def slope(self, counts: Array, expected: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats) -> Floats:
         return 2.0 * (1.0 - counts * safe_inverse(counts, expected))
 
-    def curvature(self, counts: Array, expected: Array) -> Array:
+    def curvature(self, counts: Floats, expected: Floats) -> Floats:
         inverse = safe_inverse(counts, expected)
         return 2.0 * (counts * inverse * inverse)
 
-    def residual(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def residual(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         excess = counts - expected
         t = excess / (counts + is_empty(counts))
         # Near y = c the value is a difference of nearly equal terms; its series is not.
@@ -64,14 +64,14 @@ class Poisson(Likelihood):
         size = np.sqrt(np.maximum(self.value(counts, expected), 0.0))
         return np.where(close, series, np.copysign(size, excess))
 
-    def _step_curvature(self, counts: Array, expected: Array, *extra: Array) -> Array:
+    def _step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         # Fowler's c / y² with c at its expectation, which gives empty bins a curvature too.
         return 2.0 * inverse_variance(counts, expected)
 
-    def _saturated(self, counts: Array, *extra: Array) -> Array:
+    def _saturated(self, counts: Floats, *extra: Floats) -> Floats:
         large = np.maximum(counts, 1.0)
         stirling = np.log(2 * np.pi * large) + 1 / (6 * large)
-        exact = 2 * (counts - xlogy(counts, counts) + gammaln(counts + 1))
+        exact: Floats = 2 * (counts - xlogy(counts, counts) + gammaln(counts + 1))
         return np.where(counts > 1e4, stirling, exact)
 
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Floats
 from poissonfit.statistics.base import Statistic
 
 
@@ -19,23 +19,24 @@ class Squares(Statistic):
     def __init__(self, push: float) -> None:
         self._push = push
 
-    def _excess(self, expected: Array, channels: tuple[Array, ...]) -> Array:
+    def _excess(self, expected: Floats, channels: tuple[Floats, ...]) -> Floats:
         if not self._push:
             return 0.0 * expected
         return np.minimum(expected - channels[1], 0.0) + np.maximum(expected - channels[2], 0.0)
 
-    def value(self, counts: Array, expected: Array, *channels: Array) -> Array:
+    def value(self, counts: Floats, expected: Floats, *channels: Floats) -> Floats:
         return channels[0] * (
             (expected - counts) ** 2 + self._push * self._excess(expected, channels) ** 2
         )
 
-    def slope(self, counts: Array, expected: Array, *channels: Array) -> Array:
+    def slope(self, counts: Floats, expected: Floats, *channels: Floats) -> Floats:
         return (
             2.0 * channels[0] * (expected - counts + self._push * self._excess(expected, channels))
         )
 
-    def curvature(self, counts: Array, expected: Array, *channels: Array) -> Array:
-        return 2.0 * channels[0] * (1.0 + self._push * (self._excess(expected, channels) != 0))
+    def curvature(self, counts: Floats, expected: Floats, *channels: Floats) -> Floats:
+        outside: Floats = self._excess(expected, channels) != 0
+        return 2.0 * channels[0] * (1.0 + self._push * outside)
 
 
 squares = functools.cache(Squares)
