@@ -283,6 +283,11 @@ def test_width_that_ends_at_zero():
     assert (result.success, result.at_limit, result.params["w"].value) == (True, ["w"], 0)
 
 
+def test_gauss_ml_says_that_empty_bins_can_leave_it_without_a_lower_bound():
+    assert "no lower bound" in fit_flat([0, 3, 4], cost="gauss_ml").message
+    assert "no lower bound" not in fit_flat([1, 3, 4], cost="gauss_ml").message
+
+
 def test_gauss_ml_without_a_lower_bound_is_never_converged():
     for counts, c in ((np.zeros(8), 1), (np.zeros(8), {"value": 1, "min": 0})):
         with pytest.warns(pf.FitWarning, match="no lower bound"):

@@ -131,3 +131,16 @@ def test_alpha_edge_interval_against_a_brute_force_profile(seed, amplitude, back
         for i in (inside[0] - 1, inside[-1])
     ]
     assert ends(result.intervals()["endpoint"]) == pytest.approx(exact, abs=0.002 * np.ptp(exact))
+
+
+@pytest.mark.parametrize("tail", [False, True])
+def test_data_narrower_than_the_natural_line_end_at_zero_resolution(tail):
+    model, x = pf.models.MnKalphaModel(tail=tail), np.arange(5880, 5910, 0.25)
+    natural = pf.models.MnKalphaModel().eval(x=x, amplitude=300, resolution=0)
+    counts = np.rint(natural**1.2)
+    params = model.make_params(amplitude=300, resolution=0)
+    if tail:
+        params["tail_fraction"].set(value=0.01, vary=False)
+        params["tail_length"].vary = False
+    result = pf.fit(model, counts, params, x=x)
+    assert (result.status, result.at_limit) == (pf.Status.AT_LIMIT, ["resolution"])

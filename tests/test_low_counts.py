@@ -242,7 +242,7 @@ def test_look_elsewhere_effect_against_a_brute_force_scan(center):
         "c": {"value": background, "vary": False},
     }
     result = pf.fit(peak, np.rint(peak(X, 110, 0, 0.25, background)), params, x=X)
-    with pytest.warns(pf.FitWarning, match="center have no meaning"):
+    with pytest.warns(pf.FitWarning, match="nothing determines center"):
         local = result.significance("amplitude")
     shapes = peak(X, 1, np.linspace(-5, 5, 400)[:, None], 0.25, 0)
     largest = (
@@ -251,6 +251,17 @@ def test_look_elsewhere_effect_against_a_brute_force_scan(center):
     found = result.significance("amplitude", method="toys", toys=4000, seed=1)
     assert found.pvalue == pytest.approx(np.mean(largest >= local), rel=0.15)
     assert found.pvalue > 10 * local.pvalue
+
+
+def test_a_tight_constraint_leaves_nowhere_else_to_look():
+    counts = np.rint(peak(X, 30, 0, 1, 100))
+    params = KNOWN_SHAPE | {"c": 100}
+    known = pf.fit(peak, counts, params, x=X).significance("amplitude")
+    cost = pf.make_cost(peak, counts, params | {"center": 0.0}, x=X)
+    tight = pf.minimize(cost + NormalConstraint("center", 0, 0.1))
+    assert tight.significance("amplitude") == pytest.approx(known, abs=1e-3)
+    with pytest.warns(pf.FitWarning, match="nothing determines center"):
+        pf.minimize(cost + NormalConstraint("center", 0, 2)).significance("amplitude")
 
 
 def test_toy_study_of_this_very_fit_redraws_constraints():

@@ -106,7 +106,11 @@ def test_gorman_and_mueller_tables():
     )
     errors = [0.35, 0.19, 0.28, 0.19]
     squares = pf.combine([5168.35, 5168.24, 5168.35, 5168.43], errors, errors)
-    assert (squares.value, squares.plus, squares.minus) == printed(5168.34, 0.12, 0.12, digits=2)
+    assert squares.value == printed(5168.34, digits=2)
+    # The paper prints 0.12; its rounded rows give 0.114.
+    assert (squares.plus, squares.minus) == pytest.approx(
+        [np.sum(np.power(errors, -2)) ** -0.5] * 2
+    )
 
 
 @pytest.mark.parametrize("sigma", [0.1, 1, 5])

@@ -308,7 +308,7 @@ def plot_profile(
     name: str, x: Array, rise: Array, interval: Interval, stderr: float | None, ax: Any
 ) -> Any:
     """Draw a profile, with the interval at a rise of 1."""
-    ax = _axes(ax)
+    ax = pyplot().subplots()[1] if ax is None else ax
     ax.plot(x, rise, color="C0", label="profile")
     if stderr:
         ax.plot(x, ((x - interval.value) / stderr) ** 2, "--", color="0.5", label="HESSE parabola")

@@ -182,8 +182,8 @@ def _expected_root(
 def _warn_if_hidden(test: RatioTest) -> None:
     if test.hidden:
         warn(
-            f"Without a signal, {', '.join(test.hidden)} have no meaning, so the asymptotic form "
-            "does not hold: it ignores the look-elsewhere effect. Fix them, or use method='toys'."
+            f"Without a signal, nothing determines {', '.join(test.hidden)}. The asymptotic form "
+            "ignores that look-elsewhere effect. Set vary=False there, or use method='toys'."
         )
 
 

@@ -10,10 +10,13 @@ import numpy as np
 from poissonfit.common import Array
 from poissonfit.inference.profile import held_minimum
 from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
+from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.other_starts import reach_of
 
 _MOST_CANDIDATES = 1024
 _FOLLOWED = 3
+_TIGHT = 0.25  # a constraint's width, as a share of the distance over which the model bends
 
 
 @dataclass
@@ -41,6 +44,11 @@ class Search:
                 np.nan_to_num(term.prediction.expand(points[place], 1)[0][1:])
             ).sum(axis=2)
         hidden = np.flatnonzero(effect[:, 0] < 1e-12 * effect[:, 1])
+        if len(hidden):
+            # Only a constraint gives these a curvature. A tight one leaves nowhere else to look.
+            hessian = objective.expand(points[:, :1], FIRST_ROW, FIRST_ROW < 0).hessian
+            tightness = (diagonal(hessian) * reach_of(objective, points[:, 1:])[0] ** 2)[hidden, 0]
+            hidden = hidden[~(tightness > 2 / _TIGHT**2)]
         if not len(hidden):
             return None
         axes = [_axis(objective, j, points[:, 1:]) for j in hidden.tolist()]

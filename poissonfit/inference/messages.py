@@ -18,6 +18,10 @@ _KINKED = (
     " The cost is not smooth at the minimum, so standard errors rest on first derivatives alone; "
     "quote intervals() instead."
 )
+_LOCAL = (
+    " This may be only a local minimum: the cost has no lower bound if the model can reach zero "
+    "in an empty bin."
+)
 
 _FAILURES = {
     Status.STALLED: (
@@ -48,9 +52,9 @@ def describe(objective: Objective, estimate: Estimate) -> str:
     """Return the message for the first fit of an estimate."""
     status = Status(estimate.status[0])
     if status == Status.CONVERGED:
-        return SUCCEEDED + _KINKED * bool(estimate.kinked[0])
+        return SUCCEEDED + _caveats(objective, estimate)
     if status == Status.AT_LIMIT:
-        return _at_limit(objective, estimate) + _KINKED * bool(estimate.kinked[0])
+        return _at_limit(objective, estimate) + _caveats(objective, estimate)
     if status == Status.INFEASIBLE:
         return _infeasible(objective, estimate.values)
     if status == Status.DEGENERATE:
@@ -78,6 +82,14 @@ def _clipped(objective: Objective, values: Array) -> str:
         f" The expression of {', '.join(limited)} is clipped at its bound, as in lmfit; "
         "bound a free parameter instead."
     )
+
+
+def _caveats(objective: Objective, estimate: Estimate) -> str:
+    bottomless = any(
+        term.statistic.name == "gauss_ml" and not term.observed[0][0].all()
+        for term, _ in objective.count_parts()
+    )
+    return _KINKED * bool(estimate.kinked[0]) + _LOCAL * bottomless
 
 
 def _at_limit(objective: Objective, estimate: Estimate) -> str:

@@ -101,7 +101,7 @@ class LineComplexModel(Model):  # type: ignore[misc]
         def line_complex(
             x: Array, amplitude: float = 1.0, shift: float = 0.0, resolution: float = width
         ) -> Any:
-            sigma = np.maximum(resolution / _FWHM, 1e-100)
+            sigma = np.maximum(resolution / _FWHM, 0.0) + 1e-100
             return amplitude * sum(
                 share * voigt_profile(x - at - shift, sigma, gamma) for at, gamma, share in lines
             )
@@ -114,7 +114,7 @@ class LineComplexModel(Model):  # type: ignore[misc]
             tail_fraction: float = 0.1,
             tail_length: float = 5 * width,
         ) -> Any:
-            sigma = np.maximum(resolution / _FWHM, 1e-100)
+            sigma = np.maximum(resolution / _FWHM, 0.0) + 1e-100
             moved = sum(
                 share * tailed_voigt(x - at - shift, gamma, sigma, tail_length)
                 for at, gamma, share in lines

@@ -39,7 +39,8 @@ def _voigt(
     x: Any, amplitude: Any = 1.0, center: Any = 0.0, sigma: Any = 1.0, gamma: Any = None
 ) -> Any:
     gamma = sigma if gamma is None else gamma
-    offset, sigma = x - center, np.maximum(sigma, _FLOOR)
+    # The floor is added, so that a fit that ends at sigma = 0 still sees the curvature there.
+    offset, sigma = x - center, np.maximum(sigma, 0.0) + _FLOOR
     for operand in (offset, gamma, sigma):
         if isinstance(operand, Tracer):
             return amplitude * operand.tape.apply("voigt", offset, gamma, sigma)

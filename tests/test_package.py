@@ -1,0 +1,89 @@
+"""Imports, public names and installation."""
+
+import ast
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import poissonfit as pf
+
+ROOT = Path(__file__).resolve().parents[1]
+LAYERS = [
+    *("common", "pickling", "data", "statistics", "models", "prediction", "objective"),
+    *("solvers", "inference", "compiled", "batch", "adapters", "__init__", "__main__"),
+]
+# Programs rely on these. Add to the list, and never take from it.
+PUBLIC = """
+    BatchResult Computed ConstantBias Convolution Cost CostSum Efficiency Events FitPart FitResult
+    FitWarning GoodnessOfFit Histogram InputError Interval JointResult OnOff Statistic Status
+    ToyStudy ToySummary combine constant_bias count_interval cumulative fit fit_many
+    load_modelresult make_cost minimize models patch_lmfit toy_study unpatch_lmfit
+"""
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                if parts[0] == "poissonfit":
+                    yield parts[1] if parts[1:] and parts[1] in LAYERS else "__init__"
+
+
+def test_imports_run_one_way():
+    package = ROOT / "poissonfit"
+    for path in package.rglob("*.py"):
+        own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
+        assert set(imported_layers(path)) <= set(LAYERS[: own + 1]), path
+
+
+def test_public_names_stay_and_have_examples():
+    assert sorted(pf.__all__) == PUBLIC.split()
+    for module in (pf, pf.models):
+        for name in set(module.__all__) - {"models"}:
+            assert ">>>" in inspect.getdoc(getattr(module, name)), name
+
+
+def test_a_first_fit_imports_no_compiler_and_patches_nothing():
+    script = """
+import sys, lmfit
+before = lmfit.Model.fit
+import poissonfit as pf
+pf.fit(lmfit.models.GaussianModel(), [10, 50, 20], x=[-1, 0, 1], amplitude=70).intervals()
+print(lmfit.Model.fit is before, "numba" in sys.modules)
+"""
+    assert run(sys.executable, "-c", script).split() == ["True", "False"]
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_demonstration_runs_once_installed(origin, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "poissonfit", source / "poissonfit")
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, source)
+    if origin == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "--no-isolation", source)
+        (package,) = (source / "dist").glob("*.whl")
+    else:
+        identity = "-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"
+        for command in (["init"], ["add", "."], ["commit", "-m", "Add the package"]):
+            run("git", *identity, *command, cwd=source)
+        package = f"git+{source.as_uri()}"
+    offline = "--no-deps", "--no-index", "--no-build-isolation"
+    run(sys.executable, "-m", "pip", "install", *offline, "--target", site, package)
+    assert (site / "poissonfit" / "py.typed").exists()
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    assert "3.87171 -0.03841 +0.03867" in run(sys.executable, "-m", "poissonfit", env=environment)
