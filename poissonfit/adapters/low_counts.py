@@ -33,8 +33,7 @@ def _toys_for(toys: int | None, cl: float) -> int:
     if least > MOST_TOYS or (toys is None and least > 100_000):
         raise InputError(
             f"toys: this level needs at least {least:,} toys for each test. Lower it, or pass "
-            "toys= "
-            f"yourself; the limit is {MOST_TOYS:,}."
+            f"toys= yourself; the limit is {MOST_TOYS:,}."
         )
     toys = max(2000, 2 * int(least)) if toys is None else checked_count(toys, "toys", MOST_TOYS)
     if toys < least:

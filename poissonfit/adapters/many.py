@@ -167,8 +167,7 @@ class BatchResult(PickledByValue):
             if changed.any():
                 raise InputError(
                     f"counts: row {block.start + changed.argmax()} no longer gives the fitted "
-                    "cost; "
-                    "the counts or the model have changed. Fit again."
+                    "cost; the counts or the model have changed. Fit again."
                 )
             ends[..., part], flags[..., part] = end, at_limit
             undercut += int(np.count_nonzero(lowest < cost - 0.01))

@@ -157,8 +157,7 @@ def read_problem(
     if 0 < axes < data.counts.ndim:
         raise InputError(
             f"edges: the counts have {data.counts.ndim} dimensions, but there are edges for "
-            f"{axes}. "
-            "Give edges for each axis, or fit the rows one by one with pf.fit_many."
+            f"{axes}. Give edges for each axis, or fit the rows one by one with pf.fit_many."
         )
 
     plain_function = not isinstance(model, Model)

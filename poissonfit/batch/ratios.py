@@ -200,8 +200,7 @@ class RatioTest:
         if self._unsettled > 0.05 * self._fitted:
             warn(
                 f"{self._unsettled / self._fitted:.0%} of the toy fits did not settle, so this "
-                "result "
-                "is uncertain. Give bounds to parameters that can run away, such as widths."
+                "result is uncertain. Give bounds to parameters that can run away, such as widths."
             )
 
 

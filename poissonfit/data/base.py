@@ -86,7 +86,7 @@ class Data:
 
     def _strength(self, counts: Array) -> tuple[Any, Any]:
         """Return each row's total, and how far its chi-square about a flat line exceeds chance."""
-        bins, total = counts.shape[1], counts @ np.ones(counts.shape[1])
+        bins, total = counts.shape[1], np.add.reduce(counts, 1)
         squares = (counts[:, None] @ counts[:, :, None])[:, 0, 0]
         return total, squares * bins / total - total - (bins + math.sqrt(2 * bins))
 

@@ -76,8 +76,7 @@ class OnOff(Data):
         if self.off.counts.shape != self.counts.shape:
             raise InputError(
                 f"off: its shape is {self.off.counts.shape}, but that of on is "
-                f"{self.counts.shape}. "
-                "Give both the same bins."
+                f"{self.counts.shape}. Give both the same bins."
             )
         if self.off.exposure is not None or self.off.response is not None:
             raise InputError(

@@ -97,9 +97,8 @@ def checked_response(response: Any, bins: int) -> Any:
     if matrix.ndim != 2 or matrix.shape[0] != bins or not matrix.shape[1]:
         raise InputError(
             f"response: its shape is {matrix.shape}. It needs a row for each of the {bins} "
-            "measured "
-            "bins and a column for each bin of the model; perhaps transpose it. For a kernel, use "
-            "pf.Convolution."
+            "measured bins and a column for each bin of the model; perhaps transpose it. "
+            "For a kernel, use pf.Convolution."
         )
     if not ((entries >= 0) & (entries < np.inf)).all():
         raise InputError("response: it has negative or non-finite entries. Correct them.")

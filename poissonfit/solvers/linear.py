@@ -31,9 +31,8 @@ def require_linear(objective: Objective, start: Array) -> None:
             ).all():
                 where = f"in {name!r}" if name else "in its parameters together"
                 raise InputError(
-                    "method: 'linear_iwls' needs a model that is linear in its free "
-                    "parameters, and "
-                    f"this one is not linear {where}. Fix the other parameters, or use 'iwls'."
+                    "method: 'linear_iwls' needs a model that is linear in its free parameters, "
+                    f"and this one is not linear {where}. Fix the other parameters, or use 'iwls'."
                 )
 
 
