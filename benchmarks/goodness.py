@@ -2,6 +2,8 @@
 
 Usage: python -m benchmarks.goodness [experiments for each row, default 2000]
 
+The default takes about half an hour.
+
 The truth is a Gaussian holding 40 % of the counts on a flat background. All four
 parameters are fitted. For the power, the same data are fitted with the background alone.
 """
