@@ -70,24 +70,24 @@ def _restart(
     doubtful = ~result.success | _may_be_local(objective, result, rows)
     if not some(doubtful):
         return
-    failed = np.flatnonzero(doubtful & (result.status <= Status.INFEASIBLE))
-    if not len(failed):
+    retried = np.flatnonzero(doubtful & (result.status <= Status.INFEASIBLE))
+    if not len(retried):
         return
-    starts = other_starts(objective, start[:, failed], rows[failed])
+    starts = other_starts(objective, start[:, retried], rows[retried])
     size, tries, _ = starts.shape
-    again = np.tile(rows[failed], tries)
+    again = np.tile(rows[retried], tries)
     options = dataclasses.replace(options, near=False, watch=None, max_steps=100, damping=1.0)
     found = _verified(
         objective, minimise(objective, starts.reshape(size, -1), again, options), again
     )
     # At equal cost a verified minimum is better; at a higher cost it is only a local one.
     score = found.cost + 0.01 * ~found.success
-    best = score.reshape(tries, -1).argmin(axis=0) * len(failed) + np.arange(len(failed))
-    gain = np.where(result.success[failed], 0.005, -0.01 * found.success[best])
-    better = score[best] < result.cost[failed] - gain
-    spent = result.evaluations[failed] + found.evaluations.reshape(tries, -1).sum(axis=0)
-    result.put(failed[better], found.take(best[better]))
-    result.evaluations[failed] = spent
+    best = score.reshape(tries, -1).argmin(axis=0) * len(retried) + np.arange(len(retried))
+    gain = np.where(result.success[retried], 0.005, -0.01 * found.success[best])
+    better = score[best] < result.cost[retried] - gain
+    spent = result.evaluations[retried] + found.evaluations.reshape(tries, -1).sum(axis=0)
+    result.put(retried[better], found.take(best[better]))
+    result.evaluations[retried] = spent
     _mark_unbounded(objective, result, rows)
 
 

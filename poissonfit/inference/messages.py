@@ -86,7 +86,7 @@ def _clipped(objective: Objective, values: Array) -> str:
 
 def _caveats(objective: Objective, estimate: Estimate) -> str:
     bottomless = any(
-        term.statistic.name == "gauss_ml" and not term.observed[0][0].all()
+        term.statistic._is_unbounded_in_empty_bins and not term.observed[0][0].all()
         for term, _ in objective.count_parts()
     )
     return _KINKED * bool(estimate.kinked[0]) + _LOCAL * bottomless

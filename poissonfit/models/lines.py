@@ -32,6 +32,11 @@ _MN_K_ALPHA = np.array(
 )
 
 
+def _sigma_of(resolution: float) -> Any:
+    """The floor is added, so that a fit that ends at zero still sees the curvature there."""
+    return np.maximum(resolution / _FWHM, 0.0) + 1e-100
+
+
 class LineComplexModel(Model):  # type: ignore[misc]
     """A fixed table of Lorentzian lines, seen with a Gaussian resolution.
 
@@ -101,7 +106,7 @@ class LineComplexModel(Model):  # type: ignore[misc]
         def line_complex(
             x: Array, amplitude: float = 1.0, shift: float = 0.0, resolution: float = width
         ) -> Any:
-            sigma = np.maximum(resolution / _FWHM, 0.0) + 1e-100
+            sigma = _sigma_of(resolution)
             return amplitude * sum(
                 share * voigt_profile(x - at - shift, sigma, gamma) for at, gamma, share in lines
             )
@@ -114,7 +119,7 @@ class LineComplexModel(Model):  # type: ignore[misc]
             tail_fraction: float = 0.1,
             tail_length: float = 5 * width,
         ) -> Any:
-            sigma = np.maximum(resolution / _FWHM, 0.0) + 1e-100
+            sigma = _sigma_of(resolution)
             moved = sum(
                 share * tailed_voigt(x - at - shift, gamma, sigma, tail_length)
                 for at, gamma, share in lines

@@ -53,10 +53,10 @@ def settle_on_kink(
         axes = np.linalg.cholesky(inverse[:, :, 0] + inverse[:, :, 0].T)[:, free[:, 0]]
     except np.linalg.LinAlgError:
         return
-    size, origin = axes.shape[1], values
+    size = axes.shape[1]
 
     def at(steps: Array) -> Array:
-        return np.asarray(np.clip(origin + axes @ steps.reshape(size, -1), lower, upper))
+        return np.asarray(np.clip(values + axes @ steps.reshape(size, -1), lower, upper))
 
     def cost(steps: Array) -> float:
         return float(objective.cost(at(steps), row)[0] - minimum.cost[column])

@@ -44,6 +44,7 @@ class Statistic(ABC):
     _lowest_expectation: float = 0.0
     _highest_expectation: float = np.inf
     _is_smooth: bool = True
+    _is_unbounded_in_empty_bins: bool = False
     _title: str = "cost"
 
     @abstractmethod

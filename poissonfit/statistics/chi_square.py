@@ -92,6 +92,7 @@ class GaussML(Pearson):
 
     name = "gauss_ml"
     is_sum_of_squares = False
+    _is_unbounded_in_empty_bins = True
     _title = "-2 ln L (Gauss)"
 
     def value(self, counts: Floats, expected: Floats) -> Floats:
