@@ -4,41 +4,41 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from poissonfit import models
-from poissonfit.adapters.fitting import fit
-from poissonfit.adapters.loading import load_modelresult
-from poissonfit.adapters.many import BatchResult, fit_many
 from poissonfit.adapters.model_reader import cumulative
-from poissonfit.adapters.patch import patch_lmfit, unpatch_lmfit
-from poissonfit.adapters.result import FitResult
-from poissonfit.adapters.toy_study import ToyStudy, toy_study
-from poissonfit.adapters.toy_summary import ToySummary
-from poissonfit.batch.limits import Computed
+from poissonfit.api.batches import fit_many, toy_study
+from poissonfit.api.fit import fit
+from poissonfit.api.load import load_modelresult
+from poissonfit.api.patch import patch_lmfit, unpatch_lmfit
 from poissonfit.common import FitWarning, InputError
 from poissonfit.data.efficiency import Efficiency
 from poissonfit.data.events import Events
 from poissonfit.data.histogram import Histogram
 from poissonfit.data.on_off import OnOff
 from poissonfit.data.response import Convolution
+from poissonfit.hypotheses.limits import Computed
 from poissonfit.inference.combine import combine
-from poissonfit.inference.constant_bias import ConstantBias, constant_bias
 from poissonfit.inference.count_interval import count_interval
 from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval
+from poissonfit.results.batch import BatchResult
+from poissonfit.results.joint import FitPart, JointResult
+from poissonfit.results.single import FitResult
+from poissonfit.results.toy_study import ToyStudy
+from poissonfit.results.toy_summary import ToySummary
 from poissonfit.solvers.minimum import Status
 from poissonfit.statistics.base import Statistic
+from poissonfit.statistics.constant_bias import ConstantBias, constant_bias
 
 if TYPE_CHECKING:
-    from poissonfit.adapters.cost import Cost, CostSum, make_cost
-    from poissonfit.adapters.joint import FitPart, JointResult, minimize
+    from poissonfit.api.costs import make_cost, minimize
+    from poissonfit.costs.cost import Cost, CostSum
 
 # These need iminuit.cost, which imports Numba if it is installed. A plain fit should not wait.
 _ON_DEMAND = {
-    "Cost": "cost",
-    "CostSum": "cost",
-    "make_cost": "cost",
-    "FitPart": "joint",
-    "JointResult": "joint",
-    "minimize": "joint",
+    "Cost": "costs.cost",
+    "CostSum": "costs.cost",
+    "make_cost": "api.costs",
+    "minimize": "api.costs",
 }
 
 __version__ = "0.1.0"
@@ -86,7 +86,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in _ON_DEMAND:
             raise AttributeError(f"module 'poissonfit' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"poissonfit.adapters.{_ON_DEMAND[name]}"), name)
+        return getattr(importlib.import_module(f"poissonfit.{_ON_DEMAND[name]}"), name)
 
 
 def __dir__() -> list[str]:

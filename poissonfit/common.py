@@ -1,20 +1,29 @@
 """Errors, warnings and type names that every layer uses."""
 
+import contextlib
+import contextvars
 import difflib
+import functools
 import importlib
+import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
+Number: TypeAlias = float | Floats  # one for one fit, or an array for many
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+PACKAGE = os.path.dirname(__file__) + os.sep
+_is_silent = contextvars.ContextVar("is_silent", default=False)
 
 
 def some(flags: Array) -> bool:
@@ -55,8 +64,10 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a FitWarning that points at the user's line, however deep we are."""
+    if _is_silent.get():
+        return
     level, frame = 2, sys._getframe(1)
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FitWarning, stacklevel=level)
 
@@ -78,3 +89,39 @@ def import_extra(module: str, extra: str) -> Any:
             f"This feature needs {module.partition('.')[0]}. In your clone of poissonfit, run: "
             f'pip install ".[{extra}]"'
         ) from error
+
+
+def real_array(value: Any, argument: str) -> Array:
+    """Return a float64 copy of `value`, or say why it is not an array of real numbers."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufO":
+            return np.array(array, dtype=np.float64, order="C")
+        cause = f"its type is {array.dtype}"
+    except (TypeError, ValueError) as error:
+        cause = str(error)
+    raise InputError(f"{argument}: pass a rectangular array of real numbers ({cause}).")
+
+
+def checks_keywords(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Answer a misspelt keyword with an InputError that suggests the right one."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def checked(*args: _P.args, **keywords: _P.kwargs) -> _R:
+        for name in keywords:
+            if name not in known:
+                raise unknown_name("keyword", name, known)
+        return function(*args, **keywords)
+
+    return checked
+
+
+@contextlib.contextmanager
+def no_fit_warnings() -> Iterator[None]:
+    """Silence `warn`, for work that repeats what the user was told about before."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)

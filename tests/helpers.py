@@ -19,6 +19,16 @@ X = np.linspace(-5, 5, 60)
 PEAK_START = {"amplitude": 40, "center": 0.3, "sigma": 1.3, "c": {"value": 1, "min": 0}}
 
 
+CLOSED_FORMS = {
+    "poisson": np.mean,
+    "unweighted": np.mean,
+    "neyman": lambda c: np.count_nonzero(c) / np.sum(1 / np.maximum(c, 1)),
+    "pearson": lambda c: np.sqrt(np.mean(c**2)),
+    "mighell": lambda c: np.count_nonzero(c) / np.sum(1 / (c + 1)),
+    "gauss_ml": lambda c: np.sqrt(np.mean(c**2) + 0.25) - 0.5,
+}
+
+
 def flat(x, c):
     return c + 0 * x
 

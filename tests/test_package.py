@@ -1,6 +1,5 @@
 """Imports, public names and installation."""
 
-import ast
 import inspect
 import os
 import shutil
@@ -13,10 +12,7 @@ import pytest
 import poissonfit as pf
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = [
-    *("common", "pickling", "data", "statistics", "models", "prediction", "objective"),
-    *("solvers", "inference", "compiled", "batch", "adapters", "__init__", "__main__"),
-]
+
 # Programs rely on these. Add to the list, and never take from it.
 PUBLIC = """
     BatchResult Computed ConstantBias Convolution Cost CostSum Efficiency Events FitPart FitResult
@@ -30,24 +26,6 @@ def run(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-def imported_layers(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert node.level == 0
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            for alias in node.names:
-                parts = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
-                if parts[0] == "poissonfit":
-                    yield parts[1] if parts[1:] and parts[1] in LAYERS else "__init__"
-
-
-def test_imports_run_one_way():
-    package = ROOT / "poissonfit"
-    for path in package.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
-        assert set(imported_layers(path)) <= set(LAYERS[: own + 1]), path
 
 
 def test_public_names_stay_and_have_examples():

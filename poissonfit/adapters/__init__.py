@@ -1,1 +1,1 @@
-"""The lmfit and iminuit interfaces, and plots. Only here are private names of a host used."""
+"""lmfit and iminuit as this package needs them. Only here are their private names used."""

@@ -3,10 +3,10 @@
 import copy
 import functools
 import inspect
-import operator
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
+import lmfit
 import numpy as np
 from iminuit.util import describe
 from lmfit import Model, Parameter, Parameters
@@ -15,15 +15,15 @@ from lmfit.models import ExpressionModel
 
 from poissonfit.common import InputError
 from poissonfit.prediction.parameters import evaluate, parse
-from poissonfit.prediction.stand_ins import stand_in, traceable
+from poissonfit.tracing.stand_ins import stand_in, traceable
+from poissonfit.typing import ModelLike
 
 _CUMULATIVE = "_poissonfit_cumulative"
-_LIBRARIES = ("lmfit.lineshapes", "lmfit.models")
 
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
 
 
-def cumulative(model: Any) -> Any:
+def cumulative(model: ModelLike) -> ModelLike:
     """Mark a model as a scaled cumulative distribution, not a density.
 
     The expected count in a bin is then the difference between its edges. That
@@ -46,6 +46,7 @@ def cumulative(model: Any) -> Any:
     >>> print(f"{result.params['total'].value:.2f}")
     80.00
     """
+    marked: Any
     if isinstance(model, CompositeModel):
         marked = copy.copy(model)
         marked.left, marked.right = cumulative(model.left), cumulative(model.right)
@@ -61,13 +62,6 @@ def cumulative(model: Any) -> Any:
 
 def is_cumulative(leaf: Model) -> bool:
     return bool(getattr(leaf, _CUMULATIVE, False) or getattr(leaf.func, _CUMULATIVE, False))
-
-
-def is_sum(model: Model) -> bool:
-    """Return whether a model is the plain sum of its components."""
-    if not isinstance(model, CompositeModel):
-        return True
-    return model.op is operator.add and is_sum(model.left) and is_sum(model.right)
 
 
 def as_model(function: Any, valued: Collection[str], arrays: Collection[str], axes: int) -> Model:
@@ -182,7 +176,7 @@ class LmfitFunction:
         if getattr(function, _CUMULATIVE, False):
             function = function.__wrapped__
         plain = stand_in(function)
-        self.is_built_in &= getattr(function, "__module__", None) in _LIBRARIES
+        self.is_built_in &= _is_lmfits(function)
 
         def leaf(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
             arguments = template | {key: values[name] for key, name in slots}
@@ -216,22 +210,12 @@ class LmfitFunction:
         return through_eval
 
 
+def _is_lmfits(function: Any) -> bool:
+    """Go by where it was written, since a wrapper may carry the name of what it wraps."""
+    namespace = getattr(function, "__globals__", None)
+    return namespace is vars(lmfit.lineshapes) or namespace is vars(lmfit.models)
+
+
 def _own_copy(value: Any) -> Any:
     """Some functions, lmfit's lognormal among them, write to their x."""
     return value.copy() if isinstance(value, np.ndarray) else value
-
-
-def required_variables(model: Model) -> list[str]:
-    """Return the independent variables that have no default, in the order of the signature."""
-    names: dict[str, None] = {}
-    for leaf in model.components:
-        for name in leaf.independent_vars:
-            if name not in leaf.opts and not _is_option(leaf, name):
-                names[str(name)] = None
-    return list(names)
-
-
-def _is_option(leaf: Model, name: str) -> bool:
-    """lmfit lists arguments such as ``form='linear'`` among the independent variables."""
-    default = getattr(leaf, "independent_vars_defvals", {}).get(name, inspect.Parameter.empty)
-    return default is not inspect.Parameter.empty

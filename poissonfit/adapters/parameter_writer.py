@@ -16,6 +16,8 @@ from lmfit import Parameter, Parameters
 
 from poissonfit.prediction.parameters import ParameterTable, parse
 
+_CONTAINERS = {list, set, dict}
+
 
 @functools.cache
 def _blank() -> Parameters:
@@ -36,7 +38,7 @@ def _clone(original: Any) -> Any:
     kind: Any = type(original)
     clone = kind.__new__(kind)
     vars(clone).update(
-        {k: v.copy() if type(v) in (list, set, dict) else v for k, v in vars(original).items()}
+        {k: v.copy() if type(v) in _CONTAINERS else v for k, v in vars(original).items()}
     )
     return clone
 

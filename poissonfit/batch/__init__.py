@@ -1,1 +1,1 @@
-"""Many fits, toys, and the inference that needs toys."""
+"""Many fits, toys and the workers that run them."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from poissonfit.common import import_extra
-from poissonfit.compiled.term import CompiledTerm, is_compiled, obstacle
+from poissonfit.compiled.term import CompiledTerm, has_kernel, obstacle
 from poissonfit.objective.objective import Objective
 
 # Points × parameters × fits that NumPy does in about the time that compiling a small model takes.
@@ -29,7 +29,7 @@ def choose_backend(objective: Objective, fits: float, wish: str) -> Backend:
         import_extra("numba", "numba")
     elif not _has_numba():
         return Backend(objective, "numpy", "Numba is not installed")
-    elif not all(map(is_compiled, terms)):
+    elif not all(map(has_kernel, terms)):
         work = fits * sum(term.prediction.points * len(term.names) for term in terms)
         if work < _WORTH_COMPILING * sum(max(1, (len(term.names) / 9) ** 2) for term in terms):
             return Backend(objective, "numpy", "compiling would take longer than the fits")
@@ -47,7 +47,7 @@ def _has_numba() -> bool:
 
 
 def is_kernel_bound(objectives: Sequence[Objective]) -> bool:
-    return all(isinstance(t, CompiledTerm) for o in objectives for t, _ in o.count_parts())
+    return all(t.is_compiled for o in objectives for t, _ in o.count_parts())
 
 
 def block_size(objective: Objective, fits_per_row: int = 1) -> int:

@@ -14,7 +14,7 @@ from poissonfit.inference.estimate import Fitted, estimate
 from poissonfit.inference.intervals import profile_ends
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
-from poissonfit.solvers.minimum import Columns, Status
+from poissonfit.solvers.minimum import Columns, Status, have_minima
 
 
 @dataclass
@@ -51,7 +51,7 @@ class Fits(Columns):
         found, objective, inaccurate = fitted
         values, errors, covariance, cost = found.values, found.errors, found.covariance, found.cost
         if not every(found.success):
-            failed = found.status > Status.DEGENERATE
+            failed = ~have_minima(found.status)
             values, cost = (
                 np.where(failed | found.undetermined, np.nan, values),
                 np.where(failed, np.nan, cost),
@@ -87,7 +87,7 @@ class _OnCounts:
     def _load(self, start: Array, channels: Sequence[Array]) -> tuple[Objective, Array, Array]:
         """Return these data's objective, which rows can be fitted, and which hold fractions."""
         ((term, _),) = self.objective.count_parts()
-        used = term.data._used
+        used = term.data.used
         raw = [np.asarray(c) if used is None else np.asarray(c)[:, used] for c in channels]
         observed = [np.ascontiguousarray(array, dtype=float) for array in raw]
         observed += term.observed[len(observed) :]
@@ -96,7 +96,7 @@ class _OnCounts:
         )
         fractional = np.zeros(len(sound), dtype=bool)
         if len(channels) == 1:  # bare counts; data objects have checked themselves
-            sound &= term.data._acceptable_rows([raw[0], *observed[1:]])
+            sound &= term.data.for_batch().acceptable_rows([raw[0], *observed[1:]])
             if (
                 raw[0].dtype.kind == "f"
                 and len(observed) == 1
@@ -130,9 +130,9 @@ class IntervalTask(_OnCounts):
         self._names, self._sigma = names, sigma
 
     def __call__(self, best: Array, *channels: Array) -> tuple[Array, Array, Array, Array]:
-        return self._ends(*self._load(best, channels)[:2], best)
+        return self.ends(*self._load(best, channels)[:2], best)
 
-    def _ends(
+    def ends(
         self, objective: Objective, sound: Array, best: Array
     ) -> tuple[Array, Array, Array, Array]:
         ends = np.full((len(self._names), 2, len(sound)), np.nan)
@@ -145,7 +145,7 @@ class IntervalTask(_OnCounts):
             options = Options(near=True)
             found, objective, _ = estimate(objective, best[:, rows], rows, options, restart=False)
             cost[rows] = found.cost
-            kept = (found.status <= Status.DEGENERATE).nonzero()[0]
+            kept = have_minima(found.status).nonzero()[0]
             if len(rows := rows[kept]):
                 result = profile_ends(objective, found.take(kept), rows, self._names, [self._sigma])
                 ends[..., rows], at_limit[..., rows] = result.end[:, 0], result.at_limit[:, 0]

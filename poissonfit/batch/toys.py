@@ -13,7 +13,7 @@ from poissonfit.inference.estimate import Fitted, estimate
 from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
-from poissonfit.solvers.minimum import Status
+from poissonfit.solvers.minimum import have_minima
 
 
 class ToyTask:
@@ -43,7 +43,7 @@ class ToyTask:
         """An interval covers exactly if the profile at the truth is within its level."""
         found, objective, _ = fitted
         rises = np.full((len(self._profiled), len(found.cost)), np.nan)
-        rows = (found.status <= Status.DEGENERATE).nonzero()[0]
+        rows = have_minima(found.status).nonzero()[0]
         if objective.has_likelihood_scale and len(rows) and len(rises):
             found, start = found.take(rows), self._truth.repeat(len(rows), axis=1)
             truths = objective.table.compute(self._profiled, objective.names, start)
@@ -65,4 +65,4 @@ class ToyIntervalTask(IntervalTask):
 
     def __call__(self, best: Array, *toys: Any) -> tuple[Array, Array, Array, Array]:
         objective = with_toys(self.objective, self._simulator.draw(*toys))
-        return self._ends(objective, np.logical_and.reduce(np.isfinite(best)), best)
+        return self.ends(objective, np.logical_and.reduce(np.isfinite(best)), best)

@@ -8,7 +8,7 @@ import numbers
 import os
 import pickle
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -32,13 +32,6 @@ class Resources:
     workers: int | None = None
     executor: Any = None
     progress: bool | None = None
-
-    @classmethod
-    def of(cls, keywords: Mapping[str, Any]) -> Resources:
-        known = ("backend", "workers", "executor", "progress")
-        for name in set(keywords) - set(known):
-            raise unknown_name("keyword", name, known)
-        return cls(**keywords)
 
     def __post_init__(self) -> None:
         if self.backend not in ("auto", "numpy", "compiled"):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from poissonfit.compiled.lanes import Lanes, integers
+from poissonfit.tracing.operations import PRIMITIVES
 
 # ln 2 in two parts; the first has so few bits that its product with an exponent is exact.
 _LN2_HIGH = 0.693145751953125
@@ -59,37 +60,17 @@ def log(x: Lanes) -> Lanes:
     return x.compare(">", 0.0).choose(result, x.compare("==", 0.0).choose(-math.inf, math.nan))
 
 
-def _from_library(name: str) -> Callable[..., Lanes]:
-    return lambda x, *others: x.by_lane(name, *others)
+def expit(x: Lanes) -> Lanes:
+    return 1.0 / (exp(-x) + 1.0)
 
 
-def _relation(sign: str) -> Callable[..., Lanes]:
-    return lambda a, b: a.compare(sign, b)
+_OWN: dict[str, Callable[..., Lanes]] = {"exp": exp, "log": log, "expit": expit}
 
 
-_SAME_NAME = ("expm1", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc")
-
-OPERATIONS: dict[str, Callable[..., Lanes]] = {
-    "add": lambda a, b: a + b,
-    "multiply": lambda a, b: a * b,
-    "reciprocal": lambda a: 1.0 / a,
-    "sqrt": lambda a: a.intrinsic("sqrt"),
-    "absolute": lambda a: a.intrinsic("fabs"),
-    "exp": exp,
-    "log": log,
-    "expit": lambda a: 1.0 / (exp(-a) + 1.0),
-    "sign": lambda a: a.compare(">", 0.0).choose(1.0, a.compare("<", 0.0).choose(-1.0, a)),
-    "maximum": lambda a, b: (a.compare(">=", b) | a.compare("!=", a)).choose(a, b),
-    "minimum": lambda a, b: (a.compare("<=", b) | a.compare("!=", a)).choose(a, b),
-    "where": lambda condition, yes, no: condition.choose(yes, no),
-    "less": _relation("<"),
-    "less_equal": _relation("<="),
-    "equal": _relation("=="),
-    "not_equal": _relation("!="),
-    "logical_and": lambda a, b: a & b,
-    "logical_or": lambda a, b: a | b,
-    "logical_not": lambda a: ~a,
-    "power": _from_library("pow"),
-    "arctan": _from_library("atan"),
-    **{name: _from_library(name) for name in _SAME_NAME},
-}
+def on_lanes(op: str, *args: Lanes) -> Lanes:
+    """Apply an operation in the form that its entry gives for the kernel."""
+    form = PRIMITIVES[op].kernel
+    assert form is not None
+    if isinstance(form, str) and form not in _OWN:
+        return args[0].by_lane(form, *args[1:])
+    return (_OWN[form] if isinstance(form, str) else form)(*args)

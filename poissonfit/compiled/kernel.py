@@ -13,13 +13,14 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from poissonfit.compiled.functions import OPERATIONS
+from poissonfit.compiled.functions import on_lanes
 from poissonfit.compiled.lanes import DOUBLES, INTEGER, INTEGERS, WIDTH, Lanes, spread
 from poissonfit.compiled.voigt import voigt_series
 from poissonfit.objective.fused import StatisticTrace
-from poissonfit.prediction.basis import factorise
-from poissonfit.prediction.graph import Graph, Node, ancestors
-from poissonfit.prediction.program import Program, differentiate
+from poissonfit.tracing.basis import factorise
+from poissonfit.tracing.graph import Graph, Node, ancestors
+from poissonfit.tracing.operations import PRIMITIVES
+from poissonfit.tracing.program import Program, differentiate
 
 _GROUPS = 32  # of bins in a tile
 
@@ -33,11 +34,7 @@ def unsupported_operation(program: Program) -> str | None:
     graph = Graph()
     value = program.build(graph)
     for node in ancestors([value, *differentiate(graph, value, program.size, 2)[0]]):
-        if (
-            node.args
-            and node.op not in OPERATIONS
-            and node.op not in ("voigt_series", "voigt_part")
-        ):
+        if node.op == "tail_series" or (node.op in PRIMITIVES and not PRIMITIVES[node.op].kernel):
             return node.op
     return None
 
@@ -177,7 +174,7 @@ def _compute(
         elif node.op == "voigt_series":
             known[node] = voigt_series(*args)
         else:
-            known[node] = OPERATIONS[node.op](*args) if args else leaf(node)
+            known[node] = on_lanes(node.op, *args) if args else leaf(node)
 
 
 class _Writer:

@@ -13,7 +13,7 @@ from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.fused import trace_statistic
 from poissonfit.objective.term import Expansion, Rows
 from poissonfit.prediction.prediction import Sampled
-from poissonfit.statistics.base import Statistic
+from poissonfit.statistics.criterion import Criterion
 
 _MOST_PARAMETERS = 40  # the code, and the time to compile it, grow as the square of their number
 
@@ -39,7 +39,7 @@ def obstacle(term: CountTerm) -> str | None:
     import_extra("numba", "numba")
     from poissonfit.compiled.kernel import unsupported_operation
 
-    missing = None if is_compiled(term) else unsupported_operation(prediction.trace.program)
+    missing = None if has_kernel(term) else unsupported_operation(prediction.trace.program)
     return None if missing is None else f"the model needs the function {missing}"
 
 
@@ -48,7 +48,7 @@ def _key(term: CountTerm) -> tuple[Any, ...] | None:
     if not isinstance(prediction, Sampled) or prediction.trace is None:
         return None
     channels = len(term.observed)
-    limits = statistic._lowest_expectation, statistic._highest_expectation
+    limits = statistic.traits.lowest, statistic.traits.highest
     weighted = prediction.sampling.is_weighted
     return (
         prediction.trace.program,
@@ -59,14 +59,15 @@ def _key(term: CountTerm) -> tuple[Any, ...] | None:
     )
 
 
-def is_compiled(term: CountTerm) -> bool:
+def has_kernel(term: CountTerm) -> bool:
     return _key(term) in _kernels
 
 
 class CompiledTerm(CountTerm):
     """Uses the kernel for its own statistic, and NumPy wherever the kernel gives no answer."""
 
-    _own: Statistic
+    is_compiled = True
+    _own: Criterion
 
     @classmethod
     def of(cls, term: CountTerm) -> CompiledTerm:
@@ -75,7 +76,7 @@ class CompiledTerm(CountTerm):
         return compiled
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
-        key = _key(self) if self.statistic is self._own else None
+        key = _key(self) if self.statistic == self._own else None
         if key is None:
             return super().expand(values, rows, exact)
         from poissonfit.compiled.kernel import compile_kernel

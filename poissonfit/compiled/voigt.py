@@ -1,4 +1,4 @@
-"""The complex Voigt function of prediction/voigt.py, on vectors.
+"""The complex Voigt function of tracing/voigt.py, on vectors.
 
 Near the line it is the rational approximation of J. A. C. Weideman, SIAM J. Numer. Anal. 31, 1497
 (1994). Further out it is the continued fraction.

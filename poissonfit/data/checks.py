@@ -4,19 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array, InputError, every, some, warn
-
-
-def real_array(value: Any, argument: str) -> Array:
-    """Return a float64 copy of `value`, or say why it is not an array of real numbers."""
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind in "biufO":
-            return np.array(array, dtype=np.float64, order="C")
-        cause = f"its type is {array.dtype}"
-    except (TypeError, ValueError) as error:
-        cause = str(error)
-    raise InputError(f"{argument}: pass a rectangular array of real numbers ({cause}).")
+from poissonfit.common import Array, InputError, every, real_array, some, warn
 
 
 def frozen(array: Array) -> Array:

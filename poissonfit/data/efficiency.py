@@ -1,18 +1,116 @@
 """Successes out of a known number of trials."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import betaincinv, ndtr
 from scipy.stats import binom
 
 from poissonfit.common import Array, InputError
 from poissonfit.data import checks
-from poissonfit.data.base import Data, Draw, likely_counts
+from poissonfit.data.base import Data, Draw, Outcomes
+from poissonfit.data.binned import Binned, Drawing, likely_counts
+from poissonfit.data.measurement import Fact, Measurement
+from poissonfit.statistics.binomial import Binomial
+from poissonfit.statistics.criterion import Criterion
+from poissonfit.statistics.names import CostLike
 
 
-class Efficiency(Data):
+class Trials(Binned):
+    """The data of an `Efficiency`."""
+
+    likelihood = Binomial()
+
+    def __init__(self, passed: ArrayLike, trials: ArrayLike, mask: ArrayLike | None) -> None:
+        self.passed = self.counts = checks.count_array(passed, "passed")
+        self.trials = checks.frozen(checks.per_bin(trials, self.counts.shape, "trials"))
+        self.use(checks.without_masked(mask, self.counts.shape, passed, trials))
+        for name, array in (("passed", self.passed), ("trials", self.trials)):
+            checks.warn_if_fractional(self.zero_if_masked(array), name)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"passed": self.passed, "trials": self.trials, "mask": self.mask}
+
+    def statistic(self, cost: CostLike | None) -> Criterion:
+        return self.own_likelihood(cost)
+
+    def with_counts(self, new: Data) -> Data:
+        raise self.needs_more_than_counts()
+
+    def channels(self, leading: int = 0) -> tuple[Array, ...]:
+        return self.passed, self.trials
+
+    def check(self) -> Array | None:
+        checks.check_counts(self.passed, self.mask, "passed")
+        checks.check_counts(self.trials, self.mask, "trials")
+        checks.refuse_bins(
+            self.zero_if_masked(self.passed - self.trials) > 0,
+            self.passed,
+            "passed",
+            "more than its trials",
+            "Pass the successes first, and all attempts, successes included, second.",
+        )
+        in_use = self.zero_if_masked(self.trials) > 0
+        if not in_use.any():
+            raise InputError("trials: there are none in any bin. Pass at least one.")
+        return in_use
+
+    def measured(self, observed: Sequence[Array]) -> Array:
+        passed, trials = observed
+        return np.asarray(passed / np.where(trials > 0, trials, np.nan))
+
+    def smoothed(self, observed: Sequence[Array]) -> Array:
+        passed, trials = observed
+        return np.asarray((passed + 0.5) / (trials + 1))
+
+    def effective_total(self) -> float:
+        passed, trials = self.observed()
+        return float(np.minimum(passed, trials - passed).sum())
+
+    def counts_per_unit(self) -> Array:
+        return self.in_use(self.trials)
+
+    def _whole_trials(self) -> Array:
+        return np.rint(self.in_use(self.trials)).astype(np.int64)
+
+    def simulator(self, expected: Array, fixed_total: bool) -> Draw:
+        if fixed_total:
+            raise InputError(
+                "fixed_total: the trials of an Efficiency are already fixed. Remove it."
+            )
+        trials = self._whole_trials()
+        return lambda generator, toys: [generator.binomial(trials, expected, (toys, len(trials)))]
+
+    def asimov(self, expected: Array) -> list[Array]:
+        return [expected * self.in_use(self.trials)]
+
+    @property
+    def outcomes(self) -> Outcomes:
+        return self._likely
+
+    def _likely(self, expected: Array, coarse: bool) -> tuple[Array, Array]:
+        trials = self._whole_trials()
+        rarer = likely_counts(trials * np.minimum(expected, 1 - expected), coarse)
+        passed = np.where(expected > 0.5, trials - rarer, rarer)
+        return np.clip(passed, 0, trials), binom.pmf(passed, trials, expected)
+
+    def drawing(self, channels: Sequence[Array]) -> Drawing:
+        """Return Clopper-Pearson intervals."""
+        passed, failed, tail = channels[0], np.maximum(channels[1] - channels[0], 0.0), ndtr(-1.0)
+        lower = np.where(passed > 0, betaincinv(passed, failed + 1, tail), 0.0)
+        upper = np.where(failed > 0, betaincinv(passed + 1, failed, 1 - tail), 1.0)
+        return Drawing("efficiency", lower, upper)
+
+    def row(self, index: tuple[Any, ...]) -> Self:
+        return self.cut_to_row(index, passed=self.passed[index], trials=self.trials[index])
+
+    def acceptable_rows(self, observed: Sequence[Array]) -> Array:
+        return np.asarray(((observed[0] >= 0) & (observed[0] <= observed[1])).all(axis=1))
+
+
+class Efficiency(Measurement, kind=Trials):
     """Binomial data. The model gives a probability at each ``x``.
 
     Parameters
@@ -31,71 +129,10 @@ class Efficiency(Data):
     0.9000 -0.0635 +0.0459
     """
 
-    _likelihood = "binomial"
-    _is_enumerable = True
-    _per_bin = ("passed", "trials", "mask")
+    passed = Fact[Array]()
+    trials = Fact[Array]()
 
     def __init__(
         self, passed: ArrayLike, trials: ArrayLike, *, mask: ArrayLike | None = None
     ) -> None:
-        self.passed = self.counts = checks.count_array(passed, "passed")
-        self.trials = checks.frozen(checks.per_bin(trials, self.counts.shape, "trials"))
-        self._use(checks.without_masked(mask, self.counts.shape, passed, trials))
-        for name, array in (("passed", self.passed), ("trials", self.trials)):
-            checks.warn_if_fractional(self._zero_if_masked(array), name)
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"passed": self.passed, "trials": self.trials, "mask": self.mask}
-
-    def _channels(self) -> tuple[Array, ...]:
-        return self.passed, self.trials
-
-    def _check(self) -> Array | None:
-        checks.check_counts(self.passed, self.mask, "passed")
-        checks.check_counts(self.trials, self.mask, "trials")
-        checks.refuse_bins(
-            self._zero_if_masked(self.passed - self.trials) > 0,
-            self.passed,
-            "passed",
-            "more than its trials",
-            "Pass the successes first, and all attempts, successes included, second.",
-        )
-        in_use = self._zero_if_masked(self.trials) > 0
-        if not in_use.any():
-            raise InputError("trials: there are none in any bin. Pass at least one.")
-        return in_use
-
-    def _acceptable_rows(self, observed: Sequence[Array]) -> Array:
-        return np.asarray(((observed[0] >= 0) & (observed[0] <= observed[1])).all(axis=1))
-
-    def _measured(self, observed: Sequence[Array]) -> Array:
-        passed, trials = observed
-        return np.asarray(passed / np.where(trials > 0, trials, np.nan))
-
-    def _smoothed(self, observed: Sequence[Array]) -> Array:
-        passed, trials = observed
-        return np.asarray((passed + 0.5) / (trials + 1))
-
-    def _effective_total(self) -> float:
-        passed, trials = self._observed()
-        return float(np.minimum(passed, trials - passed).sum())
-
-    def _whole_trials(self) -> Array:
-        return np.rint(self._in_use(self.trials)).astype(np.int64)
-
-    def _simulator(self, expected: Array, fixed_total: bool) -> Draw:
-        if fixed_total:
-            raise InputError(
-                "fixed_total: the trials of an Efficiency are already fixed. Remove it."
-            )
-        trials = self._whole_trials()
-        return lambda generator, toys: [generator.binomial(trials, expected, (toys, len(trials)))]
-
-    def _asimov(self, expected: Array) -> list[Array]:
-        return [expected * self._in_use(self.trials)]
-
-    def _outcomes(self, expected: Array, coarse: bool) -> tuple[Array, Array]:
-        trials = self._whole_trials()
-        rarer = likely_counts(trials * np.minimum(expected, 1 - expected), coarse)
-        passed = np.where(expected > 0.5, trials - rarer, rarer)
-        return np.clip(passed, 0, trials), binom.pmf(passed, trials, expected)
+        super().__init__(Trials(passed, trials, mask))

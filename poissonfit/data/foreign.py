@@ -1,11 +1,28 @@
 """Read NumPy histogram tuples and UHI histograms."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from poissonfit.common import Array, InputError
-from poissonfit.data.checks import real_array
+from poissonfit.common import Array, InputError, real_array
+
+
+class PlottableHistogram(Protocol):
+    """A histogram of hist, boost-histogram or uproot, as the UHI protocol describes it."""
+
+    @property
+    def axes(self) -> Sequence[Any]: ...
+
+    def values(self) -> Any: ...
+
+    def variances(self) -> Any: ...
+
+
+EdgesLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
+# Bare counts, what ``numpy.histogram`` and its relatives return, or a UHI histogram.
+CountsLike: TypeAlias = ArrayLike | tuple[EdgesLike, ...] | PlottableHistogram
 
 
 class Unpacked(NamedTuple):

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln, xlogy
 
-from poissonfit.common import Array, InputError
-from poissonfit.data import checks, reshaping
-from poissonfit.data.base import Data, Draw, likely_counts
-from poissonfit.data.foreign import unpack
-from poissonfit.data.response import Convolution, checked_response
-from poissonfit.data.systematics import checked_systematics
+from poissonfit.common import Array
+from poissonfit.data import reshaping
+from poissonfit.data.counts import Counts
+from poissonfit.data.foreign import CountsLike, EdgesLike
+from poissonfit.data.measurement import Fact, Measurement, data_of
+from poissonfit.data.reshaping import counted_events
+from poissonfit.data.response import ResponseLike
+from poissonfit.data.systematics import SystematicsLike
 
 
-class Histogram(Data):
+class Histogram(Measurement, kind=Counts):
     """Counts in bins of any width, in one or more dimensions.
 
     The arrays are copied and checked once, and are read-only afterwards. Each
@@ -56,57 +55,34 @@ class Histogram(Data):
     5.000
     """
 
-    _is_enumerable = True
-    _per_bin = ("counts", "variances", "mask", "exposure")
+    variances = Fact[Array | None]()
 
     def __init__(
         self,
-        counts: Any,
-        edges: Any = None,
+        counts: CountsLike,
+        edges: EdgesLike | None = None,
         variances: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
-        response: Any = None,
-        systematics: Any = None,
+        response: ResponseLike | None = None,
+        systematics: SystematicsLike | None = None,
         *,
         discrete: bool = False,
     ) -> None:
-        if edges is None:
-            counts, edges, own_variances, is_discrete, self._axis_labels = unpack(counts)
-            variances, discrete = (
-                own_variances if variances is None else variances,
-                discrete or is_discrete,
+        super().__init__(
+            Counts(
+                counts, edges, variances, mask, exposure, response, systematics, discrete=discrete
             )
-        self.discrete = bool(discrete)
-        self.counts = checks.count_array(counts, "counts")
-        shape = model_shape = self.counts.shape
-        if response is not None:
-            self.response = checked_response(response, shape[-1])
-            model_shape = (self._model_bins,)
-        if edges is not None:
-            self._axes = checks.checked_axes(edges, model_shape)
-            if (
-                isinstance(response, Convolution)
-                and np.ptp(widths := np.diff(self._axes[0])) > 1e-6 * widths.max()
-            ):
-                raise InputError(
-                    "edges: a convolution needs bins of one width. Use a response matrix instead."
-                )
-        if exposure is not None:
-            self.exposure = checks.frozen(checks.per_bin(exposure, shape, "exposure"))
-        if systematics is not None:
-            self.systematics = checked_systematics(systematics, self.counts.size)
-        self.variances: Array | None = None
-        if variances is not None:
-            array = checks.frozen(checks.per_bin(variances, shape, "variances"))
-            self.variances = None if np.array_equal(array, self.counts, equal_nan=True) else array
-        self._use(checks.without_masked(mask, shape, counts))
-        if self.variances is None:
-            checks.warn_if_fractional(self._zero_if_masked(self.counts))
+        )
 
     @classmethod
     def from_events(
-        cls, values: ArrayLike, bins: Any, range: Any = None, *, weights: ArrayLike | None = None
+        cls,
+        values: ArrayLike,
+        bins: EdgesLike,
+        range: ArrayLike | None = None,
+        *,
+        weights: ArrayLike | None = None,
     ) -> Histogram:
         """Count events in bins. Those outside the edges are left out.
 
@@ -124,29 +100,13 @@ class Histogram(Data):
         >>> pf.Histogram.from_events([0.1, 0.2, 1.5], [0, 1, 2], weights=[1, 2, 3]).variances
         array([5., 9.])
         """
-        points = checks.real_array(np.ma.filled(values, np.nan), "values")
-        each = None if weights is None else checks.real_array(weights, "weights")
-        if not (np.isfinite(points).all() and (each is None or np.isfinite(each).all())):
-            raise InputError("values: some values or weights are not finite. Remove those events.")
-        try:
-            if points.ndim == 1:
-                bins, range = [np.histogram_bin_edges(points, bins, range)], None
-            sample = tuple(np.atleast_2d(points))
-            counts, edges = np.histogramdd(sample, bins, range, weights=each)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"bins: {error}. Pass a row of values for each axis, and bins as NumPy takes them."
-            ) from error
-        return cls(
-            counts,
-            edges,
-            None if each is None else np.histogramdd(sample, edges, weights=each**2)[0],
-        )
+        return cls(*counted_events(values, bins, range, weights))
 
     @property
     def edges(self) -> Array | tuple[Array, ...] | None:
         """The bin edges: an array in one dimension, a tuple of arrays in more."""
-        return self._axes[0] if self._axes is not None and len(self._axes) == 1 else self._axes
+        axes = data_of(self).axes
+        return axes[0] if axes is not None and len(axes) == 1 else axes
 
     def select(
         self, low: float | None = None, high: float | None = None, *, axis: int | None = None
@@ -161,7 +121,7 @@ class Histogram(Data):
         >>> pf.Histogram([1, 2, 3, 4], [0, 1, 2, 3, 4]).select(1, 3).counts
         array([2., 3.])
         """
-        return self._remade(reshaping.selected(self._arguments(), low, high, axis))
+        return self._remade(reshaping.selected(data_of(self).arguments(), low, high, axis))
 
     def rebin(self, bins: int | ArrayLike, *, axis: int | None = None) -> Histogram:
         """Return the histogram with every `bins` bins merged, or with only the edges `bins`.
@@ -173,116 +133,14 @@ class Histogram(Data):
         >>> pf.Histogram([1, 2, 3, 4], [0, 1, 2, 3, 4]).rebin(2).counts
         array([3., 7.])
         """
-        return self._remade(reshaping.rebinned(self._arguments(), bins, axis))
+        return self._remade(reshaping.rebinned(data_of(self).arguments(), bins, axis))
 
     def _remade(self, arguments: dict[str, Any]) -> Histogram:
-        other = Histogram(**arguments)
-        other._axis_labels = self._axis_labels
-        return other
+        return histogram_of(cast(Counts, data_of(self)).remade(arguments))
 
-    def _arguments(self) -> dict[str, Any]:
-        kept = ("variances", "mask", "exposure", "response", "systematics", "discrete")
-        return {
-            "counts": self.counts,
-            "edges": self._axes,
-            **{name: getattr(self, name) for name in kept},
-        }
 
-    def _channels(self) -> tuple[Array, ...]:
-        return self._stacked_channels(0)
-
-    def _stacked_channels(self, leading: int) -> tuple[Array, ...]:
-        """Add the effective counts per unit weight. Empty bins take the median, as in iminuit."""
-        if self.variances is None:
-            return (self.counts,)
-        variances = self._zero_if_masked(self.variances)
-        scales = self.counts / np.where(variances > 0, variances, np.nan)
-        rows = scales.reshape(*scales.shape[:leading], -1)
-        typical = np.nanmedian(
-            np.where(np.isnan(rows).all(axis=-1, keepdims=True), 1.0, rows), -1, keepdims=True
-        )
-        return self.counts, np.where(np.isnan(rows), typical, rows).reshape(scales.shape)
-
-    def _check(self) -> Array | None:
-        checks.check_counts(self.counts, self.mask)
-        in_use = self.mask
-        for name, factor in (("exposure", self.exposure), ("variances", self.variances)):
-            if factor is None:
-                continue
-            wanted = True if in_use is None else in_use
-            remedy = "Correct it, or leave the bin out with mask=."
-            checks.refuse_bins(
-                wanted & ~((factor >= 0) & (factor < np.inf)),
-                factor,
-                name,
-                "negative or not finite",
-                remedy,
-            )
-            checks.refuse_bins(
-                wanted & (factor == 0) & (self.counts > 0),
-                self.counts,
-                name,
-                "zero but has counts",
-                remedy,
-            )
-            # A bin that was never exposed, or whose weights cancel, is no degree of freedom.
-            in_use = wanted & (
-                factor > 0 if name == "exposure" else (self.counts > 0) | (factor == 0)
-            )
-        return in_use
-
-    def _smoothed(self, observed: Sequence[Array]) -> Array:
-        return np.asarray(np.maximum(observed[0], 1.0 if len(observed) == 1 else 1 / observed[1]))
-
-    def _scale(self) -> Any:
-        return 1.0 if self.variances is None else self._observed()[1]
-
-    def _effective_total(self) -> float:
-        return float((self._observed()[0] * self._scale()).sum())
-
-    def _simulator(self, expected: Array, fixed_total: bool) -> Draw:
-        if self.systematics is not None:
-            raise InputError(
-                "systematics: they give no distribution to draw toys from. Remove them."
-            )
-        scale = self._scale()
-        means = expected * scale
-        if not fixed_total:
-            return lambda generator, toys: [generator.poisson(means, (toys, len(means))) / scale]
-        total = means.sum()
-        shares = means / total if total else np.full(len(means), 1 / len(means))
-        return lambda generator, toys: [generator.multinomial(round(total), shares, toys) / scale]
-
-    def _asimov(self, expected: Array) -> list[Array]:
-        return [expected]
-
-    def _outcomes(self, expected: Array, coarse: bool) -> tuple[Array, Array]:
-        scale = self._scale()
-        means = expected * scale
-        counts = likely_counts(means, coarse)
-        # Above 1e8 the exact logarithm cancels, and the normal form is good to 1e-4.
-        exact = xlogy(counts, means) - means - gammaln(counts + 1)
-        return counts / scale, np.exp(
-            np.where(means > 1e8, -0.5 * (counts - means) ** 2 / means, exact)
-        )
-
-    def _with_counts(self, new: Histogram) -> Any:
-        """Return this measurement with the counts of `new`, and without the bins that it masks."""
-        if self.variances is not None:
-            return Data._with_counts(self, new)
-        gaps = np.zeros(self.counts.shape, dtype=bool) if self.mask is None else ~self.mask
-        gaps &= np.isfinite(self.counts)  # a bin that was masked for being NaN is so no longer
-        facts = self._arguments() | {
-            "counts": None,
-            "mask": None,
-            "discrete": self.discrete or None,
-        }
-        if not gaps.any() and all(fact is None for fact in facts.values()):
-            return new
-        if new.counts.shape != self.counts.shape:
-            raise InputError(
-                f"data: the new counts have shape {new.counts.shape}, the earlier ones "
-                f"{self.counts.shape}. Pass a pf.Histogram with its own edges, mask and exposure."
-            )
-        mask = ~gaps if new.mask is None else new.mask & ~gaps
-        return self._remade(facts | {"counts": new.counts, "mask": None if mask.all() else mask})
+def histogram_of(counts: Counts) -> Histogram:
+    """Return counts as users hold them."""
+    histogram = Histogram.__new__(Histogram)
+    Measurement.__init__(histogram, counts)
+    return histogram

@@ -1,7 +1,7 @@
 """A source spectrum with a measured background."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,35 +9,141 @@ from numpy.typing import ArrayLike
 from poissonfit.common import Array, InputError, warn
 from poissonfit.data import checks
 from poissonfit.data.base import Data, Draw
-from poissonfit.data.convert import as_data
-from poissonfit.data.histogram import Histogram
+from poissonfit.data.binned import Binned, Drawing, rows_of_counts
+from poissonfit.data.counts import Counts
+from poissonfit.data.foreign import CountsLike
+from poissonfit.data.histogram import Histogram, histogram_of
+from poissonfit.data.kinds import as_counts
+from poissonfit.data.measurement import Fact, Measurement
+from poissonfit.statistics.criterion import Criterion
+from poissonfit.statistics.names import CostLike
+from poissonfit.statistics.on_off import WStatistic, profiled
+from poissonfit.statistics.poisson import POISSON, garwood
 
 
-def profiled(on: Array, signal: Array, off: Array, ratio: Array) -> tuple[Array, Array]:
-    """Return the expected on and off counts with the most likely background for this signal.
+class SourceAndBackground(Binned):
+    """The data of an `OnOff`."""
 
-    Each is the root of a quadratic, in the form that does not cancel.
-    """
-    scaled, total = (1.0 + ratio) * signal, ratio * (on + off)
-    plus, minus = total + scaled, total - scaled
-    square = np.where(
-        signal > 0,
-        minus * minus + 4.0 * ratio * off * scaled,
-        plus * plus - 4.0 * ratio * on * scaled,
-    )
-    root = np.sqrt(square)
-    on_mean = np.where(
-        plus < 0, 2.0 * ratio * on * signal / (plus - root), (plus + root) / (2.0 * (1.0 + ratio))
-    )
-    off_mean = np.where(
-        minus < 0,
-        2.0 * off * signal / (root - minus),
-        (minus + root) / (2.0 * ratio * (1.0 + ratio)),
-    )
-    return on_mean, off_mean
+    likelihood = WStatistic()
+
+    def __init__(self, on: Any, off: Any, ratio: ArrayLike) -> None:
+        self.on, self.off = _spectrum(on, "on"), _spectrum(off, "off")
+        self.counts, self.exposure, self.response = (
+            self.on.counts,
+            self.on.exposure,
+            self.on.response,
+        )
+        if self.off.counts.shape != self.counts.shape:
+            raise InputError(
+                f"off: its shape is {self.off.counts.shape}, but that of on is "
+                f"{self.counts.shape}. Give both the same bins."
+            )
+        if self.off.exposure is not None or self.off.response is not None:
+            raise InputError(
+                "off: its exposure or response would not be used. Put its exposure into ratio."
+            )
+        self.axes = self.on.axes or (None if self.response is not None else self.off.axes)
+        if (
+            self.response is None
+            and self.on.axes
+            and self.off.axes
+            and not checks.same_axes(self.on.axes, self.off.axes)
+        ):
+            raise InputError("off: its edges differ from those of on. Give both the same bins.")
+        self.discrete, self.axis_labels = self.on.discrete, self.on.axis_labels
+        self.ratio = checks.frozen(checks.per_bin(ratio, self.counts.shape, "ratio"))
+        masks = [part.mask for part in (self.on, self.off) if part.mask is not None]
+        self.use(np.logical_and.reduce(masks) if masks else None)
+        background = self.in_use(self.off.counts)
+        if background.size >= 10 and np.mean(background == 0) > 1 / 3:
+            warn(
+                f"off: {np.mean(background == 0):.0%} of the background bins are empty. Profiling "
+                "so sparse a background biases the signal. Rebin both spectra, or fit a model of "
+                "the background to both with pf.minimize."
+            )
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "on": self.on.with_mask(self.mask),
+            "off": self.off.with_mask(self.mask),
+            "ratio": self.ratio,
+        }
+
+    def statistic(self, cost: CostLike | None) -> Criterion:
+        return self.own_likelihood(cost, POISSON)
+
+    def with_counts(self, new: Data) -> Data:
+        raise self.needs_more_than_counts()
+
+    def channels(self, leading: int = 0) -> tuple[Array, ...]:
+        return self.counts, self.off.counts, self.ratio
+
+    def check(self) -> Array | None:
+        checks.check_counts(self.counts, self.mask, "on")
+        checks.check_counts(self.off.counts, self.mask, "off")
+        wanted = True if self.mask is None else self.mask
+        bad = wanted & ~((self.ratio > 0) & (self.ratio < np.inf))
+        checks.refuse_bins(
+            bad, self.ratio, "ratio", "not positive and finite", "Pass on exposure / off exposure."
+        )
+        return self.mask
+
+    def measured(self, observed: Sequence[Array]) -> Array:
+        on, off, ratio = observed
+        return np.asarray(on - ratio * off)
+
+    def smoothed(self, observed: Sequence[Array]) -> Array:
+        return np.maximum(self.measured(observed), 1.0)
+
+    def asimov(self, expected: Array) -> list[Array]:
+        on, off, ratio = self.observed()
+        return list(profiled(on, expected, off, ratio))
+
+    def simulator(self, expected: Array, fixed_total: bool) -> Draw:
+        if fixed_total:
+            raise InputError("fixed_total: on and off counts have no one total to fix. Remove it.")
+        means = self.asimov(expected)
+        return lambda generator, toys: [generator.poisson(m, (toys, len(m))) for m in means]
+
+    @property
+    def outcomes(self) -> None:
+        return None
+
+    def effective_total(self) -> float:
+        return float(self.in_use(self.counts).sum())
+
+    def counts_per_unit(self) -> float:
+        return 1.0
+
+    def drawing(self, channels: Sequence[Array]) -> Drawing:
+        on, off, ratio = channels
+        (on_low, on_high), (off_low, off_high) = garwood(on), garwood(off)
+        below = np.hypot(on - on_low, ratio * (off_high - off))
+        above = np.hypot(on_high - on, ratio * (off - off_low))
+        return Drawing("net counts", on - ratio * off - below, on - ratio * off + above)
+
+    def row(self, index: tuple[Any, ...]) -> Self:
+        on, off = (part.with_mask(self.mask).row(index) for part in (self.on, self.off))
+        return self.cut_to_row(index, on=on, off=off, ratio=self.ratio[index], exposure=on.exposure)
+
+    def acceptable_rows(self, observed: Sequence[Array]) -> Array:
+        return rows_of_counts(observed[0])
 
 
-class OnOff(Data):
+def _spectrum(data: Any, argument: str) -> Counts:
+    try:
+        spectrum = as_counts(data)
+    except InputError as error:
+        raise InputError(f"{argument}: {error}") from error
+    if spectrum is None or spectrum.variances is not None or spectrum.systematics is not None:
+        raise InputError(
+            f"{argument}: the W statistic holds only for raw counts. Pass an array, or a Histogram "
+            "without variances or systematics."
+        )
+    return spectrum
+
+
+class OnOff(Measurement, kind=SourceAndBackground):
     """Counts with and without the source. The model gives the signal alone.
 
     The background is profiled in each bin, which is the W statistic of X-ray
@@ -63,95 +169,11 @@ class OnOff(Data):
     6.000 ± 3.742
     """
 
-    _likelihood = "wstat"
-    _per_bin = ("ratio",)
+    on = Fact[Histogram](histogram_of)
+    off = Fact[Histogram](histogram_of)
+    ratio = Fact[Array]()
 
-    def __init__(self, on: Any, off: Any, ratio: ArrayLike) -> None:
-        self.on, self.off = _spectrum(on, "on"), _spectrum(off, "off")
-        self.counts, self.exposure, self.response = (
-            self.on.counts,
-            self.on.exposure,
-            self.on.response,
-        )
-        if self.off.counts.shape != self.counts.shape:
-            raise InputError(
-                f"off: its shape is {self.off.counts.shape}, but that of on is "
-                f"{self.counts.shape}. Give both the same bins."
-            )
-        if self.off.exposure is not None or self.off.response is not None:
-            raise InputError(
-                "off: its exposure or response would not be used. Put its exposure into ratio."
-            )
-        self._axes = self.on._axes or (None if self.response is not None else self.off._axes)
-        if (
-            self.response is None
-            and self.on._axes
-            and self.off._axes
-            and not checks.same_axes(self.on._axes, self.off._axes)
-        ):
-            raise InputError("off: its edges differ from those of on. Give both the same bins.")
-        self.discrete, self._axis_labels = self.on.discrete, self.on._axis_labels
-        self.ratio = checks.frozen(checks.per_bin(ratio, self.counts.shape, "ratio"))
-        masks = [part.mask for part in (self.on, self.off) if part.mask is not None]
-        self._use(np.logical_and.reduce(masks) if masks else None)
-        background = self._in_use(self.off.counts)
-        if background.size >= 10 and np.mean(background == 0) > 1 / 3:
-            warn(
-                f"off: {np.mean(background == 0):.0%} of the background bins are empty. Profiling "
-                "so sparse a background biases the signal. Rebin both spectra, or fit a model of "
-                "the background to both with pf.minimize."
-            )
-
-    def _arguments(self) -> dict[str, Any]:
-        return {
-            "on": self.on._with_mask(self.mask),
-            "off": self.off._with_mask(self.mask),
-            "ratio": self.ratio,
-        }
-
-    def _channels(self) -> tuple[Array, ...]:
-        return self.counts, self.off.counts, self.ratio
-
-    def _check(self) -> Array | None:
-        checks.check_counts(self.counts, self.mask, "on")
-        checks.check_counts(self.off.counts, self.mask, "off")
-        wanted = True if self.mask is None else self.mask
-        bad = wanted & ~((self.ratio > 0) & (self.ratio < np.inf))
-        checks.refuse_bins(
-            bad, self.ratio, "ratio", "not positive and finite", "Pass on exposure / off exposure."
-        )
-        return self.mask
-
-    def _measured(self, observed: Sequence[Array]) -> Array:
-        on, off, ratio = observed
-        return np.asarray(on - ratio * off)
-
-    def _smoothed(self, observed: Sequence[Array]) -> Array:
-        return np.maximum(self._measured(observed), 1.0)
-
-    def _asimov(self, expected: Array) -> list[Array]:
-        on, off, ratio = self._observed()
-        return list(profiled(on, expected, off, ratio))
-
-    def _simulator(self, expected: Array, fixed_total: bool) -> Draw:
-        if fixed_total:
-            raise InputError("fixed_total: on and off counts have no one total to fix. Remove it.")
-        means = self._asimov(expected)
-        return lambda generator, toys: [generator.poisson(m, (toys, len(m))) for m in means]
-
-
-def _spectrum(data: Any, argument: str) -> Histogram:
-    try:
-        spectrum = as_data(data)
-    except InputError as error:
-        raise InputError(f"{argument}: {error}") from error
-    if (
-        not isinstance(spectrum, Histogram)
-        or spectrum.variances is not None
-        or spectrum.systematics is not None
-    ):
-        raise InputError(
-            f"{argument}: the W statistic holds only for raw counts. Pass an array, or a Histogram "
-            "without variances or systematics."
-        )
-    return spectrum
+    def __init__(
+        self, on: CountsLike | Histogram, off: CountsLike | Histogram, ratio: ArrayLike
+    ) -> None:
+        super().__init__(SourceAndBackground(on, off, ratio))

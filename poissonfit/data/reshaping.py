@@ -1,4 +1,4 @@
-"""Select a range of a histogram, or merge its bins. Both work on the constructor's arguments."""
+"""Make a histogram's arguments: from events, or by selecting or merging another's bins."""
 
 import numbers
 from typing import Any
@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from poissonfit.common import Array, InputError
-from poissonfit.data.checks import real_array
+from poissonfit.common import Array, InputError, real_array
 from poissonfit.data.response import Convolution
 
 _PER_BIN = ("counts", "variances", "mask", "exposure")
@@ -116,3 +115,27 @@ def _cuts(bins: Any, edges: Array | None, length: int) -> Array:
             "bins: counts cannot be split. Pass two or more of the old edges, in order."
         )
     return np.asarray(cuts)
+
+
+def counted_events(
+    values: Any, bins: Any, range: Any, weights: Any
+) -> tuple[Array, Any, Array | None]:
+    """Return the counts of events in bins, the edges, and any sums of squared weights."""
+    points = real_array(np.ma.filled(values, np.nan), "values")
+    each = None if weights is None else real_array(weights, "weights")
+    if not (np.isfinite(points).all() and (each is None or np.isfinite(each).all())):
+        raise InputError("values: some values or weights are not finite. Remove those events.")
+    try:
+        if points.ndim == 1:
+            bins, range = [np.histogram_bin_edges(points, bins, range)], None
+        sample = tuple(np.atleast_2d(points))
+        counts, edges = np.histogramdd(sample, bins, range, weights=each)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"bins: {error}. Pass a row of values for each axis, and bins as NumPy takes them."
+        ) from error
+    return (
+        counts,
+        edges,
+        None if each is None else np.histogramdd(sample, edges, weights=each**2)[0],
+    )

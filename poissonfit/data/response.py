@@ -1,13 +1,14 @@
 """An instrument's response: a matrix, or a convolution."""
 
 import numbers
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from poissonfit.common import InputError
+from poissonfit.common import InputError, real_array
 from poissonfit.data import checks
 
 
@@ -53,7 +54,7 @@ class Convolution:
         background: str | None = None,
         periodic: bool = False,
     ) -> None:
-        self.kernel = checks.frozen(checks.real_array(kernel, "kernel"))
+        self.kernel = checks.frozen(real_array(kernel, "kernel"))
         if self.kernel.ndim != 1 or not self.kernel.any():
             raise InputError("kernel: pass a one-dimensional array that is not all zero.")
         bad = ~((self.kernel >= 0) & (self.kernel < np.inf))
@@ -76,13 +77,27 @@ class Convolution:
             bool(periodic),
         )
 
-    def _arguments(self) -> dict[str, Any]:
-        return dict(vars(self))
 
-    def _defaults(self) -> dict[str, dict[str, float]]:
-        """Return the settings of the parameters that this response adds to the model's."""
-        pairs = ((self.shift, {"value": 0.0}), (self.background, {"value": 1.0, "min": 0.0}))
-        return {name: setting for name, setting in pairs if name is not None}
+def convolution_arguments(convolution: Convolution) -> dict[str, Any]:
+    """Return the keywords that make it again. They are saved."""
+    names = ("kernel", "origin", "shift", "background", "periodic")
+    return {name: getattr(convolution, name) for name in names}
+
+
+def convolution_parameters(convolution: Convolution) -> dict[str, dict[str, float]]:
+    """Return the default settings of the parameters that it adds to the model's."""
+    shift, background = {"value": 0.0}, {"value": 1.0, "min": 0.0}
+    pairs = ((convolution.shift, shift), (convolution.background, background))
+    return {name: setting for name, setting in pairs if name is not None}
+
+
+def renamed_convolution(convolution: Convolution, aliases: Mapping[str, str]) -> Convolution:
+    arguments = convolution_arguments(convolution)
+    names: dict[str, Any] = {key: aliases.get(arguments[key]) for key in ("shift", "background")}
+    return Convolution(**arguments | names)
+
+
+ResponseLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | Convolution
 
 
 def checked_response(response: Any, bins: int) -> Any:
@@ -93,7 +108,7 @@ def checked_response(response: Any, bins: int) -> Any:
         matrix = scipy.sparse.csr_array(response, dtype=float, copy=True)
         entries = matrix.data
     else:
-        entries = matrix = checks.frozen(checks.real_array(response, "response"))
+        entries = matrix = checks.frozen(real_array(response, "response"))
     if matrix.ndim != 2 or matrix.shape[0] != bins or not matrix.shape[1]:
         raise InputError(
             f"response: its shape is {matrix.shape}. It needs a row for each of the {bins} "

@@ -1,13 +1,17 @@
 """The covariance matrix of correlated systematic errors."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from poissonfit.common import Array, InputError
-from poissonfit.data.checks import frozen, real_array
+from poissonfit.common import Array, InputError, real_array
+from poissonfit.data.checks import frozen
 
 _MOST_BINS = 5000
+
+SystematicsLike: TypeAlias = ArrayLike | Callable[[Array], ArrayLike]
 
 
 def checked_systematics(systematics: Any, bins: int) -> Any:

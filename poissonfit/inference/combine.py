@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar
 
-from poissonfit.common import Array, InputError, unknown_name
-from poissonfit.data.checks import real_array
+from poissonfit.common import Array, InputError, real_array, unknown_name
 from poissonfit.inference.interval import Interval, level
 
 

@@ -1,26 +1,17 @@
 """Confidence intervals for the mean behind a single count."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammainccinv, gammaincinv, ndtr
 
-from poissonfit.common import Array, unknown_name
-from poissonfit.data.checks import check_counts, real_array
+from poissonfit.common import Array, Number, real_array, unknown_name
+from poissonfit.data.checks import check_counts
 from poissonfit.inference.interval import level
+from poissonfit.statistics.poisson import garwood
 
 
 def _van_der_waerden(k: Array, g: float) -> tuple[Array, Array]:
     upper = k + g * g / 2 + g * np.sqrt(k + g * g / 4)
     return k * k / upper, upper  # the two roots multiply to k²
-
-
-def _garwood(k: Array, g: float) -> tuple[Array, Array]:
-    tail = ndtr(-g)
-    return np.where(k > 0, gammaincinv(np.where(k > 0, k, 1.0), tail), 0.0), gammainccinv(
-        k + 1, tail
-    )
 
 
 def _likelihood(k: Array, g: float) -> tuple[Array, Array]:
@@ -33,7 +24,7 @@ def _likelihood(k: Array, g: float) -> tuple[Array, Array]:
     return k * np.exp(u[0]), np.where(k > 0, k * np.exp(u[1]), g * g / 2)
 
 
-_METHODS = {"van_der_waerden": _van_der_waerden, "garwood": _garwood, "likelihood": _likelihood}
+_METHODS = {"van_der_waerden": _van_der_waerden, "garwood": garwood, "likelihood": _likelihood}
 
 
 def count_interval(
@@ -42,7 +33,7 @@ def count_interval(
     method: str = "van_der_waerden",
     *,
     cl: float | None = None,
-) -> tuple[Any, Any]:
+) -> tuple[Number, Number]:
     """Return the ends of the interval for a Poisson mean, given a count.
 
     Parameters

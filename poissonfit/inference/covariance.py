@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import null_space
 
-from poissonfit.common import Array, some
+from poissonfit.common import Array, every, some
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import USUAL_STEPS
 from poissonfit.solvers.linear_algebra import (
@@ -17,7 +17,7 @@ from poissonfit.solvers.linear_algebra import (
     restricted,
     units,
 )
-from poissonfit.solvers.minimum import Minimum, Status
+from poissonfit.solvers.minimum import Minimum, Status, are_successes, have_minima
 
 # Variance inflation by correlations above which a minimum gets the closer look.
 _CORRELATED = 100.0
@@ -26,6 +26,17 @@ _CORRELATED = 100.0
 _FIRST_ORDER_SHARE = 1e-3
 _PROBE = 0.02  # the rise in cost at which such a direction is put to the test
 _HELD_SHARE = 1e-2  # a parameter that keeps less of its variance along an edge is at a limit
+_LEVEL = 1e-3 * _PROBE  # a rise this small at the probe means that the cost has levelled off
+_INVOLVED = 1e-4  # a parameter with this share in an undetermined direction is undetermined
+_SAME_EDGE = 1e-8  # a relative singular value at which two bins block the same direction
+
+# What is lost in rounding.
+_NO_RISE = 1e-9  # in cost
+_NO_SLOPE = 1e-12  # slope², relative to the curvature
+_NO_CURVATURE = 1e-12  # of one parameter, relative to its first-order part
+_FLAT_DIRECTION = 1e-9  # the same for a direction
+_NULL = 10 * SINGULAR  # an eigenvalue of that part
+_MOST_INFLATION = 0.1 / SINGULAR  # of a variance by correlations
 
 
 @dataclass
@@ -42,7 +53,7 @@ class Estimate(Minimum):
 
     @property
     def success(self) -> Array:
-        return self.status <= Status.AT_LIMIT.value
+        return are_successes(self.status)
 
     @property
     def errors(self) -> Array:
@@ -62,7 +73,7 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
     free = None
     if some(at_limit):
         # On a bound with neither slope nor upward curvature, the bound holds nothing.
-        pressed = (curvature > 0) | (minimum.gradient**2 > 1e-12 * np.abs(curvature))
+        pressed = (curvature > 0) | (minimum.gradient**2 > _NO_SLOPE * np.abs(curvature))
         free = ~(at_limit & pressed)
         hessian = restricted(hessian, free)
     inverse, regular = np.zeros(hessian.shape), np.ones(fits, dtype=bool)
@@ -91,8 +102,8 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
         result.covariance[:, :, converged] = np.einsum("ijf,jkf,klf->ilf", half, meat, half)
     if free is not None:
         result.status[(result.status == Status.CONVERGED) & at_limit.any(axis=0)] = Status.AT_LIMIT
-    if some(failed := result.status > Status.DEGENERATE.value):
-        result.covariance[:, :, failed] = np.nan
+    if not every(found := have_minima(result.status)):
+        result.covariance[:, :, ~found] = np.nan
     return result
 
 
@@ -111,7 +122,7 @@ def _test_for_runaways(
         )
         if len(inside):
             cost = objective.expand(probes[:, inside], rows[column[inside]], inside < 0).cost
-            level = inside[cost - result.cost[column[inside]] < 1e-3 * _PROBE]
+            level = inside[cost - result.cost[column[inside]] < _LEVEL]
             result.undetermined[j[level], column[level]] = True
             result.status[column[level]] = Status.DEGENERATE
 
@@ -130,7 +141,7 @@ def _test_bounds(objective: Objective, result: Estimate, rows: Array, held: Arra
         objective.cost(np.clip(probes, objective.lower, objective.upper), rows[column])
         - result.cost[column]
     )
-    idle = ~(rise > 1e-9)
+    idle = ~(rise > _NO_RISE)
     result.undetermined[j[idle], column[idle]] = True
     result.status[column[idle]] = Status.DEGENERATE
 
@@ -146,7 +157,7 @@ def _look_closer(
     inverse, definite = cholesky_solve(restricted(first_order, moving), unit)
     variances = diagonal(result.covariance)[:, columns]
     sound = (variances > 2 * _FIRST_ORDER_SHARE * diagonal(inverse)) & (
-        diagonal(inverse) * diagonal(first_order) < 0.1 / SINGULAR
+        diagonal(inverse) * diagonal(first_order) < _MOST_INFLATION
     )
     plain = definite & (sound | ~moving).all(axis=0)
     plain &= cholesky_solve(restricted(result.hessian[:, :, columns], moving), unit[:, :1])[1]
@@ -166,7 +177,7 @@ def _analyse(
     """Find the covariance of one fit within the directions that are open and determined."""
     hessian, normals = result.hessian[:, :, column], result.edges[column]
     own, first = np.abs(np.diag(hessian)), np.abs(np.diag(first_order))
-    unit = units(np.where(own > 1e-12 * first, own, first))
+    unit = units(np.where(own > _NO_CURVATURE * first, own, first))
     hessian, first_order = (m * unit * unit[:, None] for m in (hessian, first_order))
     basis = np.eye(len(free))[:, free]
     if normals is not None:
@@ -174,7 +185,9 @@ def _analyse(
         blocked = np.nan_to_num((normals * unit) @ basis)
         lengths = np.abs(blocked).max(axis=1, initial=0.0)
         if lengths.any():
-            basis = basis @ null_space(blocked[lengths > 0] / lengths[lengths > 0, None], 1e-8)
+            basis = basis @ null_space(
+                blocked[lengths > 0] / lengths[lengths > 0, None], _SAME_EDGE
+            )
         result.at_limit[free & ((basis**2).sum(axis=1) < _HELD_SHARE), column] = True
 
     determined, weak = _split(basis, hessian, first_order)
@@ -184,7 +197,7 @@ def _analyse(
         if _rises_as_predicted(objective, result, rows, column, moves):
             determined, weak = basis, weak[:, :0]
     curvatures, directions = eigensystem(determined.T @ hessian @ determined)
-    result.undetermined[:, column] = _involvement(weak) > 1e-4
+    result.undetermined[:, column] = _involvement(weak) > _INVOLVED
     if weak.size:
         result.status[column] = Status.DEGENERATE
     elif (curvatures <= 0).any():
@@ -198,10 +211,10 @@ def _split(basis: Array, hessian: Array, first_order: Array) -> tuple[Array, Arr
     """Return the directions in which the model changes at first order, and the others."""
     basis = basis * units(np.abs(np.diag(basis.T @ first_order @ basis)))
     strengths, directions = eigensystem(basis.T @ first_order @ basis)
-    null = np.abs(strengths) < 10 * SINGULAR
+    null = np.abs(strengths) < _NULL
     rest = basis @ directions[:, ~null] / np.sqrt(np.abs(strengths[~null]))
     ratios, mixtures = eigensystem(rest.T @ hessian @ rest)
-    weak = (np.abs(ratios) > 1 / _FIRST_ORDER_SHARE) | (np.abs(ratios) < 1e-9)
+    weak = (np.abs(ratios) > 1 / _FIRST_ORDER_SHARE) | (np.abs(ratios) < _FLAT_DIRECTION)
     return rest @ mixtures[:, ~weak], np.hstack(
         [basis @ directions[:, null], rest @ mixtures[:, weak]]
     )

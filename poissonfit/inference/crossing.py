@@ -10,8 +10,30 @@ from poissonfit.inference.profile import DerivedProfile, FreeProfile
 from poissonfit.solvers.minimum import Columns
 
 _MOST_ROUNDS = 80
-_NEAR = 0.06  # standard errors, over which a smooth profile is extrapolated
-_NO_END = 1e9  # times the first guess
+_CREEPING_AFTER = 8  # rounds; from then on, every other one divides the bracket
+
+# Ending on an estimated crossing. Misses are in standard errors, or in the level if that is less.
+_HIT = 1e-4  # a miss that needs no estimate
+_NEAR_WITHOUT_SLOPE = 1e-3  # a miss over which any profile is extrapolated
+_NEAR = 0.06  # and how much more for one whose slope is known
+_MOST_CORRECTION = 2e-4  # standard errors that the profile's bend may add
+_MOST_FLATTENING = 2  # how many times flatter than its mean the profile may be there
+_MOST_EXTRAPOLATION = 0.1  # of the distance from the minimum
+_BEND_HOLDS = 0.3  # of the root: a miss over which the bend is trusted at all
+_SAME_BRANCH = 2  # times the level; parameters are not extrapolated from a point beyond
+
+# Ending without one.
+_LEVELLED = 1e-3  # a gain in the root that is none
+_NO_END = 1e9  # times the first guess, at which a level profile has no end
+_RESOLUTION = 1e-6  # of the distance, to which a step or an edge is located
+_SPRING_SHORTFALL = 0.01  # of its target, by which a derived quantity may stop short
+_BLOCKED = 0.5  # of its target; one that gets less far has met a limit
+
+# Choosing the next distance.
+_LEAST_ROOT = 0.01  # of the level; a lower root says nothing about where the crossing is
+_LEAST_SHARE, _MOST_SHARE = 0.2, 0.8  # of the bracket, so that it always shrinks
+_LEAST_FIRST_SHARE = 1e-3  # while nothing is known to be inside, since a guess may be far too long
+_FIRST_GROWTH, _MOST_GROWTH = 3.0, 100.0  # of the distance without a bracket; it doubles each time
 
 
 @dataclass
@@ -96,7 +118,7 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
         paths.values,
         paths.lean,
         np.minimum(paths.guess, room),
-        zero + 3,
+        zero + _FIRST_GROWTH,
         zero > 0,
     )
     going = (room > 0).nonzero()[0]
@@ -113,10 +135,12 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
             ends.values[:, state.path[done]] = probe.values[:, done]
             if every(done):
                 break
-        levelled = probe.root < state.inner_root + 1e-3
+        levelled = probe.root < state.inner_root + _LEVELLED
         _narrow(state, paths, probe)
         going = (~(done | _other_ends(ends, state, paths, probe, levelled))).nonzero()[0]
-        _choose_next(state, paths, probe, creeping=round_number > 8 and round_number % 2 == 1)
+        _choose_next(
+            state, paths, probe, creeping=round_number > _CREEPING_AFTER and round_number % 2 == 1
+        )
     return ends
 
 
@@ -141,15 +165,19 @@ def _probe(profile: FreeProfile | DerivedProfile, state: _Search, paths: Paths) 
     rate = np.where(has_slope := np.isfinite(rate), rate, reached / root)
     bend = (rate - reached / root) / root
     correction = bend * miss * miss
-    crossing = reached + rate * miss + correction * (np.abs(miss) < 0.3 * root)
+    crossing = reached + rate * miss + correction * (np.abs(miss) < _BEND_HOLDS * root)
     nearby = np.abs(miss) / np.minimum(paths.sigma, 1.0)
     smooth = (
-        (nearby < _NEAR * has_slope + 1e-3)
-        & (np.abs(correction) < 2e-4 * rate)
-        & (rate < 2 * reached / root)
+        (nearby < _NEAR * has_slope + _NEAR_WITHOUT_SLOPE)
+        & (np.abs(correction) < _MOST_CORRECTION * rate)
+        & (rate < _MOST_FLATTENING * reached / root)
     )
-    sound = found.settled & (np.abs(crossing - reached) < 0.1 * reached) & (crossing < state.room)
-    close = (sound & smooth) | (found.settled & (nearby < 1e-4))
+    sound = (
+        found.settled
+        & (np.abs(crossing - reached) < _MOST_EXTRAPOLATION * reached)
+        & (crossing < state.room)
+    )
+    close = (sound & smooth) | (found.settled & (nearby < _HIT))
     # A fit that did not settle overstates the rise, so only a low value from it can be trusted.
     trusted = found.settled | (miss > 0)
     crossing = np.where(close & ~sound, reached, crossing)
@@ -162,7 +190,7 @@ def _narrow(state: _Search, paths: Paths, probe: _Probe) -> None:
     """Update the bracket, and the line along which to extrapolate the parameters."""
     inside, outside = probe.inside, ~probe.inside & (probe.trusted | state.retried)
     # Extrapolate from the new point only if it is near enough to be on the same branch.
-    near = (inside | outside) & (probe.root < 2 * paths.sigma)
+    near = (inside | outside) & (probe.root < _SAME_BRANCH * paths.sigma)
     moved = probe.distance - state.inner
     state.lean = np.where(near & (moved != 0), (probe.values - state.inner_values) / moved, 0.0)
     state.inner = np.where(inside, probe.distance, state.inner)
@@ -179,14 +207,18 @@ def _other_ends(ends: Ends, state: _Search, paths: Paths, probe: _Probe, levelle
     at_edge = state.outer_root == np.inf
     end = paths.origin + paths.direction * state.inner
     resolution = np.maximum(
-        1e-6 * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(end))
+        _RESOLUTION * (state.inner + at_edge * paths.guess), 4 * np.spacing(np.abs(end))
     )
     narrow = state.outer - state.inner <= resolution
     # A spring stops just short of a derived quantity's own bound.
-    on_bound = probe.inside & (state.distance >= state.room) & (probe.distance > 0.99 * state.room)
+    on_bound = (
+        probe.inside
+        & (state.distance >= state.room)
+        & (probe.distance > (1 - _SPRING_SHORTFALL) * state.room)
+    )
     on_bound &= (probe.distance >= state.room) | ~(probe.crossing < state.room)
     # A derived quantity that does not follow its target has met a limit of the parameters.
-    blocked = probe.inside & probe.settled & (probe.distance < 0.5 * state.distance)
+    blocked = probe.inside & probe.settled & (probe.distance < _BLOCKED * state.distance)
     endless = probe.inside & levelled & (probe.distance > _NO_END * paths.guess)
     done: Array = (on_bound | endless | narrow | blocked) & ~probe.close
     if some(done):
@@ -201,18 +233,20 @@ def _other_ends(ends: Ends, state: _Search, paths: Paths, probe: _Probe, levelle
 def _choose_next(state: _Search, paths: Paths, probe: _Probe, creeping: bool) -> None:
     """Go to the estimated crossing if that is safe; else divide the bracket, or reach further."""
     usable = (probe.crossing > state.inner) & (probe.crossing < state.outer) & (not creeping)
-    usable &= probe.root > 0.01 * paths.sigma
+    usable &= probe.root > _LEAST_ROOT * paths.sigma
     # A spring stops short of its target, so aim past the crossing by as much.
-    distance = probe.crossing * np.minimum(state.distance / probe.distance, 1.01)
+    distance = probe.crossing * np.minimum(state.distance / probe.distance, 1 + _SPRING_SHORTFALL)
     bracketed, farthest = state.outer < np.inf, state.distance * state.growth
     if not every(usable):
         share = (paths.sigma - state.inner_root) / (state.outer_root - state.inner_root)
-        share = np.clip(share, np.where(state.inner > 0, 0.2, 1e-3), 0.8)
+        share = np.clip(
+            share, np.where(state.inner > 0, _LEAST_SHARE, _LEAST_FIRST_SHARE), _MOST_SHARE
+        )
         share[state.outer_root == np.inf] = 0.5
         between = state.inner + share * (state.outer - state.inner)
         distance = np.where(usable, distance, np.where(bracketed, between, np.inf))
     reaching = ~bracketed & (distance >= farthest)
-    state.growth = np.minimum(state.growth * (1 + reaching), 100.0)
+    state.growth = np.minimum(state.growth * (1 + reaching), _MOST_GROWTH)
     state.retried = ~(probe.trusted | state.retried)
     distance = np.minimum(np.where(reaching, farthest, distance), state.room)
     state.distance = np.where(state.retried, state.distance, distance)

@@ -1,6 +1,5 @@
 """Values, slopes and standard errors of ``expr`` parameters."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,12 +7,12 @@ import numpy as np
 from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.objective.objective import Objective
-from poissonfit.solvers.linear_algebra import diagonal, identity
+from poissonfit.prediction.differences import parabolas
 
-
-@functools.cache
-def _stencil(size: int) -> Array:
-    return np.concatenate([np.zeros((size, 1, 1)), identity(size), -identity(size)], axis=1)
+_STEP = 1e-4  # standard errors
+_LEAST_STEP = 1e-11  # of the value, to stay clear of its rounding
+_ROUGH_ERROR = 1e-3  # of the value, for a parameter that has none
+TINY = 1e-30  # a scale for a parameter whose value is zero too
 
 
 def gradients(
@@ -24,16 +23,14 @@ def gradients(
     Expressions are cheap and may call anything, so these are central differences over a small
     part of `scale`, the parameters' rough errors.
     """
-    size, fits = values.shape
-    step = np.maximum(1e-4 * scale, 1e-11 * np.abs(values))
-    points = values[:, None] + _stencil(size) * step[:, None]
-    points = np.minimum(np.maximum(points, objective.lower[:, None]), objective.upper[:, None])
-    widths = diagonal(points[:, 1 : 1 + size] - points[:, 1 + size :])
-    computed = objective.table.compute(
-        wanted, objective.names, points.reshape(size, (1 + 2 * size) * fits)
+    found = parabolas(
+        lambda points: objective.table.compute(wanted, objective.names, points).T,
+        values,
+        slice(None),
+        np.maximum(_STEP * scale, _LEAST_STEP * np.abs(values)),
+        (objective.lower, objective.upper),
     )
-    computed = computed.reshape(len(wanted), 1 + 2 * size, fits)
-    return computed[:, 0], (computed[:, 1 : 1 + size] - computed[:, 1 + size :]) / widths
+    return found.centre.T, found.first.transpose(2, 0, 1)
 
 
 def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
@@ -41,13 +38,13 @@ def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array
     errors = estimate.errors
     missing = np.isnan(errors)
     scale = (
-        np.where(missing, 1e-3 * np.abs(estimate.values) + 1e-30, errors)
+        np.where(missing, _ROUGH_ERROR * np.abs(estimate.values) + TINY, errors)
         if some(missing)
         else errors
     )
     table = objective.table
     values, slopes = gradients(objective, table.derived, estimate.values, scale)
-    variances = np.add.reduce(np.add.reduce(slopes[:, None] * estimate.covariance, 2) * slopes, 1)
+    variances = np.einsum("djf,jkf,dkf->df", slopes, estimate.covariance, slopes)
     if some(missing):
         for row, name in enumerate(table.derived):
             uses = np.isin(objective.names, table.needed_for([name]))

@@ -12,10 +12,20 @@ from poissonfit.objective.objective import Objective
 from poissonfit.solvers.kinks import settle_on_kink, spiky
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
-from poissonfit.solvers.minimum import Minimum, Status
+from poissonfit.solvers.minimum import Minimum, Status, are_worth_retrying
 from poissonfit.solvers.other_starts import other_starts
 
 _FAINT = 10  # counts, or units of chi-square, for each free parameter
+_RESTART: dict[str, Any] = {
+    "near": False,
+    "watch": None,
+    "max_steps": 100,
+    "damping": 1.0,
+}  # cautious, and short
+_UNVERIFIED = 0.01  # in cost, by which a minimum that is not verified must be lower to win
+_SAME_MINIMUM = 0.005  # in cost, by which another one must be lower to replace a success
+_VANISHED = 1e-6  # an expectation that is on its way to zero
+_TINY, _TINIER = 1e-50, 1e-100  # expectations between which a bounded cost no longer falls
 
 Solver: TypeAlias = Callable[[Objective, Array, Array, Options], Minimum]
 
@@ -70,20 +80,20 @@ def _restart(
     doubtful = ~result.success | _may_be_local(objective, result, rows)
     if not some(doubtful):
         return
-    retried = np.flatnonzero(doubtful & (result.status <= Status.INFEASIBLE))
+    retried = np.flatnonzero(doubtful & are_worth_retrying(result.status))
     if not len(retried):
         return
     starts = other_starts(objective, start[:, retried], rows[retried])
     size, tries, _ = starts.shape
     again = np.tile(rows[retried], tries)
-    options = dataclasses.replace(options, near=False, watch=None, max_steps=100, damping=1.0)
+    options = dataclasses.replace(options, **_RESTART)
     found = _verified(
         objective, minimise(objective, starts.reshape(size, -1), again, options), again
     )
     # At equal cost a verified minimum is better; at a higher cost it is only a local one.
-    score = found.cost + 0.01 * ~found.success
+    score = found.cost + _UNVERIFIED * ~found.success
     best = score.reshape(tries, -1).argmin(axis=0) * len(retried) + np.arange(len(retried))
-    gain = np.where(result.success[retried], 0.005, -0.01 * found.success[best])
+    gain = np.where(result.success[retried], _SAME_MINIMUM, -_UNVERIFIED * found.success[best])
     better = score[best] < result.cost[retried] - gain
     spent = result.evaluations[retried] + found.evaluations.reshape(tries, -1).sum(axis=0)
     result.put(retried[better], found.take(best[better]))
@@ -99,7 +109,7 @@ def _may_be_local(objective: Objective, result: Estimate, rows: Array) -> Array:
     total: Any = 0.0
     structure: Any = 0.0
     for term in terms:
-        own, excess = term.data._strength(term.observed[0])
+        own, excess = term.data.strength(term.observed[0])
         total, structure = total + own, structure + excess
     faint: Array = ~(np.minimum(total, structure) >= _FAINT * len(objective.names))
     return np.asarray(faint.take(rows, mode="clip") | result.kinked)
@@ -117,8 +127,8 @@ def _mark_unbounded(objective: Objective, result: Estimate, rows: Array) -> None
             expected = term.prediction.expected(result.values[place][:, columns])
             near, nearer = (
                 term.bin_costs(np.full_like(expected, tiny), rows[columns])
-                for tiny in (1e-50, 1e-100)
+                for tiny in (_TINY, _TINIER)
             )
-            falling = ((expected < 1e-6) & (nearer < near - 1)).any(axis=1)
+            falling = ((expected < _VANISHED) & (nearer < near - 1)).any(axis=1)
             result.status[columns[falling]] = Status.UNBOUNDED
             result.covariance[:, :, columns[falling]] = np.nan

@@ -76,15 +76,15 @@ def statistic_of(objective: Objective, values: Array, rows: Array, name: str) ->
     """Return the deviance or Pearson's chi-square of each fit."""
     total = np.zeros(len(rows))
     for term, place in objective.parts():
-        if name == "pearson" and isinstance(term, CountTerm):
-            total += term.pearson(term.prediction.expected(values[place]), rows).sum(axis=1)
+        if name == "pearson" and (counts := term.as_counts()):
+            total += counts.pearson(counts.prediction.expected(values[place]), rows).sum(axis=1)
         else:
             total += term.cost(values[place], rows)
     return total
 
 
 def has_cumulants(objective: Objective) -> bool:
-    return all(term.is_plain and term.data._is_enumerable for term, _ in objective.count_parts())
+    return all(term.is_plain and term.data.outcomes for term, _ in objective.count_parts())
 
 
 class _Outcomes(NamedTuple):
@@ -106,8 +106,8 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
     information, covariance = np.zeros((size, size, fits)), np.zeros((size, fits))
     counted, constraints = [], []
     for term, place in objective.parts():
-        if isinstance(term, CountTerm):
-            bins, own_mean = _outcomes(term, values[place], name)
+        if counts := term.as_counts():
+            bins, own_mean = _outcomes(counts, values[place], name)
             counted.append((bins, place))
             mean += own_mean
             own = np.einsum("jfb,kfb->jkf", bins.jacobian * bins.mean(bins.score**2), bins.jacobian)
@@ -141,13 +141,14 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
 
 def _outcomes(term: CountTerm, values: Array, name: str) -> tuple[_Outcomes, Array]:
     stack, _ = term.prediction.expand(values, 1)
-    expected = np.nan_to_num(stack[0]).clip(0, term.statistic._highest_expectation)
-    counts, chance = term.data._outcomes(expected, coarse=True)
+    expected = np.nan_to_num(stack[0]).clip(0, term.statistic.traits.highest)
+    assert term.data.outcomes is not None
+    counts, chance = term.data.outcomes(expected, True)
     chance = chance / chance.sum(axis=0)
     possible, observed = chance > 1e-200, [counts, *term.observed[1:]]
     score = np.where(possible, -term.statistic.slope(counts, expected, *observed[1:]) / 2, 0.0)
     if name == "pearson":
-        own = (term.data._measured(observed) - expected) * score
+        own = (term.data.measured(observed) - expected) * score
     else:
         own = term.statistic.value(counts, expected, *observed[1:])
     own = np.where(possible, own, 0.0)

@@ -3,11 +3,10 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 from scipy.special import erf, erfinv
 
-from poissonfit.common import InputError
+from poissonfit.common import Array, InputError, Number
 
 
 @dataclass(frozen=True)
@@ -38,23 +37,23 @@ class Interval:
     3.000 -1.416 +2.080
     """
 
-    value: Any
-    lower: Any
-    upper: Any
-    lower_at_limit: Any = False
-    upper_at_limit: Any = False
+    value: Number
+    lower: Number
+    upper: Number
+    lower_at_limit: bool | Array = False
+    upper_at_limit: bool | Array = False
     cl: float = math.erf(math.sqrt(0.5))
     method: str = "profile"
     lower_error: float = 0.0
     upper_error: float = 0.0
 
     @property
-    def minus(self) -> Any:
+    def minus(self) -> Number:
         """The distance from the value down to the lower end."""
         return self.value - self.lower
 
     @property
-    def plus(self) -> Any:
+    def plus(self) -> Number:
         """The distance from the value up to the upper end."""
         return self.upper - self.value
 

@@ -8,9 +8,12 @@ from poissonfit.common import Array, InputError, every, some, unknown_name, warn
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.crossing import Ends, Paths, find_ends
 from poissonfit.inference.derived import gradients
-from poissonfit.inference.profile import DerivedProfile, FreeProfile
+from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
+
+_HELD = 1e-12  # a quantity's variance, over a rough one, below which it rests on limits
+_ARRIVED = 1e-3  # a predicted further fall in cost that is small enough to be believed
 
 
 def require_likelihood(objective: Objective) -> None:
@@ -105,13 +108,13 @@ def _search(
     shared = np.add.reduce(estimate.covariance * slopes[:, None], 2)
     variance, rough = np.add.reduce(shared * slopes, 1), np.add.reduce((slopes * scale) ** 2, 1)
     width, lean = np.sqrt(variance), (shared / variance[:, None]).transpose(1, 0, 2)
-    if not every(regular := variance > 1e-12 * rough):
+    if not every(regular := variance > _HELD * rough):
         rough = np.where(rough > 0, np.sqrt(rough), np.where(origins != 0, np.abs(origins), 1.0))
         width, lean = np.where(regular, width, rough), np.where(regular, lean, 0.0)
     paths = Paths(
         origins[which, fit],
         estimate.values[:, fit],
-        (estimate.cost - np.where(estimate.remaining < 1e-3, estimate.remaining, 0.0))[fit],
+        (estimate.cost - np.where(estimate.remaining < _ARRIVED, estimate.remaining, 0.0))[fit],
         direction,
         sigma,
         sigma * width[which, fit],
@@ -135,7 +138,7 @@ def _search(
 
 def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:
     """Warn about ends that were not found, and about profiles that fell below the minimum."""
-    if not some(np.isnan(ends.end) | (ends.lowest_cost < cost - 0.01)):
+    if not some(np.isnan(ends.end) | (ends.lowest_cost < cost - UNDERCUT)):
         return
     for name, end, lowest in zip(names, ends.end, ends.lowest_cost, strict=True):
         if some(np.isnan(end)):
@@ -143,7 +146,7 @@ def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:
                 f"An end of the interval of {name!r} could not be found, and is NaN. The other "
                 "parameters do not settle there; bound or fix those that are poorly determined."
             )
-        if some(lowest < cost - 0.01):
+        if some(lowest < cost - UNDERCUT):
             warn(
                 f"The profile of {name!r} falls {np.max(cost - lowest):.3g} below the fitted cost, "
                 "so the fit is only a local minimum. Fit again from other start values."

@@ -86,7 +86,7 @@ def _clipped(objective: Objective, values: Array) -> str:
 
 def _caveats(objective: Objective, estimate: Estimate) -> str:
     bottomless = any(
-        term.statistic._is_unbounded_in_empty_bins and not term.observed[0][0].all()
+        term.statistic.traits.is_unbounded_in_empty_bins and not term.observed[0][0].all()
         for term, _ in objective.count_parts()
     )
     return _KINKED * bool(estimate.kinked[0]) + _LOCAL * bottomless
@@ -98,9 +98,9 @@ def _at_limit(objective: Objective, estimate: Estimate) -> str:
         nearest = []
         for term, place in objective.count_parts():
             expected = term.prediction.expected(estimate.values[place])[0]
-            for end in (term.statistic._lowest_expectation, term.statistic._highest_expectation):
+            for end in (term.statistic.traits.lowest, term.statistic.traits.highest):
                 gaps = np.abs(expected - end)
-                nearest.append((gaps.min(), end, term.data._label(int(gaps.argmin()))))
+                nearest.append((gaps.min(), end, term.data.label(int(gaps.argmin()))))
         _, end, label = min(nearest)
         message += (
             " It lies on the edge of the valid region: "
@@ -120,7 +120,7 @@ def _infeasible(objective: Objective, values: Array) -> str:
             first = int(invalid.argmax())
             return (
                 f"The model is infeasible: it expects {expected[0, first]:g} in "
-                f"{term.data._label(first)}, which holds {term.observed[0][0, first]:g}, and no "
+                f"{term.data.label(first)}, which holds {term.observed[0][0, first]:g}, and no "
                 "valid parameter values were found. Check the start values, bounds and "
                 "independent variables, add a background, or mask the bin."
             )
@@ -134,7 +134,7 @@ def _vanishing(objective: Objective, values: Array) -> str:
     for term, place in objective.count_parts():
         expected = term.prediction.expected(values[place])[0]
         vanishing = (expected < 1e-100) & (term.observed[0][0] > 0)
-        if vanishing.any() and term.statistic.name in ("poisson", "unbinned"):
-            label = term.data._label(int(vanishing.argmax()))
+        if vanishing.any() and term.statistic.traits.needs_expectation:
+            label = term.data.label(int(vanishing.argmax()))
             return f" The model all but vanishes in {label}, which has counts; add a background."
     return ""

@@ -5,15 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from poissonfit.common import Array, every
+from poissonfit.objective.external import GaussianTerm
 from poissonfit.objective.mapped import MappedTerm
 from poissonfit.objective.objective import Objective
-from poissonfit.objective.term import Expansion, Rows, Term
+from poissonfit.objective.term import Expansion, Rows
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import all_bounds, minimise
 from poissonfit.solvers.minimum import Columns, Minimum, Status
 
 # Stopping 0.03 sigma short is enough, because the predicted rest of the fall is subtracted.
 _OPTIONS = Options(aim=0.03, near=True, max_steps=200)
+_SETTLED = 1e-2  # a predicted further fall in cost that leaves a profile's point good enough
+_SPRING_WIDTH = 0.02  # of the distance to the target: stiff, yet well conditioned
+_SPRING_OPTIONS = Options(aim=0.003, max_steps=200)  # finer, for the spring's pull is the slope
+UNDERCUT = 0.01  # in cost; a profile that falls further below a minimum shows it to be local
 
 
 @dataclass
@@ -42,7 +47,7 @@ def lowest_cost(minimum: Minimum) -> tuple[Array, Array]:
     converged = minimum.converged
     if every(converged):
         return minimum.cost - minimum.remaining, converged
-    settled = converged | (minimum.status == Status.INFEASIBLE) | (minimum.remaining < 1e-2)
+    settled = converged | (minimum.status == Status.INFEASIBLE) | (minimum.remaining < _SETTLED)
     return minimum.cost - np.where(converged, minimum.remaining, 0.0), settled
 
 
@@ -70,11 +75,11 @@ class FreeProfile:
         )
 
 
-class _Spring(Term):
+class _Spring(GaussianTerm):
     """Pulls a quantity toward a target, for each fit with its own target and stiffness."""
 
     def __init__(self, name: str) -> None:
-        self.names, self.ndata = [name], 0
+        super().__init__([name], np.zeros((1, 1)), np.ones((1, 1)))
         self.targets = self.widths = np.zeros(0)
 
     def cost(self, values: Array, rows: Rows) -> Array:
@@ -106,10 +111,13 @@ class DerivedProfile:
     def at(self, paths: Array, targets: Array, start: Array) -> ProfilePoint:
         spring, order = self._spring, np.arange(len(paths))
         distances = np.abs(targets - self._origins[paths])
-        spring.targets, spring.widths = targets, np.where(distances > 0, 0.02 * distances, np.inf)
+        spring.targets, spring.widths = (
+            targets,
+            np.where(distances > 0, _SPRING_WIDTH * distances, np.inf),
+        )
         plain = self.objective.for_rows(self.rows[paths])
         pulled = plain.with_terms([*plain.terms, self._term])
-        found = minimise(pulled, start, order, Options(aim=0.003, max_steps=200))
+        found = minimise(pulled, start, order, _SPRING_OPTIONS)
         own = found.values[[plain.names.index(name) for name in self._term.names]]
         quantity = self._term.quantities(own)
         cost, settled = lowest_cost(found)

@@ -4,10 +4,14 @@ import numpy as np
 
 from poissonfit.common import Array, every
 from poissonfit.inference.covariance import Estimate
-from poissonfit.inference.derived import gradients
+from poissonfit.inference.derived import TINY, gradients
 from poissonfit.inference.profile import DerivedProfile, FreeProfile, ProfilePoint
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal
+
+_BETTER = 1e-3  # in cost, by which a point from another start must win
+_ON_TARGET = 1e-4  # standard errors, from which the rest is extrapolated
+_MOST_AIMS = 6
 
 
 def scan(objective: Objective, estimate: Estimate, name: str, targets: Array) -> ProfilePoint:
@@ -21,7 +25,7 @@ def scan(objective: Objective, estimate: Estimate, name: str, targets: Array) ->
         # A far point may settle on a worse branch than its neighbour toward the minimum leads to.
         neighbour = np.clip(paths + np.where(targets < origin, 1, -1), 0, count - 1)
         again = profile.at(paths, targets, found.values[:, neighbour])
-    better = np.flatnonzero(again.cost < found.cost - 1e-3)
+    better = np.flatnonzero(again.cost < found.cost - _BETTER)
     found.put(better, again.take(better))
     return found
 
@@ -37,7 +41,7 @@ def profile_at(
     # an infinite value of it.
     errors = np.sqrt(2 / diagonal(objective.expand(start, rows, rows < 0).hessian))
     errors = np.where(np.isfinite(errors), errors, 0.0)
-    slopes = gradients(objective, [name], start, errors + 1e-30)[1][0]
+    slopes = gradients(objective, [name], start, errors + TINY)[1][0]
     scale = np.sqrt(np.nansum((slopes * errors) ** 2, axis=0))
     scale = np.where(
         scale > 0,
@@ -45,10 +49,10 @@ def profile_at(
         np.abs(targets - objective.table.compute([name], objective.names, best)[0]),
     )
     aims = targets
-    for _ in range(6):  # it stops short, so aim further by as much
+    for _ in range(_MOST_AIMS):  # it stops short, so aim further by as much
         found = DerivedProfile(objective, name, rows, aims - scale).at(paths, aims, start)
         short = np.nan_to_num(targets - found.quantity)
-        if every(np.abs(short) <= 1e-4 * scale):
+        if every(np.abs(short) <= _ON_TARGET * scale):
             break
         aims, start = aims + short, found.values
     found.cost = found.cost + np.where(short != 0, found.slope * short, 0.0)

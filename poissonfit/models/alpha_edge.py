@@ -1,13 +1,16 @@
 """The high-energy edge of an alpha line."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 from lmfit import Model, Parameters
 from lmfit.models import update_param_vals
+from numpy.typing import ArrayLike
 
 from poissonfit.common import Array
+from poissonfit.data.kinds import DataLike
 from poissonfit.models.guessing import best_shape, points_of
+from poissonfit.models.options import ModelOptions
 
 
 def alpha_edge(x: Array, amplitude: float = 1.0, endpoint: float = 0.0) -> Array:
@@ -34,11 +37,11 @@ class AlphaEdgeModel(Model):  # type: ignore[misc]
     array([16.,  2.,  0.])
     """
 
-    def __init__(self, prefix: str = "", **options: Any) -> None:
+    def __init__(self, prefix: str = "", **options: Unpack[ModelOptions]) -> None:
         super().__init__(alpha_edge, prefix=prefix, **options)
         self.set_param_hint(f"{prefix}amplitude", min=0)
 
-    def guess(self, data: Any, x: Any = None, **values: float) -> Parameters:
+    def guess(self, data: DataLike, x: ArrayLike | None = None, **values: float) -> Parameters:
         """Estimate start values from counts at `x`, or from a histogram with edges.
 
         Examples

@@ -4,26 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array, InputError
-from poissonfit.data.checks import real_array
-from poissonfit.data.convert import as_data
+from poissonfit.common import Array, InputError, real_array
+from poissonfit.data.kinds import as_data
 
 
 def points_of(data: Any, x: Any) -> tuple[Array, Array]:
     """Return sorted positions, and what the model should be there: counts, or their density."""
     measured = as_data(data)
     heights = measured.counts if measured.exposure is None else measured.counts / measured.exposure
-    if measured._axes is not None:
-        edges = measured._axes[-1]
+    if measured.axes is not None:
+        edges = measured.axes[-1]
         x, heights = (edges[:-1] + edges[1:]) / 2, heights / np.diff(edges)
     if x is None or np.shape(x) != heights.shape or heights.ndim != 1 or heights.size < 3:
         raise InputError(
             "x: a guess needs three or more bins in one dimension. Pass x=, or a histogram "
             "with edges."
         )
-    positions = measured._in_use(real_array(x, "x"))
+    positions = measured.in_use(real_array(x, "x"))
     order = np.argsort(positions)
-    return positions[order], measured._in_use(heights)[order]
+    return positions[order], measured.in_use(heights)[order]
 
 
 def best_shape(shapes: Array, heights: Array) -> tuple[int, float]:

@@ -1,7 +1,7 @@
 """X-ray line complexes: tables of Lorentzians under a Gaussian resolution."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from lmfit import Model, Parameters
@@ -9,9 +9,10 @@ from lmfit.models import update_param_vals
 from numpy.typing import ArrayLike
 from scipy.special import voigt_profile
 
-from poissonfit.common import Array, InputError
-from poissonfit.data.checks import real_array
+from poissonfit.common import Array, InputError, real_array
+from poissonfit.data.kinds import DataLike
 from poissonfit.models.guessing import best_shape, points_of
+from poissonfit.models.options import ModelOptions
 from poissonfit.models.tail import tailed_voigt
 
 _FWHM = math.sqrt(8 * math.log(2))
@@ -71,7 +72,7 @@ class LineComplexModel(Model):  # type: ignore[misc]
         *,
         tail: bool = False,
         prefix: str = "",
-        **options: Any,
+        **options: Unpack[ModelOptions],
     ) -> None:
         table = real_array(
             [np.atleast_1d(column) for column in (energies, widths, areas)],
@@ -87,12 +88,6 @@ class LineComplexModel(Model):  # type: ignore[misc]
                 "widths and areas."
             )
         self.energies, self.widths, self.areas = table
-        self._constructor: dict[str, Any] = {
-            "energies": table[0],
-            "widths": table[1],
-            "areas": table[2],
-            "tail": tail,
-        }
         lines = list(
             zip(
                 table[0].tolist(),
@@ -136,7 +131,7 @@ class LineComplexModel(Model):  # type: ignore[misc]
             self.set_param_hint(f"{prefix}tail_fraction", min=0, max=1)
             self.set_param_hint(f"{prefix}tail_length", min=0)
 
-    def guess(self, data: Any, x: Any = None, **values: float) -> Parameters:
+    def guess(self, data: DataLike, x: ArrayLike | None = None, **values: float) -> Parameters:
         """Estimate start values from counts at `x`, or from a histogram with edges.
 
         Examples
@@ -182,7 +177,9 @@ class MnKalphaModel(LineComplexModel):
     5898.802
     """
 
-    def __init__(self, *, tail: bool = False, prefix: str = "", **options: Any) -> None:
+    def __init__(
+        self, *, tail: bool = False, prefix: str = "", **options: Unpack[ModelOptions]
+    ) -> None:
         energies, widths, heights = _MN_K_ALPHA.T
         super().__init__(
             energies,
@@ -192,4 +189,3 @@ class MnKalphaModel(LineComplexModel):
             prefix=prefix,
             **{"name": "mn_k_alpha"} | options,
         )
-        self._constructor = {"tail": tail}

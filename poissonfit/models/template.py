@@ -1,15 +1,18 @@
 """A component whose shape is a histogram."""
 
-import warnings
-from typing import Any
+import contextlib
+from typing import Unpack
 
 import numpy as np
 from lmfit import Model, Parameters
 from lmfit.models import update_param_vals
+from numpy.typing import ArrayLike
 
-from poissonfit.common import Array, FitWarning, InputError
-from poissonfit.data.convert import as_data
-from poissonfit.data.histogram import Histogram
+from poissonfit.common import Array, InputError, no_fit_warnings
+from poissonfit.data.foreign import CountsLike
+from poissonfit.data.histogram import Histogram, histogram_of
+from poissonfit.data.kinds import DataLike, as_counts, as_data
+from poissonfit.models.options import ModelOptions
 
 
 class TemplateModel(Model):  # type: ignore[misc]
@@ -40,28 +43,32 @@ class TemplateModel(Model):  # type: ignore[misc]
     """
 
     def __init__(
-        self, template: Any, *, finite_statistics: bool = False, prefix: str = "", **options: Any
+        self,
+        template: CountsLike | Histogram,
+        *,
+        finite_statistics: bool = False,
+        prefix: str = "",
+        **options: Unpack[ModelOptions],
     ) -> None:
         # A shape that is taken as exact need not be whole counts.
-        with warnings.catch_warnings():
-            if not finite_statistics:
-                warnings.simplefilter("ignore", FitWarning)
-            shape = as_data(template)
-        facts = (shape.mask, shape.exposure, shape.response, shape.systematics)
+        with contextlib.nullcontext() if finite_statistics else no_fit_warnings():
+            shape = as_counts(template)
         if (
-            not isinstance(shape, Histogram)
-            or any(fact is not None for fact in facts)
+            shape is None
+            or any(
+                f is not None
+                for f in (shape.mask, shape.exposure, shape.response, shape.systematics)
+            )
             or not shape.counts.any()
         ):
             raise InputError(
                 "template: pass counts that are not all zero, with no more than edges and "
                 "variances."
             )
-        axes = shape._axes
+        axes = shape.axes
         if axes is not None and not len(axes) == shape.counts.ndim <= 3:
             raise InputError("template: give edges for each axis, in at most three dimensions.")
-        self.template, self.finite_statistics = shape, bool(finite_statistics)
-        self._constructor = {"template": shape, "finite_statistics": self.finite_statistics}
+        self.template, self.finite_statistics = histogram_of(shape), bool(finite_statistics)
         shares = shape.counts / shape.counts.sum()
 
         def at(*coordinates: Array) -> Array:
@@ -77,7 +84,7 @@ class TemplateModel(Model):  # type: ignore[misc]
         super().__init__(functions[dimensions - 1], prefix=prefix, **defaults | options)
         self.set_param_hint(f"{prefix}amplitude", value=float(shape.counts.sum()), min=0)
 
-    def guess(self, data: Any, x: Any = None, **values: float) -> Parameters:
+    def guess(self, data: DataLike, x: ArrayLike | None = None, **values: float) -> Parameters:
         """Start with a yield of all the counts in `data`.
 
         Examples
@@ -85,13 +92,8 @@ class TemplateModel(Model):  # type: ignore[misc]
         >>> pf.models.TemplateModel([1, 3]).guess([10, 20])["amplitude"].value
         30.0
         """
-        total = float(as_data(data)._observed()[0].sum())
+        total = float(as_data(data).observed()[0].sum())
         return update_param_vals(self.make_params(amplitude=total), self.prefix, **values)
-
-    def _variance_shares(self) -> Array:
-        """Return each bin's variance at a yield of 1."""
-        counts, variances = self.template.counts, self.template.variances
-        return np.asarray((counts if variances is None else variances) / counts.sum() ** 2)
 
 
 def _density(shares: Array, axes: tuple[Array, ...], coordinates: tuple[Array, ...]) -> Array:

@@ -9,7 +9,7 @@ from poissonfit.common import Array
 from poissonfit.data.systematics import checked_covariance
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.term import Expansion, Rows
-from poissonfit.prediction.derivatives import Derivatives
+from poissonfit.tracing.derivatives import Derivatives
 
 
 class CorrelatedTerm(CountTerm):
@@ -22,7 +22,7 @@ class CorrelatedTerm(CountTerm):
     def frozen(cls, term: CountTerm, expected: Array, variance: Array) -> CorrelatedTerm:
         """Freeze C at the statistical `variance` plus the systematics for these expected counts."""
         data, covariance = term.data, term.data.systematics
-        used = slice(None) if data._used is None else data._used
+        used = slice(None) if data.used is None else data.used
         if callable(covariance):
             everywhere = np.zeros(data.counts.shape)
             everywhere.flat[used] = expected
@@ -36,16 +36,16 @@ class CorrelatedTerm(CountTerm):
         frozen._whiten = solve_triangular(np.linalg.cholesky(total), np.eye(len(total)), lower=True)
         return frozen
 
-    def _residuals_at(self, values: Array, expected: Array) -> Array:
+    def residuals_at(self, values: Array, expected: Array) -> Array:
         return np.asarray((self.observed[0] - expected) @ self._whiten.T)
 
-    def _costs_at(self, values: Array, expected: Array, rows: Rows) -> Array:
-        return np.where(self._outside(expected), np.inf, self._residuals_at(values, expected) ** 2)
+    def costs_at(self, values: Array, expected: Array, rows: Rows) -> Array:
+        return np.where(self.outside(expected), np.inf, self.residuals_at(values, expected) ** 2)
 
-    def _expand(self, values: Array, rows: Rows, exact: bool) -> Expansion:
+    def expand_block(self, values: Array, rows: Rows, exact: bool) -> Expansion:
         stack, pairs = self.prediction.expand(values, 1 + exact)
-        residuals = self._residuals_at(values, stack[0])
+        residuals = self.residuals_at(values, stack[0])
         chained = Derivatives(stack @ self._whiten.T, pairs).chain(
             len(values), -2 * residuals, 0 * residuals + 2
         )
-        return Expansion(self._costs_at(values, stack[0], rows).sum(axis=1), *chained)
+        return Expansion(self.costs_at(values, stack[0], rows).sum(axis=1), *chained)

@@ -12,9 +12,9 @@ from poissonfit.data.base import Data, Draw
 from poissonfit.objective.fused import per_bin_terms
 from poissonfit.objective.term import FIRST_ROW, Expansion, Rows, Term
 from poissonfit.prediction.choose import refined
-from poissonfit.prediction.derivatives import Derivatives
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
-from poissonfit.statistics.base import Statistic
+from poissonfit.statistics.criterion import Criterion
+from poissonfit.tracing.derivatives import Derivatives
 
 # For MIGRAD and lmfit, an invalid bin costs at least this, and a valid one at most this.
 WALL = 1e20
@@ -24,36 +24,43 @@ class CountTerm(Term):
     """A statistic summed over bins. Each array in `observed` has one row, or a row for each fit."""
 
     is_plain = True  # the cost is the statistic of the expected counts, and nothing else
+    is_parabola = is_compiled = False
 
-    def __init__(self, data: Data, statistic: Statistic, prediction: Prediction) -> None:
+    def __init__(self, data: Data, statistic: Criterion, prediction: Prediction) -> None:
         self.data, self.statistic, self.prediction = data, statistic, prediction
-        self.observed: Sequence[Array] = [array[None] for array in data._observed()]
+        self.observed: Sequence[Array] = [array[None] for array in data.observed()]
         self.names = prediction.curve.names
-        self.ndata = data._ndata
-        self.is_approximate = data._axes is not None
+        self.ndata = data.ndata
+        self.is_approximate = data.axes is not None
 
     @property
     def has_likelihood_scale(self) -> bool:
-        return self.statistic._has_likelihood_scale
+        return self.statistic.traits.has_likelihood_scale
 
     @property
     def is_sum_of_squares(self) -> bool:
         return self.statistic.is_sum_of_squares
 
+    def as_counts(self) -> CountTerm:
+        return self
+
+    def why_no_goodness(self) -> str | None:
+        return self.data.why_no_goodness()
+
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         expected = self.prediction.expected(truth)[0]
-        highest = min(self.statistic._highest_expectation, 1e18)
-        invalid = ~((expected >= self.statistic._lowest_expectation) & (expected <= highest))
+        highest = min(self.statistic.traits.highest, 1e18)
+        invalid = ~((expected >= self.statistic.traits.lowest) & (expected <= highest))
         if some(invalid):
             first = int(invalid.argmax())
             raise InputError(
-                f"truth: the model expects {expected[first]:g} in {self.data._label(first)}, which "
+                f"truth: the model expects {expected[first]:g} in {self.data.label(first)}, which "
                 f"cannot be simulated. Choose values that keep it from 0 to {highest:g}."
             )
-        return self.data._simulator(expected, fixed_total)
+        return self.data.simulator(expected, fixed_total)
 
     def asimov(self, truth: Array) -> Term | None:
-        channels = self.data._asimov(self.prediction.expected(truth)[0])
+        channels = self.data.asimov(self.prediction.expected(truth)[0])
         return (
             None
             if channels is None
@@ -82,24 +89,24 @@ class CountTerm(Term):
     def bin_costs(self, expected: Array, rows: Rows) -> Array:
         """Return each bin's cost, with inf for an invalid expectation."""
         costs = self.per_bin(self.statistic.value, expected, rows)
-        valid = ~self._outside(expected) & np.isfinite(costs)
+        valid = ~self.outside(expected) & np.isfinite(costs)
         return np.where(valid, costs, np.inf)
 
     def pearson(self, expected: Array, rows: Rows) -> Array:
         """Return each bin's squared deviation over its variance."""
-        deviation = self.data._measured(self.observed_in(rows)) - expected
+        deviation = self.data.measured(self.observed_in(rows)) - expected
         return np.asarray(-deviation * self.per_bin(self.statistic.slope, expected, rows) / 2)
 
-    def _costs_at(self, values: Array, expected: Array, rows: Rows) -> Array:
+    def costs_at(self, values: Array, expected: Array, rows: Rows) -> Array:
         return self.bin_costs(expected, rows)
 
-    def _residuals_at(self, values: Array, expected: Array) -> Array:
+    def residuals_at(self, values: Array, expected: Array) -> Array:
         return self.per_bin(self.statistic.residual, expected, FIRST_ROW)
 
     def cost(self, values: Array, rows: Rows) -> Array:
         return np.concatenate(
             [
-                self._costs_at(
+                self.costs_at(
                     values[:, part], self.prediction.expected(values[:, part]), rows[part]
                 ).sum(axis=1)
                 for part in self._blocks(len(rows))
@@ -111,14 +118,14 @@ class CountTerm(Term):
         if fits == 1 or (
             np.count_nonzero(exact) in (0, fits) and fits * self.prediction.points <= BLOCK
         ):
-            result = self._expand(values, rows, bool(exact[0]))
+            result = self.expand_block(values, rows, bool(exact[0]))
         else:
             result = Expansion.zeros(len(values), fits)
             for kind in (False, True):
                 chosen = np.flatnonzero(exact == kind)
                 for block in self._blocks(len(chosen)):
                     part = chosen[block]
-                    result.put(part, self._expand(values[:, part], rows[part], kind))
+                    result.put(part, self.expand_block(values[:, part], rows[part], kind))
         if not every(np.isfinite(result.hessian + result.cost)):
             self._mend(result, values, rows, exact)
         return result
@@ -142,7 +149,7 @@ class CountTerm(Term):
         width = max(1, BLOCK // self.prediction.points)
         return (slice(first, first + width) for first in range(0, fits, width))
 
-    def _expand(self, values: Array, rows: Rows, exact: bool) -> Expansion:
+    def expand_block(self, values: Array, rows: Rows, exact: bool) -> Expansion:
         observed, tiles = self.observed_in(rows), self.prediction.tiles
         if not tiles:
             return self._sum(self.prediction.derivatives, values, observed, exact)
@@ -158,12 +165,13 @@ class CountTerm(Term):
         expected = found.arrays[0]
         costs, slope, curvature = per_bin_terms(self.statistic, observed, expected, exact)
         cost = np.add.reduce(costs, 1)
-        if some(outside := self._outside(expected)):
+        if some(outside := self.outside(expected)):
             cost[outside.any(axis=1)] = np.inf
         return Expansion(cost, *found.chain(len(values), slope, curvature))
 
-    def _outside(self, expected: Array) -> Array:
-        low, high = self.statistic._lowest_expectation, self.statistic._highest_expectation
+    def outside(self, expected: Array) -> Array:
+        traits = self.statistic.traits
+        low, high = traits.lowest, traits.highest
         return expected < low if high == np.inf else (expected < low) | (expected > high)
 
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
@@ -183,8 +191,8 @@ class CountTerm(Term):
     def residual(self, vector: Array) -> Array:
         expected = self.prediction.expected(vector[:, None])
         _, invalid, depth, _ = self._walled(vector, expected)
-        residual = self._residuals_at(vector[:, None], expected)
-        return self.data._visible(np.where(invalid, np.sqrt(WALL) * depth, residual)[0])
+        residual = self.residuals_at(vector[:, None], expected)
+        return self.data.visible(np.where(invalid, np.sqrt(WALL) * depth, residual)[0])
 
     def host_gradient(self, vector: Array) -> Array:
         stack = self.prediction.expand(vector[:, None], 1)[0]
@@ -200,14 +208,14 @@ class CountTerm(Term):
         The depth is 1 at the edge of the valid range and would reach 0 near the bin's count, so a
         minimiser that follows it lands well inside.
         """
-        costs = self._costs_at(vector[:, None], expected, FIRST_ROW)
+        costs = self.costs_at(vector[:, None], expected, FIRST_ROW)
         if not some(invalid := costs > WALL):
             return costs, invalid, 0.0, 0.0
-        inside = self.data._smoothed(self.observed)
+        inside = self.data.smoothed(self.observed)
         edge = np.where(
             expected < inside,
-            self.statistic._lowest_expectation,
-            self.statistic._highest_expectation,
+            self.statistic.traits.lowest,
+            self.statistic.traits.highest,
         )
         depth = np.maximum((inside - expected) / (inside - edge), 1.0)
         sloped = np.isfinite(edge) & (depth < 1e40)

@@ -1,21 +1,32 @@
 """Terms that are not counts: Gaussian constraints, and any other function."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, InputError
 from poissonfit.data.base import Draw
 from poissonfit.objective.term import Expansion, Rows, Term
+from poissonfit.prediction.steps import CostDifferences
 
 
 class GaussianTerm(Term):
     """A measurement of some parameters. `centres` has one row, or a row for each fit."""
 
+    has_likelihood_scale = is_sum_of_squares = is_parabola = True
+
     def __init__(self, names: list[str], centres: Array, covariance: Array) -> None:
         self.names, self.ndata = names, len(names)
         self.centres, self.covariance = centres, covariance
         self._whiten = np.linalg.inv(np.linalg.cholesky(covariance))
+
+    def as_counts(self) -> None:
+        return None
+
+    def why_no_goodness(self) -> None:
+        return None
 
     def for_rows(self, rows: Rows) -> Term:
         return self if len(self.centres) == 1 else self.replace(centres=self.centres[rows])
@@ -53,8 +64,8 @@ class GaussianTerm(Term):
 class FunctionTerm(Term):
     """A cost of which we know only the value. Its derivatives are finite differences."""
 
-    # The second difference that steps are tuned to: far above rounding, far below one sigma.
-    _RISE = 1e-3
+    has_likelihood_scale = True
+    is_sum_of_squares = is_parabola = False
 
     def __init__(
         self,
@@ -66,69 +77,52 @@ class FunctionTerm(Term):
     ) -> None:
         self.names, self.ndata = names, ndata
         self._function, self._errordef = function, errordef
-        self._lower, self._upper = (bound.ravel() for bound in bounds)
-        self._steps = np.zeros(len(names))
+        self._differences = CostDifferences(self._at, *bounds)
 
-    @property
-    def is_sum_of_squares(self) -> bool:
-        return False
+    def as_counts(self) -> None:
+        return None
 
-    def _at(self, vector: Array) -> float:
+    def _at(self, vector: Array) -> Array:
         value = self._function(*vector) / self._errordef
-        return value if np.isfinite(value) else np.inf
+        return np.array([value if math.isfinite(value) else np.inf])
 
     def cost(self, values: Array, rows: Rows) -> Array:
-        return np.array([self._at(vector) for vector in values.T])
+        return np.concatenate([self._at(vector) for vector in values.T])
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
-        result = Expansion.zeros(*values.shape)
-        for i, point in enumerate(values.T):
-            centre = result.cost[i] = self._at(point)
-            if centre < np.inf and len(point):
-                gradient, hessian = self._derivatives(point, centre)
-                if np.isfinite(hessian).all():
-                    result.gradient[:, i], result.hessian[:, :, i] = gradient, hessian
-                else:
-                    result.cost[i] = np.inf
+        size, found = len(values), self._differences.expand(values, 2)
+        stack, result = found.arrays[:, :, 0], Expansion.zeros(*values.shape)
+        valid = np.isfinite(stack).all(axis=0)
+        result.cost[:] = np.where(valid, stack[0], np.inf)
+        stack = np.where(valid, stack, 0.0)
+        result.gradient[:] = stack[1 : 1 + size]
+        found.pairs.add_to(result.hessian, stack[1 + size :])
         return result
 
-    def _derivatives(self, point: Array, centre: float) -> tuple[Array, Array]:
-        size = len(point)
-        moves, rises = np.zeros((2, size, size)), np.zeros((2, size))
-        gradient, hessian = np.zeros(size), np.zeros((size, size))
-        for j in range(size):
-            (a, b), rises[:, j], hessian[j, j] = self._parabola(point, j, centre)
-            moves[:, j, j] = a, b
-            gradient[j] = rises[0, j] / a - hessian[j, j] * a / 2
-            for k in range(j):
-                mixed = [
-                    (self._at(point + move[j] + move[k]) - centre - rise[j] - rise[k])
-                    / (move[j, j] * move[k, k])
-                    for move, rise in zip(moves, rises, strict=True)
-                ]
-                hessian[j, k] = hessian[k, j] = np.mean(mixed)
-        return gradient, hessian
+    def residual(self, vector: Array) -> Array:
+        return np.zeros(0)
 
-    def _parabola(self, point: Array, j: int, centre: float) -> tuple[Array, Array, float]:
-        """Return two offsets along parameter j, the rises there, and the second derivative."""
-        step = self._steps[j] or 1e-4 * abs(point[j]) or 1e-8
-        aim = max(self._RISE, 1e-9 * abs(centre))
-        for _ in range(10):
-            step = min(
-                max(step, 4 * np.spacing(abs(point[j]))), (self._upper[j] - self._lower[j]) / 4
-            )
-            room = (point[j] - step >= self._lower[j], point[j] + step <= self._upper[j])
-            places = point[j] + step * np.array(
-                (1, -1) if all(room) else (1, 2) if room[1] else (-1, -2)
-            )
-            rises = (
-                np.array([self._at(np.r_[point[:j], p, point[j + 1 :]]) for p in places]) - centre
-            )
-            offsets = places - point[j]
-            second = 2 * np.diff(rises / offsets)[0] / np.diff(offsets)[0]
-            rise = max(abs(second) * step**2, 1e-3 * np.abs(rises).max())
-            if aim / 10 < rise < aim * 10:
-                self._steps[j] = step
-                break
-            step *= np.clip(np.sqrt(aim / rise), 1e-3, 1e3) if np.isfinite(rise) else 1e-2
-        return offsets, rises, second
+    def simulator(self, truth: Array, fixed_total: bool) -> NoReturn:
+        raise _no_toys()
+
+    def asimov(self, truth: Array) -> None:
+        return None
+
+    def with_observed(self, channels: Sequence[Array]) -> NoReturn:
+        raise _no_toys()
+
+    def for_rows(self, rows: Rows) -> Term:
+        return self
+
+    def why_no_goodness(self) -> str:
+        return (
+            "cost: the distribution of iminuit's own cost is not known here. Test the other parts "
+            "alone."
+        )
+
+
+def _no_toys() -> InputError:
+    return InputError(
+        "cost: the sum has an iminuit cost from which no toys can be drawn. Only costs from "
+        "pf.make_cost and NormalConstraint can be simulated."
+    )

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from poissonfit.common import Array
-from poissonfit.prediction.graph import Graph, Node
-from poissonfit.prediction.source import numpy_function
-from poissonfit.prediction.tracing import Steps, Tape, replay
-from poissonfit.statistics.base import Statistic
+from poissonfit.statistics.criterion import Criterion
+from poissonfit.tracing.graph import Graph, Node
+from poissonfit.tracing.source import numpy_function
+from poissonfit.tracing.tape import Steps, Tape, replay
 
 
 class StatisticTrace(NamedTuple):
@@ -34,14 +34,14 @@ class StatisticTrace(NamedTuple):
         return [nodes[output] for output in self.outputs]
 
 
-def _methods(statistic: Statistic) -> list[Callable[..., Array]]:
-    return [statistic.value, statistic.slope, statistic._step_curvature, statistic.curvature]
+def _methods(statistic: Criterion) -> list[Callable[..., Array]]:
+    return [statistic.value, statistic.slope, statistic.step_curvature, statistic.curvature]
 
 
 @functools.lru_cache(maxsize=64)
-def trace_statistic(statistic: Statistic, channels: int) -> StatisticTrace | None:
+def trace_statistic(statistic: Criterion, channels: int) -> StatisticTrace | None:
     """Trace one of our own statistics. A user's may change between fits, so it is not traced."""
-    if not type(statistic).__module__.startswith("poissonfit."):
+    if not statistic.traits.is_traceable:
         return None
     tape = Tape()
     expected, counts, *extra = (tape.record("array", k) for k in range(channels + 1))
@@ -50,7 +50,7 @@ def trace_statistic(statistic: Statistic, channels: int) -> StatisticTrace | Non
 
 
 @functools.lru_cache(maxsize=64)
-def _function(statistic: Statistic, channels: int, exact: bool) -> Callable[..., Any] | None:
+def _function(statistic: Criterion, channels: int, exact: bool) -> Callable[..., Any] | None:
     trace = trace_statistic(statistic, channels)
     if trace is None:
         return None
@@ -60,7 +60,7 @@ def _function(statistic: Statistic, channels: int, exact: bool) -> Callable[...,
 
 
 def per_bin_terms(
-    statistic: Statistic, observed: Sequence[Array], expected: Array, exact: bool
+    statistic: Criterion, observed: Sequence[Array], expected: Array, exact: bool
 ) -> Sequence[Array]:
     """Return each bin's value, slope, and either its exact or its step curvature."""
     function = _function(statistic, len(observed), exact)

@@ -14,11 +14,23 @@ from poissonfit.prediction.quantities import quantity_prediction
 class MappedTerm(Term):
     """`inner` applied to whatever its parameters come to, by the chain rule."""
 
+    is_parabola = False
+
     def __init__(self, inner: Term, table: ParameterTable, free: list[str]) -> None:
         self.inner, self.ndata = inner, inner.ndata
         needed = set(table.needed_for(inner.names))
         self.names = [name for name in free if name in needed]
         self._quantities = [quantity_prediction(table, name, self.names) for name in inner.names]
+
+    def as_counts(self) -> None:
+        return None
+
+    def why_no_goodness(self) -> str | None:
+        return self.inner.why_no_goodness()
+
+    @property
+    def has_likelihood_scale(self) -> bool:
+        return self.inner.has_likelihood_scale
 
     @property
     def is_sum_of_squares(self) -> bool:

@@ -30,6 +30,7 @@ class Objective:
         self._only = terms[0] if len(terms) == 1 and terms[0].names == self.names else None
         position = {name: j for j, name in enumerate(self.names)}
         self._places = [np.array([position[n] for n in term.names], dtype=int) for term in terms]
+        self._count_parts = [(c, place) for t, place in self.parts() if (c := t.as_counts())]
 
     @property
     def ndata(self) -> float:
@@ -38,14 +39,27 @@ class Objective:
     @property
     def is_smooth(self) -> bool:
         """Whether the cost is known to have continuous second derivatives."""
-        return all(t.prediction.is_smooth and t.statistic._is_smooth for t, _ in self.count_parts())
+        return all(
+            t.prediction.is_smooth and t.statistic.traits.is_smooth for t, _ in self.count_parts()
+        )
 
     def with_terms(self, terms: Sequence[Term]) -> Objective:
         return Objective(terms, self.table, self.names)
 
     def with_counts(self, change: Callable[[CountTerm], Term]) -> Objective:
         """Return the objective with `change` applied to each term that holds counts."""
-        return self.with_terms([change(t) if isinstance(t, CountTerm) else t for t in self.terms])
+        return self.with_counts_at(np.zeros(len(self.names)), lambda term, _: change(term))
+
+    def with_counts_at(
+        self, values: Array, change: Callable[[CountTerm, Array], Term]
+    ) -> Objective:
+        """Return `with_counts` for a change that also takes the term's own rows of `values`."""
+        return self.with_terms(
+            [
+                change(counts, values[place]) if (counts := term.as_counts()) else term
+                for term, place in self.parts()
+            ]
+        )
 
     def for_rows(self, rows: Rows) -> Objective:
         """Return the objective of the chosen data sets, numbered from 0 in that order."""
@@ -56,7 +70,12 @@ class Objective:
         return zip(self.terms, self._places, strict=True)
 
     def count_parts(self) -> list[tuple[CountTerm, Array]]:
-        return [(term, place) for term, place in self.parts() if isinstance(term, CountTerm)]
+        """Return the `parts` that hold counts."""
+        return self._count_parts
+
+    def other_parts(self) -> list[tuple[Term, Array]]:
+        """Return the other `parts`: constraints and foreign costs."""
+        return [(term, place) for term, place in self.parts() if term.as_counts() is None]
 
     def cost(self, values: Array, rows: Rows) -> Array:
         costs: Array = np.sum([t.cost(values[place], rows) for t, place in self.parts()], axis=0)

@@ -15,10 +15,10 @@ from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data, Draw
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.term import Expansion, Rows
-from poissonfit.prediction.derivatives import Derivatives
 from poissonfit.prediction.prediction import Prediction
-from poissonfit.statistics.base import Statistic
+from poissonfit.statistics.criterion import Criterion
 from poissonfit.statistics.poisson import POISSON, inverse_variance, safe_inverse
+from poissonfit.tracing.derivatives import Derivatives
 
 
 def _remainder(z: Array) -> tuple[Array, Array]:
@@ -54,16 +54,16 @@ class TemplateTerm(CountTerm):
     is_plain = False
 
     def __init__(
-        self, data: Data, statistic: Statistic, prediction: Prediction, variance: Prediction
+        self, data: Data, statistic: Criterion, prediction: Prediction, variance: Prediction
     ) -> None:
         super().__init__(data, statistic, prediction)
         self.variance = variance
 
-    def _costs_at(self, values: Array, expected: Array, rows: Rows) -> Array:
+    def costs_at(self, values: Array, expected: Array, rows: Rows) -> Array:
         costs = _Bins(self.observed_in(rows), expected, self.variance.expected(values)).cost
         return np.where(self.bin_costs(expected, rows) < np.inf, costs, np.inf)
 
-    def _residuals_at(self, values: Array, expected: Array) -> Array:
+    def residuals_at(self, values: Array, expected: Array) -> Array:
         bins = _Bins(self.observed, expected, self.variance.expected(values))
         return np.asarray(np.copysign(np.sqrt(np.maximum(bins.cost, 0.0)), bins.excess))
 
@@ -71,9 +71,9 @@ class TemplateTerm(CountTerm):
         found = self.expand(vector[:, None], np.zeros(1, dtype=int), np.zeros(1, dtype=bool))
         return found.gradient[:, 0] if found.cost[0] < np.inf else super().host_gradient(vector)
 
-    def _expand(self, values: Array, rows: Rows, exact: bool) -> Expansion:
-        if self.statistic.name != POISSON.name:  # a solver's stand-in
-            return super()._expand(values, rows, exact)
+    def expand_block(self, values: Array, rows: Rows, exact: bool) -> Expansion:
+        if self.statistic != self.data.likelihood:  # a solver's stand-in
+            return super().expand_block(values, rows, exact)
         size = len(values)
         (model, pairs), (variance, variance_pairs) = (
             p.expand(values, 1 + exact) for p in (self.prediction, self.variance)

@@ -5,12 +5,15 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from poissonfit.common import Array, InputError
+from poissonfit.common import Array
 from poissonfit.data.base import Draw
+
+if TYPE_CHECKING:
+    from poissonfit.objective.counts import CountTerm
 
 # Which data set each column of `values` is fitted to. Ignored where there is only one.
 Rows: TypeAlias = Array
@@ -33,19 +36,36 @@ class Expansion(NamedTuple):
 
 
 class Term(ABC):
-    """One addend of an objective, on the scale of -2 ln L."""
+    """One addend of an objective, on the scale of -2 ln L.
+
+    Whatever depends on the kind of term is abstract. A kind that has no answer raises an
+    InputError with the remedy.
+    """
 
     names: list[str]
     ndata: float
     is_approximate = False  # so that `refined` may change it
 
-    @property
-    def has_likelihood_scale(self) -> bool:
-        return True
+    # Fitting.
 
     @property
+    @abstractmethod
+    def has_likelihood_scale(self) -> bool:
+        """Whether a rise of 1 is one standard error."""
+
+    @property
+    @abstractmethod
     def is_sum_of_squares(self) -> bool:
-        return True
+        """Whether the squares of `residual` sum to `host_cost`."""
+
+    @property
+    @abstractmethod
+    def is_parabola(self) -> bool:
+        """Whether the cost is known to be quadratic in its parameters."""
+
+    @abstractmethod
+    def as_counts(self) -> CountTerm | None:
+        """Return the term itself if it has bins and a prediction for them."""
 
     @abstractmethod
     def cost(self, values: Array, rows: Rows) -> Array:
@@ -55,9 +75,33 @@ class Term(ABC):
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
         """Return cost and gradient, with the Hessian where `exact` and a safer matrix elsewhere."""
 
+    @abstractmethod
     def residual(self, vector: Array) -> Array:
-        """Return signed residuals. If `is_sum_of_squares`, their squares sum to `host_cost`."""
-        return np.zeros(0)
+        """Return signed residuals, of which there may be none."""
+
+    # Other data: toys, and expected ones. `truth` is a column of values.
+
+    @abstractmethod
+    def simulator(self, truth: Array, fixed_total: bool) -> Draw:
+        """Return a function that draws toy data."""
+
+    @abstractmethod
+    def asimov(self, truth: Array) -> Term | None:
+        """Return the term of data that equal their expectation, if there are such."""
+
+    @abstractmethod
+    def with_observed(self, channels: Sequence[Array]) -> Term:
+        """Return the term of other data, such as its simulator draws."""
+
+    @abstractmethod
+    def for_rows(self, rows: Rows) -> Term:
+        """Return the term of the chosen data sets."""
+
+    @abstractmethod
+    def why_no_goodness(self) -> str | None:
+        """Return the error's text if its cost is no test of fit."""
+
+    # What follows from the above.
 
     def host_cost(self, vector: Array) -> float:
         """Return the cost for a minimiser that knows nothing of invalid expectations."""
@@ -69,25 +113,6 @@ class Term(ABC):
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
         """Return the covariance of the gradient over repeated experiments."""
         return 2 * self.expand(values, rows, np.ones(len(rows), dtype=bool)).hessian
-
-    def for_rows(self, rows: Rows) -> Term:
-        """Return the term of the chosen data sets."""
-        return self
-
-    def simulator(self, truth: Array, fixed_total: bool) -> Draw:
-        """Return a function that draws toy data at the column of values `truth`."""
-        raise InputError(
-            "cost: the sum has an iminuit cost from which no toys can be drawn. Only costs from "
-            "pf.make_cost and NormalConstraint can be simulated."
-        )
-
-    def asimov(self, truth: Array) -> Term | None:
-        """Return the term of data that equal their expectation at `truth`, if there are such."""
-        return None
-
-    def with_observed(self, channels: Sequence[Array]) -> Term:
-        """Return the term of other data, such as its simulator draws."""
-        raise NotImplementedError
 
     def replace(self, **changes: Any) -> Self:
         other = copy.copy(self)

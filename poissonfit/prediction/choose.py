@@ -2,13 +2,8 @@
 
 import dataclasses
 
-import numpy as np
-
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
-from poissonfit.data.events import Events
-from poissonfit.data.histogram import Histogram
-from poissonfit.data.response import Convolution
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import Convolved, Folded
 from poissonfit.prediction.integration import Integrated
@@ -19,15 +14,19 @@ from poissonfit.prediction.unbinned import EventsAndCells
 
 def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False) -> Prediction:
     """Return a prediction that is accurate at the `start` column, if any is."""
-    if isinstance(data, Events):
-        return _unbinned(curve, data, start)
-    bins = Bins(data, masked_too=masked_too)
-    if data.response is not None:
-        inner = predict(
-            curve, Histogram(np.zeros(data._model_bins), data._axes, discrete=data.discrete), start
-        )
-        is_convolution = isinstance(data.response, Convolution)
-        return (Convolved if is_convolution else Folded)(inner, bins, data.response)
+    if data.events is not None:
+        return _unbinned(curve, data, data.events, start)
+    bins = Bins(data.counts.shape, data.axes, None if masked_too else data.used, data.exposure)
+    if data.response is None:
+        return predict_in(curve, bins, start, discrete=data.discrete)
+    inner = predict_in(curve, Bins((data.model_bins,), data.axes), start, discrete=data.discrete)
+    if data.convolution is not None:
+        return Convolved(inner, bins, data.convolution)
+    return Folded(inner, bins, data.response)
+
+
+def predict_in(curve: Curve, bins: Bins, start: Array, *, discrete: bool = False) -> Prediction:
+    """Return the model itself in each bin: at the user's points, or between the edges."""
     if bins.axes is None:
         if curve.function.is_cumulative:
             raise InputError(
@@ -36,26 +35,24 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
         return Sampled(curve, Sampling(curve, bins), start)
     if curve.function.is_cumulative:
         return Sampled(curve, EdgeDifferences(curve, bins), start)
-    if data.discrete:
+    if discrete:
         return Sampled(curve, Quadrature(curve, bins, gauss_rule(1)), start)
     return refined(Integrated(curve, bins, start), start)[0]
 
 
-def _unbinned(curve: Curve, data: Events, start: Array) -> Prediction:
+def _unbinned(curve: Curve, data: Data, events: Array, start: Array) -> Prediction:
     if curve.function.is_cumulative:
         raise InputError(
             "model: an unbinned fit needs the density, not pf.cumulative. Pass the density."
         )
-    assert data._axes is not None
-    cells = predict(
-        curve, Histogram(np.zeros([len(axis) - 1 for axis in data._axes]), data._axes), start
-    )
-    if not data._ndata:
+    assert data.axes is not None
+    cells = predict_in(curve, Bins(tuple(len(axis) - 1 for axis in data.axes), data.axes), start)
+    if not data.ndata:
         return EventsAndCells(None, cells)
     at_events = dataclasses.replace(
-        curve, given=curve.variables_at(list(data._points), None, ()), axis_names=[]
+        curve, given=curve.variables_at(list(events), None, ()), axis_names=[]
     )
-    return EventsAndCells(predict(at_events, Histogram(np.zeros(data._ndata)), start), cells)
+    return EventsAndCells(predict_in(at_events, Bins((data.ndata,)), start), cells)
 
 
 def refined(prediction: Prediction, values: Array) -> tuple[Prediction, Array]:

@@ -11,10 +11,10 @@ from scipy.interpolate import CubicSpline
 
 from poissonfit.common import Array
 from poissonfit.data.response import Convolution
-from poissonfit.prediction.derivatives import Derivatives, Pairs
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.quantities import quantity_prediction
 from poissonfit.prediction.sampling import Bins
+from poissonfit.tracing.derivatives import Derivatives, Pairs
 
 
 class _Downstream(Prediction):

@@ -121,7 +121,7 @@ class Integrated(Sampled):
             name: value[..., some] if np.shape(value)[-1:] == (count,) else value
             for name, value in self.sampling.variables.items()
         }
-        together = self._call_at_points(vector)[some]
+        together = self.call_at_points(vector)[some]
         size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
         if (np.abs(self.curve.flat(vector, variables, some.shape) - together) > 1e-5 * size).any():
             raise InputError(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from poissonfit.common import Array, InputError
-from poissonfit.prediction.stand_ins import stand_in
+from poissonfit.tracing.stand_ins import stand_in
 
 
 class Setting(NamedTuple):
@@ -54,10 +54,17 @@ class ParameterTable:
         self.settings, self.symbols = dict(settings), dict(symbols)
         self.free = [name for name, s in settings.items() if s.vary and s.expr is None]
         self.derived = [name for name, s in settings.items() if s.expr is not None]
+        self._orders: dict[tuple[str, ...], list[str]] = {}
 
     def start(self, names: Sequence[str]) -> Array:
         """Return the start values as a column."""
-        return np.array([self.settings[name].value for name in names], dtype=float)[:, None]
+        return self.column(names, {})
+
+    def column(self, names: Sequence[str], values: Mapping[str, float]) -> Array:
+        """Return `values` as a column, with the start value for any that is missing."""
+        return np.array([values.get(n, self.settings[n].value) for n in names], dtype=float)[
+            :, None
+        ]
 
     def bounds(self, names: Sequence[str]) -> tuple[Array, Array]:
         """Return the lower and the upper bounds as columns."""
@@ -88,6 +95,11 @@ class ParameterTable:
 
     def needed_for(self, names: Iterable[str]) -> list[str]:
         """Return `names` and all that they depend on, each after its dependencies."""
+        if (key := tuple(names)) not in self._orders:
+            self._orders[key] = self._in_order(key)
+        return list(self._orders[key])
+
+    def _in_order(self, names: Iterable[str]) -> list[str]:
         ordered: dict[str, None] = {}
 
         def visit(name: str, path: tuple[str, ...]) -> None:

@@ -14,11 +14,12 @@ import numpy as np
 
 from poissonfit.common import Array, every, some
 from poissonfit.prediction.curve import Curve
-from poissonfit.prediction.derivatives import Derivatives, Pairs
 from poissonfit.prediction.differences import Differences
-from poissonfit.prediction.program import Program, program_for
 from poissonfit.prediction.sampling import Sampling
-from poissonfit.prediction.tracing import Tape
+from poissonfit.prediction.steps import ModelDifferences
+from poissonfit.tracing.derivatives import Derivatives, Pairs
+from poissonfit.tracing.program import Program, program_for
+from poissonfit.tracing.tape import Tape
 
 # Points evaluated at a time, so that the intermediate arrays stay in the processor's cache.
 BLOCK = 8192
@@ -70,7 +71,9 @@ class Prediction(ABC):
         if order == 0:
             return Derivatives(np.array([[self.call(vector) for vector in values.T]]))
         if self._differences is None:
-            self._differences = Differences(self.call, *self.curve.table.bounds(self.curve.names))
+            self._differences = ModelDifferences(
+                self.call, *self.curve.table.bounds(self.curve.names)
+            )
         return self._differences.expand(values, order)
 
     def expand(self, values: Array, order: int) -> tuple[Array, Pairs]:
@@ -107,7 +110,7 @@ class Sampled(Prediction):
         self.sampling, self.start = sampling, start
         # An exception from a plain call is the user's to see; one from the trace is not.
         is_checked = trace and curve.function.is_built_in and not curve.uses_expressions
-        reference = None if is_checked else self._call_at_points(start[:, 0])
+        reference = None if is_checked else self.call_at_points(start[:, 0])
         self.why_untraced = "its trace disagreed with the function"
         if trace:
             try:
@@ -122,7 +125,7 @@ class Sampled(Prediction):
                 self.trace = None
 
     def call(self, vector: Array) -> Array:
-        return self.sampling.to_bins(self._call_at_points(vector))
+        return self.sampling.to_bins(self.call_at_points(vector))
 
     def derivatives(self, values: Array, order: int) -> Derivatives:
         if self.trace is None:
@@ -164,12 +167,12 @@ class Sampled(Prediction):
     def at_points(self, values: Array) -> Array:
         """Return the model's own values with shape (fits, points)."""
         if self.trace is None:
-            return np.array([self._call_at_points(vector) for vector in values.T])
+            return np.array([self.call_at_points(vector) for vector in values.T])
         program, scalars, arrays = self.trace
         points: Array = program.run(values, scalars, arrays, self.points, 0).arrays[0]
         return points
 
-    def _call_at_points(self, vector: Array) -> Array:
+    def call_at_points(self, vector: Array) -> Array:
         sampling = self.sampling
         values = self.curve.flat(vector, sampling.variables, sampling.shape)
         return values if sampling.keep is None else values[sampling.keep]
@@ -192,7 +195,7 @@ class Sampled(Prediction):
         away = np.where(upper > 0, np.minimum(upper / 2, 0.37), np.maximum(lower / 2, -0.37))
         values = np.where(self.start == 0, away, self.start)
         try:
-            return self._trace_matches(values, self._call_at_points(values[:, 0]))
+            return self._trace_matches(values, self.call_at_points(values[:, 0]))
         except Exception:  # these are our values, not the user's
             return False
 

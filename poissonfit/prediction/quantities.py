@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from poissonfit.data.histogram import Histogram
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.prediction.prediction import Prediction, Sampled
 from poissonfit.prediction.sampling import Bins, Sampling
 
-_ONE_BIN = Bins(Histogram([0]))
+_ONE_BIN = Bins((1,))
 
 
 class _Pick:

@@ -8,19 +8,22 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from poissonfit.common import Array
-from poissonfit.data.base import Data
 from poissonfit.prediction.curve import Curve
 
 
 class Bins:
     """The bins to predict: their flat numbers (None for all), corners and exposure."""
 
-    def __init__(self, data: Data, *, masked_too: bool = False) -> None:
-        self.shape: tuple[int, ...] = data.counts.shape
-        self.axes = data._axes
-        self.used = None if masked_too else data._used
-        self.count = data.counts.size if self.used is None else len(self.used)
-        self.exposure = None if data.exposure is None else self.select(data.exposure.ravel())
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        axes: tuple[Array, ...] | None = None,
+        used: Array | None = None,
+        exposure: Array | None = None,
+    ) -> None:
+        self.shape, self.axes, self.used = shape, axes, used
+        self.count = math.prod(shape) if used is None else len(used)
+        self.exposure = None if exposure is None else self.select(exposure.ravel())
 
     def select(self, per_bin: Array) -> Array:
         return per_bin if self.used is None else per_bin[..., self.used]
@@ -57,7 +60,7 @@ class Sampling:
 
     @property
     def is_weighted(self) -> bool:
-        return type(self) is not Sampling or self.bins.exposure is not None
+        return self.bins.exposure is not None
 
     @property
     def node_weights(self) -> Array | None:
@@ -111,6 +114,10 @@ class Quadrature(Sampling):
         owners = np.tile(bins.numbers, len(self._weights)) if curve.given else None
         self.variables = curve.variables_at(coordinates, owners, bins.shape)
 
+    @property
+    def is_weighted(self) -> bool:
+        return True
+
     def by_node(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], len(self._weights), self.bins.count)
 
@@ -146,6 +153,10 @@ class EdgeDifferences(Sampling):
         rounding = 2e-15 * np.abs(values).max(axis=-1, keepdims=True)
         differences[(differences < 0) & (differences > -rounding)] = 0.0
         return self.bins.exposed(self.bins.select(differences))
+
+    @property
+    def is_weighted(self) -> bool:
+        return True
 
     @property
     def node_weights(self) -> Array | None:

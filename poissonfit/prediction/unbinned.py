@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from poissonfit.common import Array
-from poissonfit.prediction.derivatives import Derivatives, Pairs
 from poissonfit.prediction.prediction import Prediction
+from poissonfit.tracing.derivatives import Derivatives, Pairs
 
 
 class EventsAndCells(Prediction):

@@ -14,9 +14,20 @@ from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import eigensystem, units
 from poissonfit.solvers.steps import Point
 
-_CORRECTIONS = 8
+_CORRECTIONS = 8  # tries at a step that leaves no bin negative
 # A bin that may not reach zero, because it holds counts, keeps at least this share in a step.
 _KEPT = 0.1
+# Eigenvalues of the Hessian, once its diagonal is scaled to 1.
+_SOFT = 1e-6  # below this, the directions that the edge blocks are stiffened
+_LEAST_EIGENVALUE = 1e-10  # keeps the step finite along a flat direction
+# A correction aims past what the last try missed by a margin, which grows with each try.
+_FIRST_MARGIN, _MARGIN_GROWTH = 1e-3, 4
+_ROUNDING = 1e-15  # of each term in an expectation
+# The quadratic programme.
+_OUT_OF_REACH = 1e6  # a limit that is slack by this many of the worst violations is left out
+_NNLS_STEPS = 50  # for each limit
+_LEAST_SLACK = 1e-14  # below this, the limits contradict each other
+_DEPENDENT = 1e-10  # a relative singular value at which active limits repeat each other
 
 
 class EdgeStepper:
@@ -29,8 +40,8 @@ class EdgeStepper:
             (term, place, end, sign)
             for term, place in objective.count_parts()
             for end, sign in (
-                (term.statistic._lowest_expectation, 1),
-                (term.statistic._highest_expectation, -1),
+                (term.statistic.traits.lowest, 1),
+                (term.statistic.traits.highest, -1),
             )
             if np.isfinite(end)
         ]
@@ -56,9 +67,9 @@ class EdgeStepper:
         # Stiffening the directions that the edge blocks changes no step along the edge.
         blocked = _unit_rows(self.normals[:, moves] * unit)[0]
         eigenvalues, vectors = eigensystem(matrix)
-        if (eigenvalues < 1e-6).any():
+        if (eigenvalues < _SOFT).any():
             eigenvalues, vectors = eigensystem(matrix + blocked.T @ blocked)
-        eigenvalues = np.maximum(np.abs(eigenvalues), 1e-10) + damping[0]
+        eigenvalues = np.maximum(np.abs(eigenvalues), _LEAST_EIGENVALUE) + damping[0]
         root = vectors / np.sqrt(eigenvalues)
 
         floor = np.where(self._may_vanish, 0.0, _KEPT * expected)
@@ -87,9 +98,11 @@ class EdgeStepper:
             if not negative.any():
                 break
             # Where the linear prediction was already respected, aim higher by what it missed.
-            rounding = 1e-15 * np.abs(jacobian) @ np.abs(trial)
+            rounding = _ROUNDING * np.abs(jacobian) @ np.abs(trial)
             floor += np.where(
-                negative & self._watched, rounding - reached * (1 + 1e-3 * 4**attempt), 0.0
+                negative & self._watched,
+                rounding - reached * (1 + _FIRST_MARGIN * _MARGIN_GROWTH**attempt),
+                0.0,
             )
             self._watched |= negative
         self.normals = (self._forces[:, None] * jacobian)[self._forces > 0]
@@ -142,18 +155,18 @@ def _quadratic_programme(
     if not (excess[usable] > 0).any():
         return newton, forces
     size = excess[usable].max()
-    usable &= excess > -1e6 * size
+    usable &= excess > -_OUT_OF_REACH * size
     system = np.vstack([rows[usable].T, excess[usable] / size])
     target = np.r_[np.zeros(len(gradient)), 1.0]
     try:
-        weights = nnls(system, target, maxiter=50 * system.shape[1])[0]
+        weights = nnls(system, target, maxiter=_NNLS_STEPS * system.shape[1])[0]
     except RuntimeError:
         return 0 * newton, forces
     slack = 1 - system[-1] @ weights
-    if slack < 1e-14:  # the raised floors contradict each other
+    if slack < _LEAST_SLACK:
         return 0 * newton, forces
     forces[usable] = weights * size / slack / lengths[usable]
     step = newton + root @ (root.T @ (normals.T @ forces))
     active, lengths = _unit_rows(normals[forces > 0])
     miss = limits[forces > 0] / lengths - active @ step
-    return step + np.linalg.lstsq(active, miss, rcond=1e-10)[0], forces
+    return step + np.linalg.lstsq(active, miss, rcond=_DEPENDENT)[0], forces

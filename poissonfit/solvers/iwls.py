@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,6 +24,9 @@ from poissonfit.statistics.squares import squares
 _MOST_PASSES = 200
 # A bin whose variance may reach zero keeps this share of a typical one, or it could never leave.
 _FLOOR = 0.02
+_LEAST_VARIANCE = 1e-6  # keeps the covariance of correlated bins invertible
+_UNDONE = 0.5  # the share of the last step that a step may take back before it is shortened
+_INNER_AIM = 0.1 * TOLERANCE  # of each solve, so that its error never passes for convergence
 
 
 @dataclass(frozen=True)
@@ -54,12 +58,12 @@ def iterate(
     values, last_step, cost = start, 0 * start, np.inf
     frozen, correlated = _first(objective, plan), has_systematics(objective)
     metric = np.zeros((len(start), len(start)))
-    for count in range(1, min(plan.passes or _MOST_PASSES, limit or 10**9) + 1):
+    for count in range(1, min(plan.passes or _MOST_PASSES, limit or sys.maxsize) + 1):
         target = solve_linear(frozen, values) if plan.linear else _solve(frozen, values)
         step = target - values
         overlap, last = ((a.T @ metric @ last_step).item() for a in (step, last_step))
         # The only damping: a step that undoes much of the last one, or that raises the cost.
-        share = last / (last - overlap) if count > 2 and overlap < -0.5 * last else 1.0
+        share = last / (last - overlap) if count > 2 and overlap < -_UNDONE * last else 1.0
         while not correlated and share > TOLERANCE:
             if (new_cost := objective.cost(values + share * step, FIRST_ROW)[0]) <= cost:
                 cost = new_cost
@@ -87,12 +91,12 @@ def has_systematics(objective: Objective) -> bool:
 
 
 def _solve(frozen: Objective, start: Array) -> Array:
-    options = Options(aim=0.1 * TOLERANCE)
+    options = Options(aim=_INNER_AIM)
     return levenberg_marquardt(frozen, start, FIRST_ROW, all_bounds(frozen, 1), options).values
 
 
 def _variance(term: CountTerm, expected: Array) -> Array:
-    return 2 / term.per_bin(term.statistic._step_curvature, expected, FIRST_ROW)
+    return 2 / term.per_bin(term.statistic.step_curvature, expected, FIRST_ROW)
 
 
 def _squares(term: CountTerm, target: Array, expected: Array, variance: Array) -> Term:
@@ -106,7 +110,7 @@ def _squares(term: CountTerm, target: Array, expected: Array, variance: Array) -
 
 def _first(objective: Objective, plan: Plan) -> Objective:
     def weighted(term: CountTerm) -> Term:
-        measured, smoothed = term.data._measured(term.observed), term.data._smoothed(term.observed)
+        measured, smoothed = term.data.measured(term.observed), term.data.smoothed(term.observed)
         variance = (
             np.ones(measured.shape) if plan.first_weights == "unit" else _variance(term, smoothed)
         )
@@ -117,50 +121,43 @@ def _first(objective: Objective, plan: Plan) -> Objective:
 
 def freeze(objective: Objective, values: Array) -> Objective:
     """Return Q with the variances that the model gives at `values`."""
-    terms = []
-    for term, place in objective.parts():
-        if isinstance(term, CountTerm):
-            expected, measured = (
-                term.prediction.expected(values[place]),
-                term.data._measured(term.observed),
-            )
-            first = _variance(term, term.data._smoothed(term.observed))
-            valid = term.bin_costs(expected, FIRST_ROW) < np.inf
-            own = np.where(valid, _variance(term, expected), 0.0)
-            may_vanish = (
-                ~valid
-                | (measured <= term.statistic._lowest_expectation)
-                | (measured >= term.statistic._highest_expectation)
-            )
-            floor = _FLOOR * np.minimum(first, own.mean() or np.inf) * may_vanish
-            variance, target = np.maximum(own, floor), measured
-            if term.data.systematics is None:
-                # Where the floor raises a variance, moving the target keeps the likelihood's slope.
-                slope = term.per_bin(term.statistic.slope, expected, FIRST_ROW)
-                target = np.where(valid, expected - slope * variance / 2, measured)
-            term = _squares(term, target, expected, variance)
-        terms.append(term)
-    return objective.with_terms(terms)
+    return objective.with_counts_at(values, _frozen)
+
+
+def _frozen(term: CountTerm, values: Array) -> Term:
+    expected, measured = term.prediction.expected(values), term.data.measured(term.observed)
+    first, traits = _variance(term, term.data.smoothed(term.observed)), term.statistic.traits
+    valid = term.bin_costs(expected, FIRST_ROW) < np.inf
+    own = np.where(valid, _variance(term, expected), 0.0)
+    may_vanish = ~valid | (measured <= traits.lowest) | (measured >= traits.highest)
+    floor = _FLOOR * np.minimum(first, own.mean() or np.inf) * may_vanish
+    variance, target = np.maximum(own, floor), measured
+    if term.data.systematics is None:
+        # Where the floor raises a variance, moving the target keeps the likelihood's slope.
+        slope = term.per_bin(term.statistic.slope, expected, FIRST_ROW)
+        target = np.where(valid, expected - slope * variance / 2, measured)
+    return _squares(term, target, expected, variance)
 
 
 def with_frozen_systematics(objective: Objective, values: Array) -> Objective:
     """Return the objective whose minimum and curvature are the result, given systematics."""
-    terms = []
-    for term, place in objective.parts():
-        if isinstance(term, CountTerm) and term.data.systematics is not None:
-            expected = term.prediction.expected(values[place])
-            variance = np.maximum(_variance(term, np.maximum(expected, 0.0)), 1e-6)
-            term = CorrelatedTerm.frozen(term, expected[0], variance[0])
-        terms.append(term)
-    return objective.with_terms(terms)
+
+    def correlated(term: CountTerm, own: Array) -> Term:
+        if term.data.systematics is None:
+            return term
+        expected = term.prediction.expected(own)
+        variance = np.maximum(_variance(term, np.maximum(expected, 0.0)), _LEAST_VARIANCE)
+        return CorrelatedTerm.frozen(term, expected[0], variance[0])
+
+    return objective.with_counts_at(values, correlated)
 
 
 def q_statistic(objective: Objective, values: Array) -> float:
     """Return Q at the final weights, which for counts alone is Pearson's chi-square."""
     total = 0.0
     for term, place in objective.parts():
-        if isinstance(term, CountTerm) and term.is_plain:
-            total += term.pearson(term.prediction.expected(values[place]), FIRST_ROW).sum()
+        if (counts := term.as_counts()) and counts.is_plain:
+            total += counts.pearson(counts.prediction.expected(values[place]), FIRST_ROW).sum()
         else:
             total += term.cost(values[place], FIRST_ROW)[0]
     return float(total)

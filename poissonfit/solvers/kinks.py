@@ -13,6 +13,15 @@ from poissonfit.solvers.linear_algebra import cholesky_solve, diagonal, identity
 from poissonfit.solvers.minimum import Minimum, Status
 
 _PROBE = 0.3  # standard errors
+_OF_PARABOLA = 0.9  # the share of the predicted rise that a smooth minimum reaches at the probe
+# A simplex can collapse early, so it starts again with each of these widths in standard errors.
+_WIDTHS = (0.2, -0.05, 0.05, -0.05)
+_SIMPLEX_SIZE, _SIMPLEX_SPREAD = 1e-3, 1e-5  # in standard errors and in cost, at which it stops
+_SIMPLEX_CALLS = 200  # for each parameter
+_NO_GAIN = 1e-4  # in cost, from a new start of the simplex
+_FARTHEST = 3  # standard errors; a search that goes further was not at a minimum
+_LEAST_RISE = 1e-3  # in cost, at every probe around a minimum
+_PULL = 0.1  # a slope, over the root of the curvature, that draws a parameter off its bound
 
 
 def spiky(objective: Objective, minimum: Minimum, rows: Array) -> Array:
@@ -35,7 +44,7 @@ def spiky(objective: Objective, minimum: Minimum, rows: Array) -> Array:
             sum(objective.cost(side[:, inside], rows[column]) for side in probes) / 2
             - minimum.cost[column]
         )
-        suspects[column[rise < 0.9 * _PROBE**2]] = True
+        suspects[column[rise < _OF_PARABOLA * _PROBE**2]] = True
     return np.flatnonzero(suspects)
 
 
@@ -62,31 +71,34 @@ def settle_on_kink(
         return float(objective.cost(at(steps), row)[0] - minimum.cost[column])
 
     best, lowest, simplex = np.zeros(size), 0.0, np.vstack([np.zeros(size), np.eye(size)])
-    for width in (0.2, -0.05, 0.05, -0.05):  # a simplex can collapse early, so start it again
+    for width in _WIDTHS:
         options = {
             "initial_simplex": best + width * simplex,
-            "xatol": 1e-3,
-            "fatol": 1e-5,
-            "maxfev": 200 * size,
+            "xatol": _SIMPLEX_SIZE,
+            "fatol": _SIMPLEX_SPREAD,
+            "maxfev": _SIMPLEX_CALLS * size,
         }
         found = minimize(cost, best, method="Nelder-Mead", options=options)
         minimum.evaluations[column] += found.nfev
         gain, best, lowest = lowest - found.fun, found.x, found.fun
-        if found.success and gain < 1e-4:
+        if found.success and gain < _NO_GAIN:
             break
     else:
         return
     around = at(best[:, None] + _PROBE * np.hstack([np.eye(size), -np.eye(size)]))
     rises = objective.cost(around, row.repeat(2 * size)) - (minimum.cost[column] + lowest)
     on_bound = ((around <= lower) | (around >= upper))[free[:, 0]].any(axis=0)
-    if np.abs(best).max() > 3 or not (on_bound | ((rises > 1e-3) & (rises < np.inf))).all():
+    if (
+        np.abs(best).max() > _FARTHEST
+        or not (on_bound | ((rises > _LEAST_RISE) & (rises < np.inf))).all()
+    ):
         return
     own, gradient, hessian = objective.expand(at(best), row, far)
     # A parameter that was left on its bound must not want to leave it.
     leaving = (
         ~free
         & (lower < upper)
-        & (gradient * np.where(values <= lower, -1, 1) > 0.1 * np.sqrt(diagonal(hessian)))
+        & (gradient * np.where(values <= lower, -1, 1) > _PULL * np.sqrt(diagonal(hessian)))
     )
     if own[0] < np.inf and not leaving.any():
         minimum.values[:, [column]], minimum.cost[column] = at(best), own[0]

@@ -20,12 +20,38 @@ from poissonfit.solvers.steps import Point, bounded_step
 
 TOLERANCE = 1e-3  # distance to the minimum, in standard errors
 
+# Which curvature to use.
 _NEAR = 2.0  # predicted fall in cost below which the full Hessian is used
-_GOOD = 0.3  # share of the predicted fall in cost
-_PATIENCE = 25  # steps in a row without progress
-_INVALID_TRIALS = 8
-USUAL_STEPS = 12  # a fit that takes more gets a closer look
+_NEAR_SHARE = 1e-3  # of the cost, added to that: a model that cannot fit converges only with it
+
+# Judging a step.
+_GOOD = 0.3  # share of the predicted fall in cost that a step must reach
 _ROUNDING = 1e-7  # a change in cost that means nothing
+_RELATIVE_ROUNDING = 1e-12  # and the share of the cost that adds to it
+
+# Lowering the damping, which is in units of the Hessian's diagonal.
+_RELIEF = 0.1  # its factor after a good step
+_NEGLIGIBLE = 1e-4  # below this it is dropped, for it would only spoil the quadratic convergence,
+_STILL_FALLING = 0.1  # unless the step was to gain more cost than this, as along a curved valley;
+_NEGLIGIBLE_IN_VALLEYS = 1e-14  # then it is kept down to here
+_AFTER_FALSE_ARRIVAL = 1e-3  # its factor where only the damping made the step look like the last
+
+# Raising it.
+_LEAST_WHEN_NEAR = 1e-9  # from which it starts with the full Hessian, whose weak directions matter
+_LEAST_WHEN_FAR = 1e-3  # from which it starts otherwise
+_LEAST_WHEN_IDLE = 1e-4  # to which it jumps after two steps without progress
+_AFTER_POOR_STEP = 2.0  # its factor where the cost fell, but too little
+_AFTER_REJECTION = 3.0  # its factor, to the power of the rejections in a row,
+_MOST_REJECTIONS = 8  # counted up to this many
+
+# Ending.
+_PATIENCE = 25  # steps in a row without progress
+_INVALID_TRIALS = 8  # after which the fit is taken to be on the edge of the valid region
+_MOST_SPACING = 1e-2  # the fall in cost that the rounding of parameters may excuse
+USUAL_STEPS = 12  # a fit that takes more gets a closer look,
+_USUAL_CURVATURES = 0.03, 30  # as does one whose Hessian, over the expected one, is outside these
+
+_CONVERGED = Status.CONVERGED.value
 
 Stepper: TypeAlias = Callable[[Point, Array], tuple[Array, Array, Array]]
 
@@ -107,7 +133,7 @@ def _stuck(point: Point, stepper: Stepper) -> Array:
 
 def _try(objective: Objective, point: Point, trial: Array, fall: Array) -> None:
     """Evaluate the trial point, move there if it is no worse, and adapt the damping."""
-    exact = fall < _NEAR + 1e-3 * np.abs(point.cost)
+    exact = fall < _NEAR + _NEAR_SHARE * np.abs(point.cost)
     cost, gradient, hessian = objective.expand(trial, point.rows, exact)
     far_scale = point.far_scale
     if not every(exact):
@@ -136,14 +162,15 @@ def _try(objective: Objective, point: Point, trial: Array, fall: Array) -> None:
 
 def _adapt_damping(point: Point, fell: Array, fall: Array) -> Array:
     """Set the damping by how well the fall in cost was predicted. Return the rejected steps."""
-    rounding = _ROUNDING + 1e-12 * np.abs(point.cost)
+    rounding = _ROUNDING + _RELATIVE_ROUNDING * np.abs(point.cost)
     accepted, good, damping = fell > -rounding, fell > _GOOD * fall - rounding, point.damping
-    # In the last steps, any damping at all would only spoil the quadratic convergence.
-    lowered = 0.1 * damping * ((damping > 1e-4) | ((fall > 0.1) & (damping > 1e-14)))
+    in_valley = (fall > _STILL_FALLING) & (damping > _NEGLIGIBLE_IN_VALLEYS)
+    lowered = _RELIEF * damping * ((damping > _NEGLIGIBLE) | in_valley)
     idle = (point.idle + 1) * (fell <= rounding)
-    # Each rejection in a row raises the damping faster than the one before.
-    least = np.where(point.exact & (idle < 2), 1e-9, 1e-3 * (damping == 0) + 1e-4 * (idle > 1))
-    raised = np.maximum(damping, least) * np.where(accepted, 2.0, 3.0 ** np.minimum(idle, 8))
+    far = _LEAST_WHEN_FAR * (damping == 0) + _LEAST_WHEN_IDLE * (idle > 1)
+    least = np.where(point.exact & (idle <= 1), _LEAST_WHEN_NEAR, far)
+    rejection = _AFTER_REJECTION ** np.minimum(idle, _MOST_REJECTIONS)
+    raised = np.maximum(damping, least) * np.where(accepted, _AFTER_POOR_STEP, rejection)
     point.damping = np.where(good, lowered, raised)
     point.idle = idle * (point.damping > 0)
     point.invalid = point.invalid + (fell == -np.inf)
@@ -169,19 +196,19 @@ def _record(
     if np.count_nonzero(here.damping):  # which shortens the step, and would fake an arrival
         trial, _, remaining = stepper(here, 0 * here.damping)
     over = here.exact & (remaining <= max(options.aim, TOLERANCE) ** 2)
-    status: Array | int = 0
+    status: Array | int = _CONVERGED
     if not every(over):
         # Parameters far from zero may be unable to come closer than their own rounding.
         spacing = (np.spacing(np.abs(here.values)) ** 2 * here.scale).sum(axis=0)
-        over |= here.exact & (remaining <= np.minimum(spacing, 1e-2))
+        over |= here.exact & (remaining <= np.minimum(spacing, _MOST_SPACING))
         stuck = _stuck(here, stepper)
-        status = np.where(over, 0, np.where(stuck, Status.STALLED, Status.TOO_MANY_STEPS))
+        status = np.where(over, _CONVERGED, np.where(stuck, Status.STALLED, Status.TOO_MANY_STEPS))
         over |= stuck | is_last
-        point.damping[chosen] *= 1e-3
+        point.damping[chosen] *= _AFTER_FALSE_ARRIVAL
     ratio = diagonal(here.hessian) / here.far_scale
-    usual = np.logical_and.reduce((ratio > 0.03) & (ratio < 30)) & (
-        steps < USUAL_STEPS and not options.near
-    )
+    usual = np.logical_and.reduce(
+        (ratio > _USUAL_CURVATURES[0]) & (ratio < _USUAL_CURVATURES[1])
+    ) & (steps < USUAL_STEPS and not options.near)
     column = here.column if len(chosen) < len(result.cost) else slice(None)
     result.values[:, column], result.cost[column] = here.values, here.cost
     gradient = here.gradient + np.add.reduce(here.hessian * (trial - here.values), 1)

@@ -9,6 +9,9 @@ from poissonfit.common import Array, every
 
 # An eigenvalue below this, in a matrix scaled to a unit diagonal, is lost in rounding.
 SINGULAR = 1e-13
+_NO_SLOPE = 1e-7  # cost for each standard error, which is lost in rounding too
+_LARGEST_ACROSS_FITS = 16  # rows of a matrix; for more, LAPACK wins however many there are
+_OVERFLOW, _UNDERFLOW = 1e100, 1e-250  # beyond which products of entries are not finite
 
 
 @functools.cache
@@ -36,7 +39,7 @@ def _solve_one(matrix: Array, right: Array) -> tuple[Array, bool]:
 def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
     """Solve for `right`, of shape (size, sides, fits), and say which are positive definite."""
     size, _, fits = matrices.shape
-    if fits <= size * size or size > 16:
+    if fits <= size * size or size > _LARGEST_ACROSS_FITS:
         solution, definite = np.empty(right.shape), np.empty(fits, dtype=bool)
         for i in range(fits):
             solution[:, :, i], definite[i] = _solve_one(matrices[:, :, i], right[:, :, i])
@@ -55,12 +58,12 @@ def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
 
 def eigensystem(matrix: Array) -> tuple[Array, Array]:
     """Return ``eigh`` of matrices that may have overflowed, on which LAPACK would raise."""
-    return np.linalg.eigh(np.clip(np.nan_to_num(matrix), -1e100, 1e100))
+    return np.linalg.eigh(np.clip(np.nan_to_num(matrix), -_OVERFLOW, _OVERFLOW))
 
 
 def units(scale: Array) -> Array:
     """Return the factors that bring a diagonal to 1, where it is more than an underflow."""
-    return np.where(scale > 1e-250, scale, 1.0) ** -0.5
+    return np.where(scale > _UNDERFLOW, scale, 1.0) ** -0.5
 
 
 def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:
@@ -79,7 +82,7 @@ def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:
         vectors *= unit.T[:, :, None]
         along = np.einsum("fjk,jf->fk", vectors, gradient[:, rest])
         # A direction with neither curvature nor slope is a degeneracy; stay put along it.
-        along[(np.abs(eigenvalues) < SINGULAR) & (np.abs(along) < 1e-7)] = 0.0
+        along[(np.abs(eigenvalues) < SINGULAR) & (np.abs(along) < _NO_SLOPE)] = 0.0
         along /= np.maximum(np.abs(eigenvalues), SINGULAR)
         step[:, rest] = -np.einsum("fjk,fk->jf", vectors, along)
     return step

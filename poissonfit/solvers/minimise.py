@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from poissonfit.common import Array, some
+from poissonfit.common import Array, every, some
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.edge import EdgeStepper
 from poissonfit.solvers.kinks import settle_on_kink
@@ -12,6 +12,9 @@ from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options, levenberg
 from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.minimum import Minimum, Status
 from poissonfit.solvers.recovery import recover
+
+_TOUCHING = 8 * TOLERANCE**2  # gap² × curvature of a parameter twice the tolerance from its bound
+_NO_WORSE = 1e-9  # a rise in cost that moving it there may bring
 
 
 def all_bounds(objective: Objective, fits: int) -> tuple[Array, Array]:
@@ -46,12 +49,12 @@ def minimise(
         part.evaluations += spent
         result.put(columns, part)
 
-    if some(result.status > 0):
+    if not every(result.converged):
         invalid = np.flatnonzero(result.status == Status.INFEASIBLE)
         if len(invalid):
             limits = lower[:, invalid], upper[:, invalid]
             resume(invalid, recover(objective, start[:, invalid], rows[invalid], limits))
-        if any(t.statistic._lowest_expectation == 0 for t, _ in objective.count_parts()):
+        if any(t.statistic.traits.lowest == 0 for t, _ in objective.count_parts()):
             for one in np.flatnonzero(result.status == Status.STALLED)[:, None]:
                 resume(one, result.values[:, one], EdgeStepper(objective, rows[one]))
         if not objective.is_smooth:
@@ -76,7 +79,7 @@ def _settle_on_bounds(
     """Move parameters onto a bound that they only approach, because the cost is flat at it."""
     below, above = result.values - lower, upper - result.values
     gap = np.minimum(below, above)
-    close = (gap > 0) & (gap * gap * np.abs(diagonal(result.hessian)) < 8 * TOLERANCE**2)
+    close = (gap > 0) & (gap * gap * np.abs(diagonal(result.hessian)) < _TOUCHING)
     if not some(close):
         return
     close &= result.converged & (diagonal(result.hessian) > 0)
@@ -85,6 +88,6 @@ def _settle_on_bounds(
         values = result.values[:, columns]
         values[j] = np.where(below[j] < above[j], lower[j], upper[j])[columns]
         cost = objective.cost(values, rows[columns])
-        better = cost <= result.cost[columns] + 1e-9
+        better = cost <= result.cost[columns] + _NO_WORSE
         result.values[:, columns[better]] = values[:, better]
         result.cost[columns[better]], result.doubtful[columns[better]] = cost[better], True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,7 +13,7 @@ from poissonfit.common import Array
 
 
 class Status(enum.IntEnum):
-    """How a fit ended. The first two are successes.
+    """How a fit ended. Ask `is_success` or `has_minimum`; the numbers only name the members.
 
     Attributes
     ----------
@@ -54,6 +55,37 @@ class Status(enum.IntEnum):
     BAD_INPUT = 8
     STOPPED = 9
 
+    @property
+    def is_success(self) -> bool:
+        """Whether the fit ended at a verified minimum."""
+        return self in (Status.CONVERGED, Status.AT_LIMIT)
+
+    @property
+    def has_minimum(self) -> bool:
+        """Whether the lowest cost was reached, even if not all parameters are determined there."""
+        return self.is_success or self is Status.DEGENERATE
+
+    @property
+    def was_interrupted(self) -> bool:
+        """Whether the fit ended where the user asked it to."""
+        return self in (Status.ABORTED, Status.STOPPED)
+
+
+def _for_arrays(predicate: Callable[[Status], bool]) -> Callable[[Array], Array]:
+    """Return a predicate for arrays of codes. Comparing an array with an enum member is slow."""
+    table = np.zeros(np.iinfo(np.int8).max, dtype=bool)
+    table[[status.value for status in Status if predicate(status)]] = True
+    return table.take
+
+
+are_converged = _for_arrays(lambda status: status is Status.CONVERGED)
+are_successes = _for_arrays(lambda status: status.is_success)
+have_minima = _for_arrays(lambda status: status.has_minimum)
+# Other start values could end otherwise.
+are_worth_retrying = _for_arrays(
+    lambda status: not (status.was_interrupted or status in (Status.UNBOUNDED, Status.BAD_INPUT))
+)
+
 
 @dataclass
 class Columns:
@@ -91,8 +123,7 @@ class Minimum(Columns):
 
     @property
     def converged(self) -> Array:
-        converged: Array = self.status == 0  # comparing an array with an enum member is slow
-        return converged
+        return are_converged(self.status)
 
     @classmethod
     def unsolved(cls, values: Array, status: Status) -> Minimum:

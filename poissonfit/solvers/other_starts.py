@@ -9,6 +9,11 @@ from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options, levenberg_marquardt
 
 TRIES = 12
+_SCALE_REACHES = 4  # a parameter within this many reaches of zero is taken for a scale
+_FACTOR = 3.0  # by which a scale is at most multiplied or divided
+_SHIFT = 1.5  # reaches by which any other parameter is at most moved
+_SETTLED_EVERY, _SETTLING_STEPS = 3, 4  # which tries fit their amplitudes first, and how long
+_STRAIGHT = 1e-4  # second derivative × model / first derivative², below which it is linear
 
 
 @functools.cache
@@ -24,19 +29,23 @@ def other_starts(objective: Objective, start: Array, rows: Array) -> Array:
     reach, linear = reach_of(objective, start)
     offsets, centre = _offsets(len(start)), start[:, None]
     # A parameter whose size is within its reach is a scale, and is multiplied instead.
-    is_scale = ((start != 0) & (np.abs(start) < 4 * reach))[:, None]
-    starts = np.where(is_scale, centre * 3.0**offsets, centre + 1.5 * offsets * reach[:, None])
+    is_scale = ((start != 0) & (np.abs(start) < _SCALE_REACHES * reach))[:, None]
+    starts = np.where(
+        is_scale, centre * _FACTOR**offsets, centre + _SHIFT * offsets * reach[:, None]
+    )
     lower, upper = objective.lower[:, :, None], objective.upper[:, :, None]
     starts = np.where(starts < lower, 2 * lower - starts, starts)
     starts = np.clip(np.where(starts > upper, 2 * upper - starts, starts), lower, upper)
     if linear.any():
         # Amplitudes that are far off throw the other parameters, so some tries settle them first.
-        some = starts[:, ::3].reshape(len(start), -1)
+        some = starts[:, ::_SETTLED_EVERY].reshape(len(start), -1)
         moves = np.tile(linear, some.shape[1] // len(rows))
         bounds = np.where(moves, objective.lower, some), np.where(moves, objective.upper, some)
         again = np.resize(rows, some.shape[1])
-        settled = levenberg_marquardt(objective, some, again, bounds, Options(max_steps=4)).values
-        starts[:, ::3] = settled.reshape(len(start), -1, len(rows))
+        settled = levenberg_marquardt(
+            objective, some, again, bounds, Options(max_steps=_SETTLING_STEPS)
+        ).values
+        starts[:, ::_SETTLED_EVERY] = settled.reshape(len(start), -1, len(rows))
     return starts
 
 
@@ -50,7 +59,7 @@ def reach_of(objective: Objective, start: Array) -> tuple[Array, Array]:
         first[place] += norms[1 : 1 + len(place)]
         for (j, k), norm in zip(pairs.pairs, norms[1 + len(place) :], strict=True):
             second[place[j]] += norm * (j == k)
-    linear = second * size < 1e-4 * first**2
+    linear = second * size < _STRAIGHT * first**2
     reach = np.where(linear, size / first, first / second)
     reach = np.where((reach > 0) & np.isfinite(reach), reach, np.abs(start))
     return np.where(reach > 0, reach, 1.0), linear

@@ -1,1 +1,1 @@
-"""Per-bin value, slope, curvature and residual of each cost. Knows no model."""
+"""Each cost's value, slope, curvature and residual in one bin. Knows no data and no model."""

@@ -1,4 +1,4 @@
-"""What a cost must provide."""
+"""What a user's own cost must provide."""
 
 from abc import ABC, abstractmethod
 
@@ -39,14 +39,6 @@ class Statistic(ABC):
     name: str = "custom"
     is_sum_of_squares: bool = True
 
-    # False where a rise of 1 is not one standard error: no profile, and sandwich errors.
-    _has_likelihood_scale: bool = True
-    _lowest_expectation: float = 0.0
-    _highest_expectation: float = np.inf
-    _is_smooth: bool = True
-    _is_unbounded_in_empty_bins: bool = False
-    _title: str = "cost"
-
     @abstractmethod
     def value(self, counts: Floats, expected: Floats) -> Floats:
         """Return each bin's contribution to the cost."""
@@ -63,7 +55,3 @@ class Statistic(ABC):
         """Return the root of `value`, positive where the counts exceed the model."""
         size = np.sqrt(np.maximum(self.value(counts, expected, *extra), 0.0))
         return np.asarray(np.copysign(size, -self.slope(counts, expected, *extra)))
-
-    def _step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
-        """Return a positive curvature that gives good steps far from the minimum."""
-        return abs(self.curvature(counts, expected, *extra))

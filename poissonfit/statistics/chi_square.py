@@ -1,42 +1,56 @@
 """The chi-square costs that Fowler (2014) and Jading and Riisager (1996) compare."""
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from poissonfit.common import Floats
-from poissonfit.statistics.base import Statistic
-from poissonfit.statistics.poisson import inverse_variance, safe_inverse
+from poissonfit.statistics.criterion import Criterion
+from poissonfit.statistics.poisson import POISSON, inverse_variance, safe_inverse
+
+_CHI_SQUARE = replace(
+    POISSON.traits,
+    title="chi-square",
+    needs_expectation=False,
+    takes_weights=False,
+    takes_templates=False,
+    suits_iwls=False,
+)
 
 
-class FixedWeights(Statistic):
+class FixedWeights(Criterion):
     """weight (y - target)², where neither weight nor target depends on the model."""
 
-    _title = "chi-square"
+    traits = _CHI_SQUARE
 
     @abstractmethod
-    def _weight(self, counts: Floats) -> Floats: ...
+    def weight(self, counts: Floats) -> Floats: ...
 
-    def _target(self, counts: Floats) -> Floats:
+    def target(self, counts: Floats) -> Floats:
         return counts
 
     def value(self, counts: Floats, expected: Floats) -> Floats:
-        difference = expected - self._target(counts)
-        return self._weight(counts) * difference * difference
+        difference = expected - self.target(counts)
+        return self.weight(counts) * difference * difference
 
     def slope(self, counts: Floats, expected: Floats) -> Floats:
-        return 2.0 * self._weight(counts) * (expected - self._target(counts))
+        return 2.0 * self.weight(counts) * (expected - self.target(counts))
 
     def curvature(self, counts: Floats, expected: Floats) -> Floats:
-        return 2.0 * self._weight(counts)
+        return 2.0 * self.weight(counts)
+
+    def step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
+        return self.curvature(counts, expected)
 
 
 class Neyman(FixedWeights):
     """(c - y)² / max(c, 1): Fowler Eq. 1."""
 
     name = "neyman"
+    traits = replace(_CHI_SQUARE, takes_weights=True)
 
-    def _weight(self, counts: Floats) -> Floats:
+    def weight(self, counts: Floats) -> Floats:
         return 1.0 / np.maximum(counts, 1.0)
 
 
@@ -45,10 +59,10 @@ class Mighell(FixedWeights):
 
     name = "mighell"
 
-    def _weight(self, counts: Floats) -> Floats:
+    def weight(self, counts: Floats) -> Floats:
         return 1.0 / (counts + 1.0)
 
-    def _target(self, counts: Floats) -> Floats:
+    def target(self, counts: Floats) -> Floats:
         return counts + np.minimum(counts, 1.0)
 
 
@@ -56,18 +70,17 @@ class Unweighted(FixedWeights):
     """(c - y)²: Jading and Riisager Eq. 5."""
 
     name = "unweighted"
-    _title = "sum of squares"
-    _has_likelihood_scale = False
+    traits = replace(_CHI_SQUARE, title="sum of squares", has_likelihood_scale=False)
 
-    def _weight(self, counts: Floats) -> Floats:
+    def weight(self, counts: Floats) -> Floats:
         return 0.0 * counts + 1.0
 
 
-class Pearson(Statistic):
+class Pearson(Criterion):
     """(c - y)² / y: Fowler Eq. 2."""
 
     name = "pearson"
-    _title = "chi-square"
+    traits = replace(_CHI_SQUARE, takes_weights=True)
 
     def value(self, counts: Floats, expected: Floats) -> Floats:
         return (expected - counts) * (1.0 - counts * safe_inverse(counts, expected))
@@ -81,7 +94,7 @@ class Pearson(Statistic):
         ratio = counts * inverse
         return 2.0 * (ratio * ratio * inverse)
 
-    def _step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
+    def step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         # slope / (y - c), with which one step takes a single bin to its minimum.
         inverse = inverse_variance(counts, expected)
         return inverse * (1.0 + counts * inverse)
@@ -92,8 +105,7 @@ class GaussML(Pearson):
 
     name = "gauss_ml"
     is_sum_of_squares = False
-    _is_unbounded_in_empty_bins = True
-    _title = "-2 ln L (Gauss)"
+    traits = replace(_CHI_SQUARE, title="-2 ln L (Gauss)", is_unbounded_in_empty_bins=True)
 
     def value(self, counts: Floats, expected: Floats) -> Floats:
         logarithm: Floats = np.log(expected)
@@ -108,5 +120,5 @@ class GaussML(Pearson):
     def residual(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         return Pearson().residual(counts, expected)
 
-    def _step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
-        return super()._step_curvature(counts, expected) + 1.0 / (expected * expected)
+    def step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
+        return super().step_curvature(counts, expected) + 1.0 / (expected * expected)

@@ -1,12 +1,10 @@
 """The Poisson likelihood, as a deviance."""
 
-from abc import abstractmethod
-
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr, xlogy
 
 from poissonfit.common import Floats
-from poissonfit.statistics.base import Statistic
+from poissonfit.statistics.criterion import Likelihood, Traits
 
 # Keeps the step curvature of an empty bin finite as its expectation goes to zero.
 _EMPTY_BIN_FLOOR = 1e-6
@@ -27,20 +25,23 @@ def inverse_variance(counts: Floats, expected: Floats) -> Floats:
     return 1.0 / (expected + _EMPTY_BIN_FLOOR * is_empty(counts))
 
 
-class Likelihood(Statistic):
-    """The likelihood of one kind of data. Its methods take that kind's further channels last."""
-
-    _title = "deviance"
-
-    @abstractmethod
-    def _saturated(self, counts: Floats, *extra: Floats) -> Floats:
-        """Return -2 ln L of a model equal to the counts: what the deviance leaves out."""
-
-
 class Poisson(Likelihood):
     """2 (y - c + c ln(c / y)): Fowler (2014) Eq. 5, less its value at y = c."""
 
     name = "poisson"
+    traits = Traits(
+        title="deviance",
+        lowest=0.0,
+        highest=np.inf,
+        has_likelihood_scale=True,
+        is_smooth=True,
+        needs_expectation=True,
+        is_unbounded_in_empty_bins=False,
+        takes_weights=True,
+        takes_templates=True,
+        suits_iwls=True,
+        is_traceable=True,
+    )
 
     def value(self, counts: Floats, expected: Floats) -> Floats:
         # Writing y - c as y (1 - ratio) makes the rounding of the ratio cancel between the terms.
@@ -64,11 +65,11 @@ class Poisson(Likelihood):
         size = np.sqrt(np.maximum(self.value(counts, expected), 0.0))
         return np.where(close, series, np.copysign(size, excess))
 
-    def _step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
+    def step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         # Fowler's c / y² with c at its expectation, which gives empty bins a curvature too.
         return 2.0 * inverse_variance(counts, expected)
 
-    def _saturated(self, counts: Floats, *extra: Floats) -> Floats:
+    def saturated(self, counts: Floats, *extra: Floats) -> Floats:
         large = np.maximum(counts, 1.0)
         stirling = np.log(2 * np.pi * large) + 1 / (6 * large)
         exact: Floats = 2 * (counts - xlogy(counts, counts) + gammaln(counts + 1))
@@ -76,3 +77,10 @@ class Poisson(Likelihood):
 
 
 POISSON = Poisson()
+
+
+def garwood(counts: Floats, sigma: float = 1.0) -> tuple[Floats, Floats]:
+    """Return the exact central interval for the mean behind each count."""
+    tail = ndtr(-sigma)
+    lower = np.where(counts > 0, gammaincinv(np.where(counts > 0, counts, 1.0), tail), 0.0)
+    return lower, gammainccinv(counts + 1, tail)

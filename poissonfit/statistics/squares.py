@@ -1,20 +1,30 @@
 """Weighted least squares, as the solvers use it on the way to a minimum."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
 from poissonfit.common import Floats
-from poissonfit.statistics.base import Statistic
+from poissonfit.statistics.criterion import Criterion
+from poissonfit.statistics.poisson import POISSON
 
 
-class Squares(Statistic):
+class Squares(Criterion):
     """weight (y - target)², plus `push` times that weight on the distance outside a range.
 
     The channels are the target, the weight, and the two ends of the range. Any y is valid.
     """
 
-    _lowest_expectation = -np.inf
+    name = "squares"
+    traits = replace(
+        POISSON.traits,
+        title="Q",
+        lowest=-np.inf,
+        needs_expectation=False,
+        takes_weights=False,
+        takes_templates=False,
+    )
 
     def __init__(self, push: float) -> None:
         self._push = push
@@ -37,6 +47,9 @@ class Squares(Statistic):
     def curvature(self, counts: Floats, expected: Floats, *channels: Floats) -> Floats:
         outside: Floats = self._excess(expected, channels) != 0
         return 2.0 * channels[0] * (1.0 + self._push * outside)
+
+    def step_curvature(self, counts: Floats, expected: Floats, *channels: Floats) -> Floats:
+        return abs(self.curvature(counts, expected, *channels))
 
 
 squares = functools.cache(Squares)

@@ -1,0 +1,76 @@
+"""What lmfit knows about a Model, much of it under private names."""
+
+import inspect
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+from lmfit import Model, Parameters
+from lmfit.model import CompositeModel
+from lmfit.models import ExpressionModel
+
+
+def is_sum(model: Model) -> bool:
+    """Return whether a model is the plain sum of its components."""
+    if not isinstance(model, CompositeModel):
+        return True
+    return model.op is operator.add and is_sum(model.left) and is_sum(model.right)
+
+
+def required_variables(model: Model) -> list[str]:
+    """Return the independent variables that have no default, in the order of the signature."""
+    names: dict[str, None] = {}
+    for leaf in model.components:
+        for name in leaf.independent_vars:
+            if name not in leaf.opts and not _is_option(leaf, name):
+                names[str(name)] = None
+    return list(names)
+
+
+def _is_option(leaf: Model, name: str) -> bool:
+    """lmfit lists arguments such as ``form='linear'`` among the independent variables."""
+    default = getattr(leaf, "independent_vars_defvals", {}).get(name, inspect.Parameter.empty)
+    return default is not inspect.Parameter.empty
+
+
+def unknown_keywords(model: Model, names: Mapping[str, Any]) -> list[str]:
+    """Return the keywords that no component of the model takes."""
+    return [name for name in names if not takes(model, name)]
+
+
+def takes(model: Model, name: str) -> bool:
+    return any(
+        leaf._strip_prefix(name) in leaf._func_allargs
+        or (leaf._func_haskeywords and not hasattr(leaf, "expr"))
+        for leaf in model.components
+    )
+
+
+def own_name(leaf: Model) -> str:
+    """Return the name that a component was given, or else its function's."""
+    return str(leaf._name)
+
+
+def component_name(leaf: Model) -> str:
+    """Return a component's key in ``eval_components``."""
+    return str(leaf.prefix or leaf._name)
+
+
+def long_name(model: Model) -> str:
+    return str(model._reprstring(long=True))
+
+
+def unprefixed_names(leaf: Model) -> list[str]:
+    """Return the parameters of a component's function."""
+    return list(leaf._param_root_names or [])
+
+
+def arguments_at(model: Model, params: Parameters) -> dict[str, Any]:
+    """Return the arguments of every component, as in a result's ``best_values``."""
+    return dict(model._make_all_args(params))
+
+
+def define_symbols(model: ExpressionModel, symbols: Mapping[str, Any]) -> None:
+    """Give names in an expression their values, so that they are no longer parameters."""
+    model.asteval.symtable.update(symbols)
+    model._param_names = [name for name in model._param_names if name not in symbols]

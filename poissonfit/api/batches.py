@@ -1,0 +1,170 @@
+"""Fit many data sets with one model: measured ones, or toys."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from poissonfit.batch.backend import block_size, blocks_of, choose_backend
+from poissonfit.batch.fits import FitTask
+from poissonfit.batch.workers import Resources, run
+from poissonfit.common import Array, InputError, warn
+from poissonfit.data.foreign import EdgesLike
+from poissonfit.data.kinds import DataLike
+from poissonfit.problem.stacks import read_stack, read_template
+from poissonfit.results.batch import BatchResult, new_fits
+from poissonfit.results.toy_study import ToyStudy
+from poissonfit.statistics.names import CostLike
+from poissonfit.typing import BackendName, ExecutorLike, Keyword, ModelLike, ParamsLike, Seed
+
+
+def fit_many(
+    model: ModelLike,
+    counts: DataLike,
+    params: ParamsLike | None = None,
+    *,
+    cost: CostLike | None = None,
+    edges: EdgesLike | None = None,
+    like: DataLike | None = None,
+    backend: BackendName = "auto",
+    workers: int | None = None,
+    executor: ExecutorLike | None = None,
+    progress: bool | None = None,
+    **keywords: Keyword,
+) -> BatchResult:
+    """Fit one model to many data sets that share their bins.
+
+    Parameters
+    ----------
+    model, cost : optional
+        As for `fit`.
+    counts : array_like or data object
+        The bins are on the last axis, or the last axes for images. An array is
+        read in blocks, so it may be memory-mapped; a row with negative or
+        non-finite counts gets the status ``BAD_INPUT``.
+    params : lmfit.Parameters or dict, optional
+        As for `fit`. A start value, here or as a keyword, may be an array with one
+        value for each row.
+    edges : array_like, optional
+        Shared bin edges, in place of ``x=``.
+    like : data object, optional
+        One data set whose edges, mask, exposure and response all rows share.
+    backend : {"auto", "numpy", "compiled"}, optional
+        ``"compiled"`` needs the ``numba`` extra; ``"auto"`` compiles when that saves
+        time. A model that cannot be compiled runs on NumPy.
+    workers : int, optional
+        Threads or processes. By default, all cores if the job is long enough.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs the blocks, in place of `workers`.
+    progress : bool, optional
+        Whether to show a progress bar. By default it appears after two seconds.
+    **keywords
+        Independent variables, and start values by name.
+
+    Returns
+    -------
+    BatchResult
+
+    Examples
+    --------
+    >>> counts = np.array([0, 1, 0, 3, 2, 0, 1, 5]) * [[1], [10]]
+    >>> batch = pf.fit_many(lambda x, c: c, counts, x=range(8), c=1)
+    >>> print(batch.values["c"].round(3), batch.errors["c"].round(3))
+    [ 1.5 15. ] [0.433 1.369]
+    """
+    resources = Resources(backend, workers, executor, progress)
+    problem, stack, starts = read_stack(model, counts, params, cost, keywords, edges, like)
+    names = problem.table.free
+    chosen = choose_backend(problem.objective({}), stack.size, backend)
+    fits, shared = new_fits(chosen.objective, stack.size, "counts"), problem.table.start(names)
+
+    def arguments(block: range) -> tuple[Array, ...]:
+        start = shared.repeat(len(block), axis=1)
+        for name, array in starts.items():
+            start[names.index(name)] = stack.part(array, block)
+        return start, *stack.rows(block)
+
+    blocks = blocks_of(stack.size, block_size(chosen.objective))
+    for block, found in run(FitTask(chosen.objective), blocks, arguments, resources):
+        fits.put(slice(block.start, block.stop), found)
+    if fits.fractional.any():
+        warn(
+            f"counts: {fits.fractional.sum()} rows, the first being row "
+            f"{fits.fractional.argmax()}, "
+            "have non-integer counts. Errors are right only for raw counts."
+        )
+    return BatchResult(chosen, fits, stack.leading, stack.rows, resources)
+
+
+def _cost_list(costs: Any) -> list[Any]:
+    chosen = list(costs) if isinstance(costs, list | tuple) else [costs]
+    if not chosen:
+        raise InputError("costs: there are none. Pass at least one, such as ['poisson'].")
+    return chosen
+
+
+def toy_study(
+    model: ModelLike,
+    truth: ParamsLike | None = None,
+    *,
+    costs: CostLike | Sequence[CostLike] | None = None,
+    toys: int = 1000,
+    seed: Seed | None = None,
+    edges: EdgesLike | None = None,
+    like: DataLike | None = None,
+    fixed_total: bool = False,
+    coverage: bool | Sequence[str] = True,
+    backend: BackendName = "auto",
+    workers: int | None = None,
+    executor: ExecutorLike | None = None,
+    progress: bool | None = None,
+    **keywords: Keyword,
+) -> ToyStudy:
+    """Simulate data from a model, and fit each toy with each cost.
+
+    Parameters
+    ----------
+    model : lmfit.Model or callable
+    truth : lmfit.Parameters or dict
+        The true values, from which every fit starts, with bounds, ``vary`` and ``expr``.
+    costs : list, optional
+        Every cost sees the same toys. By default, the data's own likelihood.
+    toys : int, optional
+    seed : int, optional
+        Gives the same toys for any number of workers.
+    edges, like : optional
+        The bins, in place of ``x=`` alone; as for `fit_many`. The counts of `like` are not used.
+    fixed_total : bool, optional
+        Give every toy the expected total, rounded, instead of a Poisson total.
+    coverage : bool or list of str, optional
+        The parameters whose profile intervals are tested, at one more fit each.
+        True means all free ones.
+    backend, workers, executor, progress : optional
+        As for `fit_many`. Toys are drawn on the workers.
+    **keywords
+        Independent variables, and true values by name.
+
+    Returns
+    -------
+    ToyStudy
+
+    Examples
+    --------
+    >>> study = pf.toy_study(
+    ...     lambda x, c: c, {"c": 5}, x=range(100), costs=["poisson", "pearson"], seed=1
+    ... )
+    >>> [round(float(study[cost].values["c"].mean()), 1) for cost in study]
+    [5.0, 5.5]
+    """
+    resources = Resources(backend, workers, executor, progress)
+    if "cost" in keywords and isinstance(keywords["cost"], str):
+        raise InputError("cost: a toy study takes a list of them. Pass costs=[...].")
+    problem = read_template(model, truth, None, keywords, edges, like)
+    table, objectives = problem.table, {}
+    for cost in _cost_list(costs):
+        statistic = problem.data.statistic(cost)
+        name = cost if isinstance(cost, str) else statistic.name
+        if name in objectives:
+            raise InputError(f"costs: {name!r} appears twice. Give each cost its own name.")
+        objectives[name] = problem.replace(statistic=statistic).objective({})
+    return ToyStudy(
+        objectives, table.start(table.free), toys, seed, fixed_total, coverage, resources
+    )

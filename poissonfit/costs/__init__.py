@@ -1,0 +1,1 @@
+"""What users hand to Minuit, and add together."""

@@ -1,0 +1,228 @@
+"""Our costs as iminuit cost functions and lmfit objectives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias, Unpack
+
+import iminuit.cost
+import numpy as np
+from lmfit import Parameters
+from numpy.typing import ArrayLike
+
+from poissonfit.adapters.foreign_cost import ForeignCost
+from poissonfit.adapters.iminuit_cost import (
+    IminuitCost,
+    IminuitSum,
+    flattened,
+    parameter_names,
+    split,
+)
+from poissonfit.adapters.parameter_writer import make_parameters
+from poissonfit.common import Array, InputError
+from poissonfit.costs.live import LiveCost
+from poissonfit.data.kinds import DataLike, as_data_like
+from poissonfit.display import plots
+from poissonfit.display.plots import FitStyle
+from poissonfit.pickling import PickledByValue
+from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.problem.problem import Problem
+from poissonfit.problem.sums import Job, Sum, merged_table
+
+# One of our costs or iminuit's, a sum of such, or a number.
+Addable: TypeAlias = iminuit.cost.Cost | float
+
+
+class _Hosted(PickledByValue, iminuit.cost.Cost):  # type: ignore[misc]
+    """What single costs and sums share."""
+
+    _table: ParameterTable
+
+    def __add__(self, other: Addable) -> CostSum:
+        """Return the sum of two costs, which share parameters by name."""
+        return CostSum(self, other)
+
+    def __radd__(self, other: Addable) -> CostSum:
+        """Return the sum of two costs, which share parameters by name."""
+        return CostSum(other, self)
+
+    def __call__(self, *args: ArrayLike) -> float:
+        """Return the cost at the parameter values, given one by one or as one array."""
+        return float(super().__call__(*self._vector(args)))
+
+    def grad(self, *args: ArrayLike) -> Array:
+        """Return the gradient of the cost."""
+        return np.asarray(super().grad(*self._vector(args)))
+
+    @property
+    def start(self) -> dict[str, float]:
+        """The start values by name, for ``Minuit(cost, **cost.start)``."""
+        values = {name: self._table.settings[name].value for name in parameter_names(self)}
+        return {name: value for name, value in values.items() if math.isfinite(value)}
+
+    @property
+    def params(self) -> Parameters:
+        """New lmfit Parameters at the start values. Changing them does not change the cost."""
+        return make_parameters(self._table, {})
+
+    def _vector(self, args: Sequence[Any]) -> Array:
+        vector = np.array(args, dtype=float).ravel()
+        if len(vector) != self.npar:
+            raise InputError(
+                f"args: got {len(vector)} values. Pass one for each of {parameter_names(self)}."
+            )
+        return vector
+
+
+class Cost(_Hosted, IminuitCost):
+    """The cost of one data set: an iminuit cost function and an lmfit objective.
+
+    Get one from `make_cost`. It has ``errordef`` 1, a gradient and ``ndata``, and
+    can be added to other costs, iminuit's own included.
+
+    Examples
+    --------
+    >>> cost = pf.make_cost(lambda x, c: c, [0, 2], x=[0, 1], c=1)
+    >>> print(f"{cost(1.0):.4f}", cost.ndata)
+    2.7726 2
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        names = problem.needed()
+        self._table = problem.table.restricted_to(names)
+        self._live = LiveCost(problem)
+        super().__init__(self._table.minuit_limits(names), self._live)
+
+    @property
+    def mask(self) -> Array | None:
+        """True for each bin in use, or None for all. It can be set."""
+        return self._live.problem.data.mask
+
+    @mask.setter
+    def mask(self, mask: ArrayLike | None) -> None:
+        data = self._live.problem.data
+        if mask is not None and np.asarray(mask).dtype.kind in "iu":  # bin numbers, as in iminuit
+            numbers, mask = np.asarray(mask), np.zeros(data.counts.shape, dtype=bool)
+            mask[numbers] = True
+        self._live.set(self._live.problem.replace(data=data.with_mask(mask)))
+
+    @property
+    def data(self) -> Array:
+        """The counts, read-only. Set it to new counts in the same bins, or to a data object."""
+        return self._live.problem.data.counts
+
+    @data.setter
+    def data(self, data: DataLike) -> None:
+        old = self._live.problem
+        new = as_data_like(data, old.data)
+        if len(new.axes or ()) != len(old.data.axes or ()):
+            raise InputError("data: one has edges and the other has not. Make a new cost.")
+        self._live.set(old.replace(data=new, statistic=new.statistic(old.statistic)))
+
+    n = data  # iminuit's name for it
+
+    def rename(self, **names: str) -> Cost:
+        """Return the cost with some parameters under new names, given as ``old="new"``.
+
+        In a sum, parameters are shared by name, so rename those that are this data
+        set's own. A derived parameter that depends on one of them, such as ``height``,
+        is dropped unless it is renamed too.
+
+        Examples
+        --------
+        >>> pf.make_cost(lambda x, a, b: a + b * x, [1, 2], x=[0, 1], a=1, b=2).rename(a="a0").start
+        {'a0': 1.0, 'b': 2.0}
+        """
+        return Cost(self._live.problem.renamed(names))
+
+    def residual(self, params: Parameters) -> Array | float:
+        """Return residuals whose squares sum to the cost, for ``lmfit.minimize``.
+
+        lmfit finds the right values from them, but its error bars are wrong for
+        counts; take those from `minimize`. Gauss-ML has no such residuals, so it
+        returns the cost itself, for lmfit's scalar methods.
+        """
+        return self._live.residual(params)
+
+    def visualize(self, args: ArrayLike, **options: Unpack[FitStyle]) -> None:
+        """Draw the counts and the model at `args` on the current axes.
+
+        `options` are those of `FitResult.plot_fit`.
+        """
+        values = dict(zip(parameter_names(self), self._vector([args]), strict=True))
+        plots.plot_fit(self._live.problem, values, **options)
+
+
+class CostSum(_Hosted, IminuitSum):
+    """A sum of costs that share parameters by name. Get one with ``+``.
+
+    It has `start`, `params` and `residual`, as a `Cost` does. A shared parameter
+    starts at its first value; conflicting limits on it are an error.
+
+    Examples
+    --------
+    >>> cost = pf.make_cost(lambda x, c: c, [0, 2], x=[0, 1], c=1)
+    >>> (cost + cost).ndata
+    4
+    """
+
+    def __init__(self, *items: Addable, table: ParameterTable | None = None) -> None:
+        self._addends = list(flattened(items))
+        ours = [
+            (item._table, item._live.problem.table)
+            for item in self._addends
+            if isinstance(item, Cost)
+        ]
+        others = [ForeignCost(item) for item in self._addends if not isinstance(item, Cost)]
+        self._table = merged_table(ours, others) if table is None else table
+        super().__init__(self._addends, self._table)
+
+    def visualize(
+        self, args: ArrayLike, component_kwargs: Mapping[int, Mapping[str, Any]] | None = None
+    ) -> None:
+        """Draw each part that can be drawn, on a grid in the current figure."""
+        parts = enumerate(split(self, self._vector([args])))
+        drawable = [(n, part, values) for n, (part, values) in parts if hasattr(part, "visualize")]
+        figure = plots.pyplot().gcf()
+        figure.clear()
+        for ax, (number, part, values) in zip(
+            plots.grid(figure, len(drawable)), drawable, strict=True
+        ):
+            plots.pyplot().sca(ax)
+            part.visualize(values, **(component_kwargs or {}).get(number, {}))
+
+    def residual(self, params: Parameters) -> Array | float:
+        """Return the residuals of all parts, or the cost itself if a part has none."""
+        parts: list[Array | float] = []
+        for item in self._addends:
+            if isinstance(item, Cost):
+                parts.append(item.residual(params))
+            else:
+                term = ForeignCost(item).term(self._table)
+                vector = np.array([params[name].value for name in term.names])
+                parts.append(
+                    term.residual(vector) if term.is_sum_of_squares else term.host_cost(vector)
+                )
+        if all(np.ndim(part) for part in parts):
+            return np.concatenate(parts)
+        return float(sum(np.dot(part, part) if np.ndim(part) else part for part in parts))
+
+
+def job_of(cost: Addable) -> Job:
+    """Return what a cost, or a sum of costs, asks to be minimised."""
+    total = CostSum(cost)
+    if not total._addends:
+        raise InputError("cost: the sum is empty. Pass a cost from pf.make_cost.")
+    if isinstance(cost, Cost) and cost._live.problem.aliases is None:
+        return cost._live.problem.with_table(total._table)
+    parts = [a._live.problem if isinstance(a, Cost) else ForeignCost(a) for a in total._addends]
+    return Sum(parts, total._table)
+
+
+def cost_of(job: Job) -> Cost | CostSum:
+    """Return a job as a cost for iminuit."""
+    if isinstance(job, Problem):
+        return Cost(job)
+    costs = (Cost(part) if isinstance(part, Problem) else part.cost for part in job.parts)
+    return CostSum(*costs, table=job.table)

@@ -1,0 +1,51 @@
+"""Recognise the data that a user brings."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from poissonfit.common import real_array
+from poissonfit.data.base import Data
+from poissonfit.data.counts import Counts
+from poissonfit.data.foreign import CountsLike, unpack
+from poissonfit.data.measurement import KINDS, Measurement, data_of
+from poissonfit.data.response import Convolution, convolution_arguments
+
+DataLike: TypeAlias = CountsLike | Measurement
+
+
+def as_data(data: DataLike | Data, *, omit_nan: bool = False) -> Data:
+    """Return `data` as one of our kinds. `omit_nan` masks counts that are NaN."""
+    if isinstance(data, Measurement):
+        return data_of(data)
+    if isinstance(data, Data):
+        return data
+    mask = ~np.isnan(np.atleast_1d(real_array(unpack(data).counts, "counts"))) if omit_nan else None
+    return Counts(data, mask=mask)
+
+
+def as_data_like(data: DataLike, earlier: Data, *, omit_nan: bool = False) -> Data:
+    """Return new data for a refit. Bare counts inherit the earlier facts of the measurement."""
+    new = as_data(data, omit_nan=omit_nan)
+    is_bare = new.axes is None and not isinstance(data, Measurement)
+    return earlier.with_counts(new) if is_bare else new
+
+
+def as_counts(data: DataLike | Data) -> Counts | None:
+    """Return `data` if they are a histogram, for the few uses that need just that."""
+    read = as_data(data)
+    return read if isinstance(read, Counts) else None
+
+
+def described_object(value: object) -> tuple[str, dict[str, Any]] | None:
+    """Return the class's name and the arguments of data or a Convolution, for a saved file."""
+    if isinstance(value, Data | Measurement):
+        data = as_data(value)
+        return data.kind, data.arguments()
+    return ("Convolution", convolution_arguments(value)) if isinstance(value, Convolution) else None
+
+
+def made_object(name: str, arguments: Mapping[str, Any]) -> object:
+    """Undo `described_object`."""
+    return (Convolution if name == "Convolution" else KINDS[name])(**arguments)

@@ -1,0 +1,128 @@
+"""Models as JSON, and back without running code from the file."""
+
+import inspect
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import lmfit
+from lmfit import Model, lineshapes
+from lmfit.model import CompositeModel
+
+from poissonfit import models
+from poissonfit.adapters.model_facts import define_symbols, own_name, unprefixed_names
+from poissonfit.adapters.model_reader import cumulative, is_cumulative
+from poissonfit.common import InputError
+from poissonfit.files.layout import fields
+from poissonfit.files.values import Decoder, encode, encode_symbols
+from poissonfit.prediction.parameters import parse
+
+_OPERATORS = {
+    op.__name__: op for op in (operator.add, operator.sub, operator.mul, operator.truediv)
+}
+_SHAPES = {name: getattr(lineshapes, name) for name in lineshapes.functions}
+_CLASSES = {
+    name: kind
+    for name, kind in (vars(lmfit.models) | vars(models)).items()
+    if inspect.isclass(kind) and issubclass(kind, Model) and kind is not Model
+}
+# The arguments of each built-in class that needs some, from a model of that class.
+_ARGUMENTS: dict[type[Model], Callable[[Any], dict[str, Any]]] = {
+    lmfit.models.PolynomialModel: lambda model: {"degree": model.poly_degree},
+    lmfit.models.SplineModel: lambda model: {"xknots": model.xknots},
+    models.LineComplexModel: lambda model: (
+        fields(model, ("energies", "widths", "areas")) | _ARGUMENTS[models.MnKalphaModel](model)
+    ),
+    models.MnKalphaModel: lambda model: {"tail": "tail_length" in unprefixed_names(model)},
+    models.TemplateModel: lambda model: fields(model, ("template", "finite_statistics")),
+}
+
+
+def encode_model(model: Model) -> dict[str, Any]:
+    """Describe a model: ours and lmfit's by name, and a user's by its function's name."""
+    kind = type(model)
+    entry: dict[str, Any] = {
+        "hints": encode(model.param_hints, "hints"),
+        "nan_policy": model.nan_policy,
+    }
+    if kind is CompositeModel:
+        known = model.op in _OPERATORS.values()
+        op = model.op.__name__ if known else encode(model.op, getattr(model.op, "__name__", "op"))
+        return entry | {
+            "left": encode_model(model.left),
+            "right": encode_model(model.right),
+            "op": op,
+        }
+    entry |= {
+        "name": own_name(model),
+        "prefix": model.prefix,
+        "independent_vars": [str(name) for name in model.independent_vars],
+        "options": encode(model.opts, "options"),
+        "cumulative": is_cumulative(model),
+    }
+    if kind is lmfit.models.ExpressionModel:
+        outside = parse(model.expr)[1] - {*model.param_names, *model.independent_vars, *_SHAPES}
+        symbols = encode_symbols({name: model.asteval.symtable[name] for name in outside})
+        return entry | {"expression": model.expr, "symbols": symbols}
+    if _CLASSES.get(kind.__name__) is kind:
+        arguments = _ARGUMENTS[kind](model) if kind in _ARGUMENTS else {}
+        return entry | {"class": kind.__name__, "arguments": encode(arguments, "arguments")}
+    name = model.func.__name__
+    entry |= {"function": name, "param_names": unprefixed_names(model)}
+    return (
+        entry
+        if kind is Model and _SHAPES.get(name) is model.func
+        else entry | {"own": encode(model, name)}
+    )
+
+
+def decode_model(entry: Mapping[str, Any], decoder: Decoder) -> Model:
+    if "op" in entry:
+        op = _OPERATORS[entry["op"]] if isinstance(entry["op"], str) else decoder.value(entry["op"])
+        model = CompositeModel(
+            decode_model(entry["left"], decoder), decode_model(entry["right"], decoder), op
+        )
+    else:
+        model = _leaf(entry, decoder)
+        if entry["cumulative"] and not is_cumulative(model):
+            model = cumulative(model)
+        if any(model is given for given in decoder.funcdefs.values()):
+            return model
+        model.name = entry["name"]
+    model.nan_policy, model.param_hints = entry["nan_policy"], decoder.value(entry["hints"])
+    for hint in model.param_hints.values():
+        if hint.get("expr"):
+            decoder.check(hint["expr"], ())
+    return model
+
+
+def _leaf(entry: Mapping[str, Any], decoder: Decoder) -> Model:
+    variables = list(entry["independent_vars"])
+    if "expression" in entry:
+        symbols = {name: decoder.value(item) for name, item in entry["symbols"].items()}
+        decoder.check(entry["expression"], [*symbols, *variables])
+        model = lmfit.models.ExpressionModel(entry["expression"], independent_vars=variables)
+        define_symbols(model, symbols)
+        return model
+    options = decoder.value(entry["options"]) | {
+        "prefix": entry["prefix"],
+        "independent_vars": variables,
+    }
+    if "class" in entry:
+        if entry["class"] == "ExpressionModel":
+            raise ValueError("an expression is stored as a class")
+        if entry["class"] not in _CLASSES:
+            raise InputError(
+                f"path: the saved fit uses {entry['class']}, which is not installed. Upgrade lmfit."
+            )
+        return _CLASSES[entry["class"]](**decoder.value(entry["arguments"]), **options)
+    if entry["prefix"] and entry["prefix"] in decoder.funcdefs:  # tells two lambdas apart
+        own = decoder.funcdefs[entry["prefix"]]
+    else:
+        own = decoder.value(entry["own"]) if "own" in entry else _SHAPES[entry["function"]]
+    if isinstance(own, Model):
+        return own
+    model = Model(own, **options)
+    if set(unprefixed_names(model)) != set(entry["param_names"]):
+        model = Model(own, param_names=list(entry["param_names"]), **options)
+    return model

@@ -1,0 +1,109 @@
+"""Values as JSON, and back without running code from the file."""
+
+import base64
+import io
+import sys
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import dill
+import numpy as np
+import scipy.sparse
+
+from poissonfit.adapters.parameter_reader import standard_symbols
+from poissonfit.common import InputError, no_fit_warnings
+from poissonfit.data.kinds import described_object, made_object
+from poissonfit.files.expressions import check_expression
+
+
+def encode(value: Any, name: str) -> Any:
+    """Return plain data as JSON. Anything else is stored as code, to be supplied as `name`."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
+        if isinstance(value, np.generic):
+            return value.item()
+        return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
+    if isinstance(value, list | tuple):
+        return {
+            "tuple" if isinstance(value, tuple) else "list": [encode(item, name) for item in value]
+        }
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {"dict": {key: encode(item, key) for key, item in value.items()}}
+    if (described := described_object(value)) is not None:
+        return {"object": described[0], "arguments": encode(described[1], name)}
+    if scipy.sparse.issparse(value):
+        entries = value.tocoo()
+        return {
+            "sparse": encode([entries.data, entries.row, entries.col], name),
+            "shape": value.shape,
+        }
+    try:
+        payload = base64.b64encode(dill.dumps(value, recurse=True)).decode()
+    except Exception:  # it can still be supplied by name
+        payload = None
+    return {"code": name, "dill": payload}
+
+
+def encode_symbols(symbols: Mapping[str, Any]) -> dict[str, Any]:
+    """Describe the names in expressions that are not lmfit's own."""
+    standard = standard_symbols()
+    return {name: encode(v, name) for name, v in symbols.items() if v is not standard.get(name)}
+
+
+class _Unpickler(dill.Unpickler):  # type: ignore[misc]
+    """Finds our public names in stored code, in whichever module an earlier release had them."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        package = sys.modules["poissonfit"]
+        if module.partition(".")[0] == package.__name__ and name in package.__all__:
+            return getattr(package, name)
+        try:
+            return super().find_class(module, name)
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"funcdefs: the stored code needs {module}.{name}, which is not installed or "
+                "belongs to another release. Pass your own functions in funcdefs."
+            ) from error
+
+
+class Decoder:
+    """Restores what `encode` wrote, with code only from the user."""
+
+    def __init__(self, funcdefs: Mapping[str, Any] | None, trusted: bool) -> None:
+        self.funcdefs, self._trusted = dict(funcdefs or {}), trusted
+
+    def value(self, entry: Any) -> Any:
+        if not isinstance(entry, dict):
+            return entry
+        if "array" in entry:
+            if np.dtype(entry["dtype"]).kind not in "biuf":
+                raise ValueError(f"an array has type {entry['dtype']}")
+            return np.array(entry["array"], dtype=entry["dtype"]).reshape(entry["shape"])
+        if "object" in entry:
+            with no_fit_warnings():  # they were given when it was fitted
+                return made_object(entry["object"], self.value(entry["arguments"]))
+        if "sparse" in entry:
+            numbers, rows, columns = self.value(entry["sparse"])
+            return scipy.sparse.coo_array((numbers, (rows, columns)), shape=tuple(entry["shape"]))
+        if "dict" in entry:
+            return {key: self.value(item) for key, item in entry["dict"].items()}
+        if "code" not in entry:
+            return (
+                [*map(self.value, entry["list"])]
+                if "list" in entry
+                else (*map(self.value, entry["tuple"]),)
+            )
+        name = entry["code"]
+        if name in self.funcdefs:
+            return self.funcdefs[name]
+        if self._trusted and entry["dill"] is not None:
+            return _Unpickler(io.BytesIO(base64.b64decode(entry["dill"]))).load()
+        raise InputError(
+            f"funcdefs: the saved fit uses {name!r}, which is not built in. Pass "
+            f"funcdefs={{{name!r}: ...}}, or trusted=True to run the code stored in the file."
+        )
+
+    def check(self, expression: str, supplied: Collection[str]) -> None:
+        if not self._trusted:
+            check_expression(expression, supplied)

@@ -1,0 +1,1 @@
+"""Tests of a fit: goodness, limits, significance and Feldman-Cousins intervals."""

@@ -1,0 +1,208 @@
+"""Feldman-Cousins intervals, upper limits and significance.
+
+Feldman and Cousins, Phys. Rev. D 57, 3873 (1998). The asymptotic forms are those of Cowan,
+Cranmer, Gross and Vitells, Eur. Phys. J. C 71, 1554 (2011).
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from poissonfit.common import Array, warn
+from poissonfit.hypotheses.inversion import NOISY, SMOOTH, grid_for, outermost
+from poissonfit.hypotheses.ratios import (
+    CLEAR_SIGNAL,
+    Chance,
+    Hypothesis,
+    RatioTest,
+    deficit,
+    excess,
+    square,
+)
+from poissonfit.inference.interval import Interval
+from poissonfit.inference.intervals import first_scale
+from poissonfit.inference.scan import profile_at
+from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
+
+
+class Computed(float):
+    """A float that also says how it was found.
+
+    Attributes
+    ----------
+    method : str
+        ``"asymptotic"``, ``"toys"``, or ``"exact"`` if all outcomes were enumerated.
+    error : float
+        The Monte Carlo uncertainty, or 0 if no toys were used.
+    pvalue : float
+        For a significance, its one-sided p-value; for a limit, 1 - cl.
+
+    Examples
+    --------
+    >>> result = pf.fit(lambda x, s: s, [0], x=[0], s={"value": 1, "min": 0})
+    >>> limit = result.upper_limit("s", cl=0.9, method="toys")
+    >>> print(f"{limit:.2f}", limit.method)
+    2.30 exact
+    """
+
+    method: str
+    error: float
+    pvalue: float
+
+    def _described(self, method: str, error: float, pvalue: float) -> Self:
+        self.method, self.error, self.pvalue = method, float(error), float(pvalue)
+        return self
+
+
+def _method(test: RatioTest, by_toys: bool) -> str:
+    test.warn_if_unsettled()
+    return "toys" if test.used_toys else "exact" if by_toys else "asymptotic"
+
+
+def feldman_cousins(test: RatioTest, sigma: float, cl: float) -> Interval:
+    """Return the values that a likelihood-ratio test, calibrated at each of them, accepts."""
+    lower, upper = (
+        outermost(test, lambda h: test.chance(h, h, square), 1 - cl, sigma, side, grid_for(test))
+        for side in (0, 1)
+    )
+    test.warn_if_unsettled()
+    return Interval(
+        test.best,
+        lower.value,
+        upper.value,
+        lower.at_limit,
+        upper.at_limit,
+        cl,
+        "feldman_cousins",
+        lower.error,
+        upper.error,
+    )
+
+
+def significance(test: RatioTest, by_toys: bool) -> Computed:
+    """Return the signed number of standard deviations between the fit and the null."""
+    null = test.hypothesis(test.null)
+    if not by_toys or math.isinf(null.root):
+        _warn_if_hidden(test)
+        if math.isfinite(null.root) and abs(null.root) > 1:
+            _warn_if_few_counts(test, test.estimate.values, 3)
+        return Computed(null.root + 0.0)._described("asymptotic", 0.0, ndtr(-abs(null.root)))
+    chance = test.chance(null, null, excess if null.root >= 0 else deficit, is_step=False)
+    if not test.used_toys and chance.value < 1e-8:
+        warn(
+            "The p-value is below the 1e-8 that enumeration resolves; this is the asymptotic "
+            "significance."
+        )
+        return significance(test, by_toys=False)
+    if test.used_toys and chance.value * test.toys < 1:
+        warn(
+            f"None of {test.toys} toys was as extreme, so the significance is at least this. "
+            "Use more toys."
+        )
+    z = max(float(-ndtri(min(chance.value, 1.0))), 0.0)
+    error = chance.error * math.sqrt(2 * math.pi) * math.exp(z * z / 2)
+    return Computed(math.copysign(z, null.root) + 0.0)._described(
+        _method(test, by_toys), error, chance.value
+    )
+
+
+def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Computed:
+    """Return the largest value that a one-sided test accepts."""
+    setting = test.objective.table.settings[test.name]
+    null = test.hypothesis(min(max(test.null, setting.min), setting.max))
+    # Data that are far above the null never look like a downward fluctuation of it.
+    near_null = null.root < CLEAR_SIGNAL
+    asimov = _asimov(test.objective, null.values) if near_null else None
+
+    def by_simulation(h: Hypothesis) -> Chance:
+        with_signal = test.chance(h, h, deficit)
+        without = test.chance(h, null, deficit) if cls and near_null else Chance(1.0)
+        ratio = with_signal.value / max(without.value, 1e-12)
+        return Chance(
+            ratio, math.hypot(with_signal.error, ratio * without.error) / max(without.value, 1e-12)
+        )
+
+    def by_formula(h: Hypothesis) -> Chance:
+        root = max(-h.root, 0.0)
+        expected = _expected_root(test, asimov, h, null) if near_null else math.inf
+        if (
+            root > expected > 0 and setting.min >= null.target
+        ):  # the bound keeps the fit from following
+            root = (root**2 + expected**2) / (2 * expected)
+        return Chance(
+            math.exp(min(log_ndtr(-root) - (log_ndtr(expected - root) if cls else 0.0), 0.0))
+        )
+
+    def chance(h: Hypothesis) -> Chance:
+        return (
+            Chance(1.0)
+            if cls and h.target <= null.target
+            else (by_simulation if by_toys else by_formula)(h)
+        )
+
+    grid = SMOOTH if not by_toys or grid_for(test) is not NOISY else NOISY
+    end = outermost(test, chance, 1 - cl, float(ndtri(cl)), 1, grid)
+    if end.at_limit:
+        warn(
+            f"The upper limit of {test.name!r} is its bound, not a limit from the data. Raise "
+            "the bound."
+        )
+    elif not by_toys and math.isfinite(end.value):
+        if near_null:
+            _warn_if_hidden(test)
+        _warn_if_few_counts(test, test.hypothesis(end.value).values, 5)
+    return Computed(end.value)._described(_method(test, by_toys), end.error, 1 - cl)
+
+
+def _asimov(objective: Objective, values: Array) -> Objective | None:
+    """Return the objective of data that equal their expectation at `values`."""
+    terms = [term.asimov(values[place]) for term, place in objective.parts()]
+    return None if None in terms else objective.with_terms([term for term in terms if term])
+
+
+def _expected_root(
+    test: RatioTest, asimov: Objective | None, h: Hypothesis, null: Hypothesis
+) -> float:
+    """Return how many standard deviations lie between the null and a hypothesis."""
+    if asimov is not None:
+        found = profile_at(
+            asimov, null.values, FIRST_ROW, test.name, np.array([h.target]), h.values
+        )
+        return math.sqrt(max(float(found.cost[0]), 0.0))
+    if null.root > 0 or test.name not in test.objective.names:
+        return abs(h.root - null.root)
+    return (h.target - null.target) / float(
+        first_scale(test.estimate)[test.objective.names.index(test.name), 0]
+    )
+
+
+def _warn_if_hidden(test: RatioTest) -> None:
+    if test.hidden:
+        warn(
+            f"Without a signal, nothing determines {', '.join(test.hidden)}. The asymptotic form "
+            "ignores that look-elsewhere effect. Set vary=False there, or use method='toys'."
+        )
+
+
+def _warn_if_few_counts(test: RatioTest, values: Array, least: float) -> None:
+    """Count as a single bin would that had the same skewness in this parameter's score."""
+    objective, second, third = test.objective, 0.0, 0.0
+    if test.name not in objective.names:
+        return
+    for term, place in objective.count_parts():
+        if test.name in term.names and (size := term.data.counts_per_unit()) is not None:
+            stack = term.prediction.expand(values[place], 1)[0]
+            weight = term.per_bin(term.statistic.step_curvature, stack[0], FIRST_ROW) / 2
+            slope = np.abs(stack[1 + term.names.index(test.name)])
+            second, third = (
+                second + (weight * slope**2).sum(),
+                third + (weight**2 * slope**3 / size).sum(),
+            )
+    if second**3 < least * third**2:
+        warn(
+            f"Only about {second**3 / third**2:.1f} counts bear on {test.name!r}, which is too few "
+            "for the asymptotic form. Use method='toys'."
+        )

@@ -1,0 +1,220 @@
+"""The distribution of the likelihood ratio for one parameter: enumerated, or from toys."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from poissonfit.batch.backend import block_size, blocks_of, choose_backend, is_kernel_bound
+from poissonfit.batch.simulation import Simulator, with_toys
+from poissonfit.batch.workers import Resources, as_argument, run
+from poissonfit.common import Array, warn
+from poissonfit.hypotheses.search import Search
+from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.intervals import first_scale
+from poissonfit.inference.profile import lowest_cost
+from poissonfit.inference.scan import profile_at
+from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
+from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.minimise import minimise
+
+_MOST_OUTCOMES = 3000
+_TIE = 1e-3  # in cost; above the fits' own error
+_OPTIONS = Options(aim=0.02, max_steps=50)
+# A signal this many standard deviations from its null is found without a search.
+CLEAR_SIGNAL = 6.0
+
+
+class Hypothesis(NamedTuple):
+    """A value of the parameter, the best fit to the data with it, and the signed root there.
+
+    The root is positive if the data prefer a larger value.
+    """
+
+    target: float
+    values: Array
+    root: float
+
+
+class Chance(NamedTuple):
+    value: float
+    error: float = 0.0
+
+
+class _Roots:
+    """Fits data sets freely and at a target. Returns the signed roots, and which fits settled."""
+
+    def __init__(
+        self, objective: Objective, name: str, hypothesis: Hypothesis, search: Search | None
+    ) -> None:
+        self._objective, self._name, self._hypothesis, self._search = (
+            objective,
+            name,
+            hypothesis,
+            search,
+        )
+        self.releases_gil = is_kernel_bound([objective])
+        self.simulator: Simulator | None = None
+
+    def __call__(self, toys: range) -> tuple[Array, Array]:
+        assert self.simulator is not None
+        return self.of(self.simulator.draw(toys), len(toys))
+
+    def of(self, drawn: Sequence[Sequence[Array]], count: int) -> tuple[Array, Array]:
+        objective, rows = with_toys(self._objective, drawn), np.arange(count)
+        start = self._hypothesis.values.repeat(count, axis=1)
+        best = minimise(objective, start, rows, _OPTIONS)
+        for other in self._search.starts(objective, start, rows) if self._search else ():
+            found = minimise(objective, other, rows, _OPTIONS)
+            better = (found.cost < best.cost).nonzero()[0]
+            best.put(better, found.take(better))
+        lowest, settled = lowest_cost(best)
+        targets = np.full(count, self._hypothesis.target)
+        held = profile_at(objective, best.values, rows, self._name, targets, start)
+        estimates = objective.table.compute([self._name], objective.names, best.values)[0]
+        roots = np.copysign(np.sqrt(np.maximum(held.cost - lowest, 0.0)), estimates - targets)
+        return np.nan_to_num(roots, posinf=np.inf, neginf=-np.inf), settled & held.settled
+
+
+class RatioTest:
+    """Tests of one parameter in one fit."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        estimate: Estimate,
+        name: str,
+        null: float,
+        toys: int,
+        seed: int,
+        resources: Resources,
+    ) -> None:
+        self.objective, self.estimate, self.name = objective, estimate, name
+        self.toys, self._seed, self.resources = toys, seed, resources
+        self.best = float(objective.table.compute([name], objective.names, estimate.values)[0, 0])
+        self.null, self.search = null, None
+        setting = objective.table.settings[name]
+        if name in objective.names and setting.min <= null <= setting.max:
+            j = objective.names.index(name)
+            self.search = Search.of(
+                objective, estimate.values, j, null, first_scale(estimate)[j, 0]
+            )
+        self._backend: Objective | None = None
+        self._fitted = self._unsettled = 0
+        self.used_toys = False
+
+    @property
+    def hidden(self) -> list[str]:
+        return [self.objective.names[j] for j in self.search.hidden] if self.search else []
+
+    def hypothesis(self, target: float, start: Array | None = None) -> Hypothesis:
+        best = self.estimate.values
+        found = profile_at(
+            self.objective,
+            best,
+            FIRST_ROW,
+            self.name,
+            np.array([target]),
+            best if start is None else start,
+        )
+        rise = max(float(found.cost[0] - self.estimate.cost[0]), 0.0)
+        return Hypothesis(target, found.values, math.copysign(math.sqrt(rise), self.best - target))
+
+    def outcomes(self, values: Array) -> tuple[list[list[Array]], Array] | None:
+        """Return every likely data set with its probability, if there are few enough."""
+        parts = self.objective.count_parts()
+        if len(parts) < len(self.objective.terms) or self.objective.ndata > 8:
+            return None
+        columns = []
+        for term, place in parts:
+            expected = term.prediction.expected(values[place])[0]
+            if (
+                not term.is_plain
+                or term.data.outcomes is None
+                or term.data.effective_total() + expected.sum() > 1e4
+            ):
+                return None
+            counts, chances = term.data.outcomes(expected, False)
+            columns += [
+                (c[p > 1e-12], p[p > 1e-12]) for c, p in zip(counts.T, chances.T, strict=True)
+            ]
+        table, weights = np.zeros((1, 0)), np.ones(1)
+        for counts, chances in columns:
+            old, new = np.nonzero(np.outer(weights, chances) > 1e-11)
+            if len(old) > _MOST_OUTCOMES:
+                return None
+            table, weights = np.column_stack([table[old], counts[new]]), weights[old] * chances[new]
+        cuts = list(itertools.accumulate(int(term.ndata) for term, _ in parts))[:-1]
+        return [[np.ascontiguousarray(part)] for part in np.split(table, cuts, axis=1)], weights
+
+    def chance(
+        self,
+        tested: Hypothesis,
+        truth: Hypothesis,
+        measure: Callable[[Array], Array],
+        *,
+        is_step: bool = True,
+    ) -> Chance:
+        """Return the probability under `truth` that the root's `measure` reaches the observed."""
+        search = self.search if self._is_faint(truth) else None
+        threshold = measure(np.array(tested.root)) - _TIE
+        if (enumerated := self.outcomes(truth.values)) is not None:
+            drawn, weights = enumerated
+            roots, _ = _Roots(self.objective, self.name, tested, search).of(drawn, len(weights))
+            return Chance(float(weights[measure(roots) >= threshold].sum()))
+        self.used_toys = True
+        simulator = Simulator(self.objective, truth.values, self._seed)
+        if self._backend is None:
+            fits = self.toys * (30 if is_step else 2) * (10 if self.search else 1)
+            self._backend = choose_backend(self.objective, fits, self.resources.backend).objective
+        task, extreme = _Roots(self._backend, self.name, tested, search), 0
+        task.simulator = simulator
+        resources = (
+            dataclasses.replace(self.resources, progress=False) if is_step else self.resources
+        )
+        blocks = blocks_of(self.toys, min(block_size(self._backend), 1024))
+        for _, (roots, settled) in run(task, blocks, as_argument, resources, "toy"):
+            extreme += int(np.count_nonzero(measure(roots) >= threshold))
+            self._fitted, self._unsettled = (
+                self._fitted + len(roots),
+                self._unsettled + int(np.count_nonzero(~settled)),
+            )
+        # Counting the data among the toys keeps the test from rejecting too often.
+        value = (extreme + 1) / (self.toys + 1)
+        return Chance(value, math.sqrt(value * (1 - value) / self.toys))
+
+    def _is_faint(self, truth: Hypothesis) -> bool:
+        """Return whether chance fluctuations elsewhere could rival the signal of `truth`."""
+        if self.search is None:
+            return False
+        j = self.search.signal
+        curvature = self.objective.expand(truth.values, FIRST_ROW, FIRST_ROW < 0).hessian[j, j, 0]
+        return bool((truth.target - self.null) ** 2 * curvature / 2 < CLEAR_SIGNAL**2)
+
+    def warn_if_unsettled(self) -> None:
+        if self._unsettled > 0.05 * self._fitted:
+            warn(
+                f"{self._unsettled / self._fitted:.0%} of the toy fits did not settle, so this "
+                "result is uncertain. Give bounds to parameters that can run away, such as widths."
+            )
+
+
+def square(roots: Array) -> Array:
+    """The two-sided statistic."""
+    return roots * roots
+
+
+def excess(roots: Array) -> Array:
+    """The one-sided statistic for data above the hypothesis."""
+    return np.asarray(np.maximum(roots, 0.0) ** 2)
+
+
+def deficit(roots: Array) -> Array:
+    """The one-sided statistic for data below the hypothesis."""
+    return excess(-roots)

@@ -1,0 +1,82 @@
+"""Evaluate a fitted model, its components and its uncertainty."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from lmfit import Model
+
+from poissonfit.adapters.model_facts import component_name, unknown_keywords
+from poissonfit.common import Array, unknown_name
+from poissonfit.prediction.differences import parabolas
+from poissonfit.problem.problem import Problem
+from poissonfit.problem.reading import copied
+
+
+def evaluate(problem: Problem, values: Mapping[str, Any], keywords: Mapping[str, Any]) -> Array:
+    """Return the expected counts in each bin, or the bare model at new independent variables."""
+    table = problem.table
+    changed = {name: float(value) for name, value in keywords.items() if name in table.settings}
+    variables = {name: copied(value) for name, value in keywords.items() if name not in changed}
+    if changed:  # what is derived from them must follow
+        values = {n: v for n, v in values.items() if n not in table.derived} | changed
+    if not variables:
+        return problem.expected(values)
+    moved = problem.replace(variables=problem.variables | variables, axis_names=[])
+    with np.errstate(all="ignore"):
+        vector = np.array(list(values.values()), dtype=float)
+        model = np.asarray(moved.curve(list(values))(vector, moved.variables), dtype=float)
+    if model.ndim == 0:
+        model = np.broadcast_arrays(model, *variables.values())[0].copy()
+    return model[()]
+
+
+def check_keywords(problem: Problem, keywords: Mapping[str, Any]) -> None:
+    known = [*problem.variables, *problem.axis_names, *problem.table.settings]
+    if unknown := [name for name in unknown_keywords(problem.model, keywords) if name not in known]:
+        raise unknown_name("keyword", unknown[0], known)
+
+
+def evaluate_components(
+    problem: Problem, values: Mapping[str, Any], keywords: Mapping[str, Any]
+) -> dict[str, Array]:
+    """Return `evaluate` for each component, keyed as lmfit does."""
+    return {
+        component_name(leaf): evaluate_component(problem, leaf, values, keywords)
+        for leaf in problem.model.components
+    }
+
+
+def evaluate_component(
+    problem: Problem, leaf: Model, values: Mapping[str, Any], keywords: Mapping[str, Any]
+) -> Array:
+    """Evaluate one component, without the background that a convolution adds to their sum."""
+    if (convolution := problem.named_data().convolution) and (background := convolution.background):
+        derived = problem.table.resolve(values, problem.table.needed_for(problem.inputs()))
+        values = derived | {background: 0.0}
+    return evaluate(problem.replace(model=leaf), values, keywords)
+
+
+def propagated_variance(
+    problem: Problem,
+    values: Mapping[str, float],
+    keywords: Mapping[str, Any],
+    names: Sequence[str],
+    covariance: Array,
+    step: float,
+) -> Array:
+    """Return the variance of `evaluate`, by differences over `step` standard errors."""
+    centre = evaluate(problem, values, keywords)
+    errors = np.sqrt(np.diag(covariance))
+    if not len(moved := np.flatnonzero(errors > 0)):
+        return np.zeros(np.shape(centre))
+
+    def at(points: Array) -> Array:
+        changed = ({**values, **dict(zip(names, point, strict=True))} for point in points.T)
+        return np.array([np.ravel(evaluate(problem, own, keywords)) for own in changed])
+
+    table, steps = problem.table, step * errors[moved, None]
+    start, known = table.column(names, values), np.ravel(centre)[None]
+    slopes = parabolas(at, start, moved, steps, table.bounds(names), known).first[:, 0]
+    variance = np.einsum("jb,jk,kb->b", slopes, covariance[np.ix_(moved, moved)], slopes)
+    return np.asarray(np.maximum(variance, 0.0).reshape(np.shape(centre)))

@@ -1,0 +1,142 @@
+"""One data set with its model and its cost."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from lmfit import Model
+
+from poissonfit.adapters.model_reader import LmfitFunction
+from poissonfit.common import Array, InputError
+from poissonfit.data.base import Data
+from poissonfit.objective.counts import CountTerm
+from poissonfit.objective.objective import Objective
+from poissonfit.objective.templates import TemplateTerm
+from poissonfit.prediction.choose import predict, predict_in
+from poissonfit.prediction.curve import Curve, ModelFunction
+from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.prediction.sampling import Bins
+from poissonfit.problem.renaming import Renamed, renamed_table
+from poissonfit.problem.templates import template_variance
+from poissonfit.statistics.criterion import Criterion
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model, its data, a statistic and the parameters' settings."""
+
+    model: Model
+    data: Data
+    statistic: Criterion
+    table: ParameterTable
+    variables: dict[str, Any]
+    axis_names: list[str]
+    # The table's name for each parameter that the model may take. None means all, as they are.
+    aliases: dict[str, str] | None = None
+
+    def replace(self, **changes: Any) -> Problem:
+        return dataclasses.replace(self, **changes)
+
+    def own_names(self) -> dict[str, str]:
+        return self.aliases or {name: name for name in self.table.settings}
+
+    def within(self, table: ParameterTable) -> Problem:
+        """Return the problem as part of a sum, where the model must not pick up others' names."""
+        return self.replace(
+            table=table, aliases={o: n for o, n in self.own_names().items() if n in table.settings}
+        )
+
+    def renamed(self, changes: Mapping[str, str]) -> Problem:
+        table = renamed_table(self.table, self.inputs(), changes)
+        aliases = {own: changes.get(name, name) for own, name in self.own_names().items()}
+        return self.replace(aliases=aliases).within(table)
+
+    def _bound(self, function: ModelFunction) -> ModelFunction:
+        return function if self.aliases is None else Renamed(function, self.aliases)
+
+    def function(self) -> ModelFunction:
+        variables = [*self.variables, *self.axis_names]
+        return self._bound(
+            LmfitFunction(self.model, self.aliases or self.table.settings, variables)
+        )
+
+    def curve(self, names: list[str]) -> Curve:
+        return Curve(self.function(), self.table, names, self.variables, self.axis_names)
+
+    def named_data(self) -> Data:
+        """Return the data, with the parameters that they add under the table's names."""
+        return self.data if self.aliases is None else self.data.renamed(self.aliases)
+
+    def inputs(self) -> list[str]:
+        """Return the parameters that the model and the response take."""
+        return [*self.function().parameter_names, *self.named_data().added_parameters()]
+
+    def needed(self) -> list[str]:
+        """Return the parameters that the cost depends on and that are not derived."""
+        needed = set(self.table.needed_for(self.inputs()))
+        return [n for n, s in self.table.settings.items() if n in needed and s.expr is None]
+
+    def term(self, names: list[str], start: Array | None = None) -> CountTerm:
+        """Return the cost as a function of `names`, with the other parameters as they are set."""
+        start = self.table.start(names) if start is None else start
+        variance = template_variance(self.model, self.data, self.statistic)
+        with np.errstate(all="ignore"):
+            prediction = predict(self.curve(names), self.named_data(), start)
+            if variance is None:
+                return CountTerm(self.data, self.statistic, prediction)
+            curve = Curve(self._bound(variance), self.table, names, {}, [])
+            bins = Bins(self.data.counts.shape, used=self.data.used)
+            return TemplateTerm(
+                self.data, self.statistic, prediction, predict_in(curve, bins, start)
+            )
+
+    def free_term(self, table: ParameterTable, values: Mapping[str, float]) -> CountTerm:
+        """Return the cost of its free parameters, accurate at `values` or else at the start."""
+        names = [name for name in self.needed() if name in table.free]
+        return self.term(names, table.column(names, values))
+
+    def objective(self, values: Mapping[str, float]) -> Objective:
+        """Return the objective of all free parameters, accurate in the same way."""
+        free = self.table.free
+        return Objective([self.term(free, self.table.column(free, values))], self.table)
+
+    def with_table(self, table: ParameterTable) -> Problem:
+        return self.replace(table=table)
+
+    @property
+    def parts(self) -> list[Problem]:
+        return [self]
+
+    @property
+    def title(self) -> str:
+        return f"{self.data.kind}, {self.statistic.name}"
+
+    def expected(self, values: Mapping[str, float], fitted: Array | None = None) -> Array:
+        """Return the expected counts as users see them: in every bin, masked ones too.
+
+        Whatever shows expected counts gets them here. `fitted` are those that a fit itself found
+        in its bins. They are kept, since they outlive a change to a global that the model reads.
+        """
+        data = self.data
+        if fitted is not None and data.used is None:
+            return data.visible(fitted.reshape(data.counts.shape)).copy()
+        start = np.array(list(values.values()), dtype=float).reshape(-1, 1)
+        with np.errstate(all="ignore"):
+            prediction = predict(
+                self.curve(list(values)), self.named_data(), start, masked_too=True
+            )
+            expected = prediction.expected(start)[0]
+        if fitted is not None:
+            expected[data.used] = fitted
+        return data.visible(expected.reshape(data.counts.shape))
+
+
+def refuse_systematics(problem: Problem, where: str) -> None:
+    if problem.data.systematics is not None:
+        raise InputError(
+            f"systematics: {where} would ignore them. Use pf.fit or pf.minimize with method='iwls'."
+        )

@@ -1,0 +1,174 @@
+"""Read the arguments of a batch: many data sets that share their bins, and per-row starts."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from lmfit import Model, Parameters
+
+from poissonfit.common import Array, InputError, real_array
+from poissonfit.data.checks import edge_arrays
+from poissonfit.data.counts import Counts
+from poissonfit.data.foreign import is_numpy_histogram
+from poissonfit.data.kinds import as_data
+from poissonfit.data.measurement import Measurement, data_of
+from poissonfit.problem.problem import Problem, refuse_systematics
+from poissonfit.problem.reading import is_array, read_problem
+
+
+@dataclass
+class Stack:
+    """Per-bin arrays whose first axes, of shape `leading`, number the data sets."""
+
+    channels: list[Array]
+    leading: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.leading)
+
+    def rows(self, block: range) -> list[Array]:
+        return [self.part(array, block).reshape(len(block), -1) for array in self.channels]
+
+    def part(self, array: Array, block: range) -> Array:
+        """Return consecutive rows, reading no others: reshaping a strided array copies it all."""
+        if len(self.leading) <= 1 or array.flags.c_contiguous:
+            return array.reshape(self.size, *array.shape[len(self.leading) :])[
+                block.start : block.stop
+            ]
+        return np.asarray(array[np.unravel_index(np.arange(block.start, block.stop), self.leading)])
+
+
+def read_template(
+    model: Any, params: Any, cost: Any, keywords: Mapping[str, Any], edges: Any, like: Any
+) -> Problem:
+    """Return the problem of one data set, whose bins come from `like`, `edges` or the model."""
+    if like is not None:
+        if edges is not None:
+            raise InputError("edges: like= already gives the bins. Pass only one of the two.")
+        return read_problem(model, as_data(like), params, cost, keywords)
+    if edges is not None:
+        axes = edge_arrays(edges)
+        empty = Counts(np.zeros([max(np.size(axis) - 1, 0) for axis in axes]), axes)
+        return read_problem(model, empty, params, cost, keywords)
+    problem = read_problem(model, [0], params, cost, keywords)
+    with np.errstate(all="ignore"):
+        shape = np.shape(problem.curve([])([], problem.variables))
+    shape = shape or np.broadcast_shapes(*(np.shape(v) for v in problem.variables.values()))
+    return problem.replace(data=Counts(np.zeros(shape)))
+
+
+def read_stack(
+    model: Any,
+    counts: Any,
+    params: Any,
+    cost: Any,
+    keywords: Mapping[str, Any],
+    edges: Any,
+    like: Any,
+) -> tuple[Problem, Stack, dict[str, Array]]:
+    """Return one data set's problem, all the data, and the per-row start values."""
+    if is_numpy_histogram(counts) and edges is None and np.shape(counts[0]) != np.shape(counts[1]):
+        counts, edges = counts[0], counts[1] if len(counts) == 2 else counts[1:]
+    like = None if like is None else as_data(like).for_batch()
+    whole = data_of(counts).for_batch() if isinstance(counts, Measurement) else None
+    if whole is not None:
+        if edges is not None or like is not None:
+            raise InputError(
+                "counts: this data object already gives the bins. Remove edges= and like=."
+            )
+        shape = whole.counts.shape
+        if whole.axes is not None or whole.response is not None:
+            like = whole.first_row(len(shape) - len(whole.axes or [0]))
+    else:
+        counts = _bare(counts)
+        shape = counts.shape
+    params, keywords, starts = _split_starts(model, params, keywords, shape)
+    problem = read_template(model, params, None, keywords, edges, like)
+    bins = problem.data.counts.shape
+    if shape[max(len(shape) - len(bins), 0) :] != bins or len(shape) == len(bins) > 1:
+        raise InputError(
+            f"counts: its shape is {shape}, but the model gives bins of shape {bins}. Put the "
+            "bins on the last axis, and give one x, or one set of edges, for all rows."
+        )
+    leading, data = shape[: len(shape) - len(bins)], problem.data
+    if whole is not None:
+        stack = Stack(list(whole.channels(len(leading))), leading)
+        data = data if like is not None else whole.first_row(len(leading))
+    else:
+        stack = Stack([counts], leading)
+    problem = problem.replace(data=data, statistic=data.statistic(cost))
+    refuse_systematics(problem, "a batch")
+    for name, array in starts.items():
+        if name not in problem.table.free:
+            raise InputError(f"params: {name!r} is not free, so it takes one value for all rows.")
+        try:
+            starts[name] = np.broadcast_to(array, stack.leading)
+        except ValueError as error:
+            raise InputError(
+                f"params: the start values of {name!r} have shape {array.shape}, but the rows have "
+                f"shape {stack.leading}. Pass one value, or one for each row."
+            ) from error
+    return problem, stack, starts
+
+
+def _bare(counts: Any) -> Array:
+    """Return the counts as an array, without copying one that may be larger than memory."""
+    if np.ma.is_masked(counts):
+        raise InputError(
+            "counts: a batch cannot mask different bins in each row. Pass the plain counts, with "
+            "like=pf.Histogram(counts[0], mask=...) for a mask that all rows share."
+        )
+    if isinstance(counts, list | tuple) and counts and isinstance(counts[0], Measurement):
+        raise InputError(
+            "counts: pass one array with a row for each data set, and like= one of them for "
+            "the bins."
+        )
+    is_ready = isinstance(counts, np.ndarray) and counts.dtype.kind in "biuf"
+    return np.asarray(counts) if is_ready else real_array(counts, "counts")
+
+
+def _split_starts(
+    model: Any, params: Any, keywords: Mapping[str, Any], shape: tuple[int, ...]
+) -> tuple[Any, dict[str, Any], dict[str, Array]]:
+    """Take out the start values that are arrays, and leave a typical value in place of each."""
+    starts: dict[str, Array] = {}
+
+    def typical(name: str, given: Any) -> Any:
+        value = given.get("value") if isinstance(given, Mapping) else given
+        if not is_array(value):
+            return given
+        array = starts[name] = real_array(value, f"params[{name!r}]")
+        finite = array[np.isfinite(array)]
+        middle = float(np.median(finite)) if finite.size else math.nan
+        return {**given, "value": middle} if isinstance(given, Mapping) else middle
+
+    if isinstance(params, Mapping) and not isinstance(params, Parameters):
+        params = {name: typical(name, given) for name, given in params.items()}
+    keywords = {
+        name: typical(name, given) if _is_parameter(model, params, name, given, shape) else given
+        for name, given in keywords.items()
+    }
+    return params, keywords, starts
+
+
+def _is_parameter(model: Any, params: Any, name: str, given: Any, shape: tuple[int, ...]) -> bool:
+    if isinstance(given, Mapping) or (isinstance(params, Mapping) and name in params):
+        return True
+    if isinstance(model, Model):
+        return name in model.param_names
+    if not (callable(model) and is_array(given)) or name == next(
+        iter(inspect.signature(model).parameters), None
+    ):
+        return False
+    own = np.shape(given)
+    per_row, per_bin = own == shape[: len(own)], own == shape[-len(own) :]
+    if per_row and per_bin:
+        raise InputError(
+            f"{name}: it could be a start value for each row or a variable for each bin. Put start "
+            "values in params, or use lmfit.Model(function, independent_vars=[...])."
+        )
+    return bool(per_row)

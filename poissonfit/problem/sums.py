@@ -1,0 +1,135 @@
+"""Several costs whose parameters are shared by name."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from lmfit import Parameters
+
+from poissonfit.adapters.foreign_cost import ForeignCost
+from poissonfit.adapters.parameter_reader import (
+    check_start,
+    read_parameters,
+    table_of,
+    with_settings,
+)
+from poissonfit.common import InputError, unknown_name, warn
+from poissonfit.objective.objective import Objective
+from poissonfit.prediction.parameters import ParameterTable, Setting
+from poissonfit.problem.problem import Problem
+from poissonfit.typing import ParamsLike
+
+_UNBOUNDED = (-math.inf, math.inf)
+
+
+Part: TypeAlias = Problem | ForeignCost
+
+
+class Sum:
+    """Parts under one table of parameters."""
+
+    def __init__(self, parts: Sequence[Part], table: ParameterTable) -> None:
+        self.parts: list[Part] = [part.within(table) for part in parts]
+        self.table: ParameterTable = table
+
+    def with_table(self, table: ParameterTable) -> Sum:
+        return Sum(self.parts, table)
+
+    def objective(self, values: Mapping[str, float]) -> Objective:
+        """Return the objective, integrated accurately at `values`, or else at the start."""
+        return Objective([part.free_term(self.table, values) for part in self.parts], self.table)
+
+
+# What one fit minimises.
+Job: TypeAlias = Problem | Sum
+
+
+def with_starts(job: Job, params: ParamsLike | None, starts: Mapping[str, Any]) -> Job:
+    """Return the job with settings that replace its own, and new parameters for expressions."""
+    table: ParameterTable = job.table
+    if isinstance(params, Parameters):
+        given = read_parameters(None, params, {})
+        table = table_of(table.settings | given.settings, table.symbols | given.symbols)
+    elif params is not None and not isinstance(params, Mapping):
+        raise InputError(f"params: got {type(params).__name__}. Pass lmfit Parameters or a dict.")
+    changes = starts if isinstance(params, Parameters) else {**(params or {}), **starts}
+    table = with_settings(table, changes)
+    used = {*job.table.settings, *table.needed_for(table.derived)}
+    for name in set(changes) - used:
+        raise unknown_name("params", name, job.table.settings)
+    check_start(table, table.settings)
+    _warn_about_lone_constraints(job.parts, table)
+    return job.with_table(table)
+
+
+def _warn_about_lone_constraints(parts: Sequence[Part], table: ParameterTable) -> None:
+    """A constraint on a name that nothing else uses is most likely misspelt."""
+    constraints = [p for p in parts if isinstance(p, ForeignCost) and p.is_constraint]
+    if not 0 < len(constraints) < len(parts):
+        return
+    used = set(table.needed_for(table.derived))
+    for part in parts:
+        used.update(() if part in constraints else table.needed_for(part.needed()))
+    for constraint in constraints:
+        if not used.intersection(names := constraint.needed()):
+            warn(
+                f"No other cost uses {', '.join(names)}, so its constraint has no effect. "
+                "Check the spelling."
+            )
+
+
+def merged_table(
+    ours: Sequence[tuple[ParameterTable, ParameterTable]], others: Sequence[ForeignCost]
+) -> ParameterTable:
+    """Return one table for a sum.
+
+    `ours` has, for each of our costs, the settings that it uses and all that it was given.
+    `others` are iminuit's costs.
+    """
+    settings: dict[str, Setting] = {}
+    spare: dict[str, Setting] = {}
+    symbols: dict[str, Any] = {}
+    for used, given in ours:
+        symbols |= given.symbols
+        spare = given.settings | spare
+        for name, setting in used.settings.items():
+            settings[name] = _agreed(name, settings.get(name, setting), setting)
+    whole = ParameterTable(spare | settings, symbols)
+    for cost in others:
+        starts = cost.own_starts()
+        for name, limits in cost.limits.items():
+            for needed in whole.needed_for([name]) if name in whole.settings else ():
+                settings.setdefault(needed, whole.settings[needed])
+            setting = settings.get(name, Setting(starts.get(name, -math.inf)))
+            if limits is not None and setting.expr is None:
+                theirs = setting._replace(min=float(limits[0]), max=float(limits[1]))
+                if limits[0] == limits[1]:
+                    theirs = Setting(float(limits[0]), vary=False)
+                setting = _agreed(name, setting, theirs) if name in settings else theirs
+            settings[name] = setting
+    table = ParameterTable(
+        settings | {n: s for n, s in spare.items() if n not in settings}, symbols
+    )
+    return table.restricted_to([name for name, s in settings.items() if s.expr is None])
+
+
+def _agreed(name: str, first: Setting, second: Setting) -> Setting:
+    def summary(s: Setting) -> str:
+        if s.expr is not None:
+            return f"the expression {s.expr!r}"
+        return f"the limits [{s.min:g}, {s.max:g}]" if s.vary else f"the fixed value {s.value!r}"
+
+    both_free = all(s.vary and s.expr is None for s in (first, second))
+    if both_free and (first.min, first.max) == _UNBOUNDED:
+        value = first.value if second.min <= first.value <= second.max else second.value
+        return second._replace(value=value)
+    if both_free and (second.min, second.max) in (_UNBOUNDED, (first.min, first.max)):
+        return first
+    if not both_free and summary(first) == summary(second):
+        return first
+    raise InputError(
+        f"cost: the shared parameter {name!r} has conflicting limits: {summary(first)} in one cost "
+        f"and {summary(second)} in another. Make them the same, or rename one of the two."
+    )

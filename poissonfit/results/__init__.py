@@ -1,0 +1,1 @@
+"""What users get back from a fit, a batch or a toy study."""

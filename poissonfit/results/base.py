@@ -1,0 +1,578 @@
+"""What the results of one data set and of a sum have in common."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import IO, TYPE_CHECKING, Any, Generic, Literal, TypeVar, Unpack, cast
+
+import lmfit
+import numpy as np
+from iminuit import Minuit
+from lmfit import Parameters
+from lmfit.minimizer import MinimizerResult
+from numpy.typing import ArrayLike
+
+from poissonfit.adapters import posterior
+from poissonfit.adapters.lmfit_result import confidence_function, with_unit_noise
+from poissonfit.batch.workers import Resources
+from poissonfit.common import Array, InputError, checks_keywords, unknown_name
+from poissonfit.display import report
+from poissonfit.files.writing import written
+from poissonfit.hypotheses.limits import Computed
+from poissonfit.inference import contours
+from poissonfit.inference.goodness import GoodnessOfFit
+from poissonfit.inference.interval import Interval, level
+from poissonfit.inference.intervals import require_likelihood
+from poissonfit.pickling import PickledByValue
+from poissonfit.results.low_counts import (
+    feldman_cousins_intervals,
+    found_limit,
+    found_significance,
+    studied_toys,
+    tested_goodness,
+)
+from poissonfit.results.profiles import (
+    drawn_profile,
+    lmfit_intervals,
+    minuit_at,
+    profile_intervals,
+    remember,
+)
+from poissonfit.results.reporting import sections_of, summary_of
+from poissonfit.results.saving import saved_form
+from poissonfit.results.solution import Solution
+from poissonfit.results.toy_study import ToyStudy
+from poissonfit.solvers.minimum import Status
+from poissonfit.typing import (
+    BackendName,
+    ExecutorLike,
+    IterationCallback,
+    JsonOptions,
+    Names,
+    Pool,
+    Seed,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_T = TypeVar("_T")
+
+
+class Shown(Generic[_T]):
+    """An attribute of a result that its Solution holds."""
+
+    def __init__(self, doc: str | None = None) -> None:
+        self.__doc__ = doc
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: Result | None, owner: type | None = None) -> _T:
+        return cast(_T, self if result is None else getattr(result._solution, self._name))
+
+    def __set__(self, result: Result, value: _T) -> None:
+        setattr(result._solution, self._name, value)
+
+
+class _Statistic(Shown[_T]):
+    """One from which lmfit's confidence functions would estimate a noise level."""
+
+    def __get__(self, result: Result | None, owner: type | None = None) -> _T:
+        value = super().__get__(result, owner)
+        if result is None or (function := confidence_function(sys._getframe(1))) is None:
+            return value
+        own = result._solution
+        require_likelihood(own.objective)
+        best = own.chisqr if own.parent_cost is None else own.parent_cost
+        shown = with_unit_noise(function, own.chisqr, best, own.ndata, own.nvarys)
+        return cast(_T, shown.get(self._name, value))
+
+
+class Result(PickledByValue):
+    """Signatures and their documentation. A Solution has the state, and functions do the work."""
+
+    params = Shown[Parameters]("The best values, with their standard errors and correlations.")
+    covar = Shown[Array | None]()
+    uvars = Shown[dict[str, Any] | None]("The parameters as correlated ``uncertainties`` numbers.")
+    var_names, at_limit = Shown[list[str]](), Shown[list[str]]()
+    init_vals = Shown[list[float]]()
+    chisqr, redchi = _Statistic[float](), _Statistic[float]()
+    ndata, nfree = _Statistic[int](), _Statistic[int]()
+    nvarys, nfev = Shown[int](), Shown[int]()
+    residual = Shown[Array]("The signed root of each fitted bin's cost; positive for an excess.")
+    aic = Shown[float]("-2 ln L + 2 nvarys, with L the data's own likelihood.")
+    bic = Shown[float]("-2 ln L + nvarys ln ndata.")
+    status, message = Shown[Status](), Shown[str]()
+    success, aborted, errorbars = Shown[bool](), Shown[bool](), Shown[bool]()
+    passes, q = Shown[int | None](), Shown[float | None]()
+    method, max_nfev = Shown[str](), Shown[int | None]()
+    iter_cb = Shown[IterationCallback | None]()
+    kws, userkws = Shown[dict[str, Any]](), Shown[dict[str, Any]]()
+    userargs = Shown[tuple[Any, ...]]()
+    ci_out, user_options = Shown[Any](), Shown[Any]()
+    # Only after method="emcee".
+    chain, lnprob, acceptance_fraction = Shown[Array](), Shown[Array](), Shown[Array]()
+    acor, flatchain = Shown[Array](), Shown[Any]()
+
+    def __init__(self, solution: Solution) -> None:
+        self._solution = solution
+
+    @checks_keywords
+    def intervals(
+        self,
+        names: Names | None = None,
+        *,
+        sigma: float | None = None,
+        cl: float | None = None,
+        method: Literal["profile", "feldman_cousins"] = "profile",
+        toys: int | None = None,
+        seed: Seed | None = None,
+        backend: BackendName = "auto",
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> dict[str, Interval]:
+        """Return asymmetric confidence intervals.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Free or ``expr`` parameters. By default, all free ones.
+        sigma : float, optional
+            The level in standard deviations: the cost rises by ``sigma**2``. Default 1.
+        cl : float, optional
+            The level as a probability, in place of `sigma`.
+        method : {"profile", "feldman_cousins"}, optional
+            The first is the profile likelihood, as in MINOS. The second calibrates that
+            likelihood ratio at every value, exactly where the outcomes can be enumerated
+            and otherwise by toys, with the other parameters at their profiled values.
+        toys : int, optional
+            For each value that is tested. By default 2000, or more for a high level.
+        seed : int, optional
+        backend, workers, executor, progress : optional
+            As for `fit_many`.
+
+        Returns
+        -------
+        dict of Interval
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, c: c, [0, 1, 0, 3, 2, 0, 1, 5], x=range(8), c=1)
+        >>> interval = result.intervals()["c"]
+        >>> print(f"{interval.lower:.4f} {interval.upper:.4f}")
+        1.1076 1.9756
+        """
+        resources = Resources(backend, workers, executor, progress)
+        solution, chosen = self._solution, level(sigma, cl)
+        if method == "feldman_cousins":
+            return feldman_cousins_intervals(solution, names, *chosen, toys, seed, resources)
+        if method != "profile":
+            raise unknown_name("method", method, ["profile", "feldman_cousins"])
+        found = profile_intervals(solution, names, [chosen])
+        for name, own in found.items():
+            remember(solution, name, own)
+        return {name: own[0] for name, own in found.items()}
+
+    @checks_keywords
+    def conf_interval(
+        self,
+        p_names: Sequence[str] | None = None,
+        sigmas: Sequence[float] | None = None,
+        trace: bool = False,
+        *,
+        maxiter: int | None = None,
+        verbose: bool = False,
+        min_rel_change: float | None = None,
+        prob_func: None = None,
+    ) -> Any:
+        """Return profile-likelihood intervals in lmfit's format.
+
+        Parameters
+        ----------
+        p_names : list of str, optional
+            As `names` in `intervals`.
+        sigmas : list of float, optional
+            Levels, by default [1, 2, 3]. As in lmfit, one below 1 is a probability.
+        trace : bool, optional
+            Also return the parameters along each profile.
+        maxiter, verbose, min_rel_change, prob_func : optional
+            lmfit's. The first three are not needed, and the last is refused.
+
+        Returns
+        -------
+        dict
+            For each name, ``(probability, value)`` pairs from the lowest end to the highest.
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, c: c, [3], x=[0], c=1)
+        >>> [round(value, 3) for _, value in result.conf_interval(sigmas=[1])["c"]]
+        [1.584, 3.0, 5.08]
+        """
+        if prob_func is not None:
+            raise InputError("prob_func: it does not apply to a likelihood profile. Remove it.")
+        ends = lmfit_intervals(self._solution, p_names, sigmas)
+        return (ends, contours.traces(*self._solution.minimum(), ends)) if trace else ends
+
+    @checks_keywords
+    def ci_report(
+        self,
+        with_offset: bool = True,
+        ndigits: int = 5,
+        *,
+        p_names: Sequence[str] | None = None,
+        sigmas: Sequence[float] | None = None,
+        trace: bool = False,
+        maxiter: int | None = None,
+        verbose: bool = False,
+        min_rel_change: float | None = None,
+        prob_func: None = None,
+    ) -> str:
+        """Return `conf_interval` as lmfit's table. The keywords are those of that method.
+
+        Examples
+        --------
+        >>> print(pf.fit(lambda x, c: c, [3], x=[0], c=1).ci_report(sigmas=[1], ndigits=3))
+            68.27%  _BEST_  68.27%
+         c:  -1.416   3.000  +2.080
+        """
+        self.conf_interval(p_names, sigmas, prob_func=prob_func)
+        return str(lmfit.ci_report(self.ci_out, with_offset=with_offset, ndigits=ndigits))
+
+    def conf_interval2d(
+        self,
+        x_name: str,
+        y_name: str,
+        nx: int = 10,
+        ny: int = 10,
+        limits: ArrayLike | None = None,
+        nsigma: float = 5,
+        chi2_out: bool = False,
+    ) -> tuple[Array, Array, Array]:
+        """Profile the cost on a grid of two free parameters.
+
+        The arguments are those of ``lmfit.conf_interval2d``.
+
+        Returns
+        -------
+        x, y : ndarray
+        grid : ndarray of shape (ny, nx)
+            The root of the rise in cost, or with `chi2_out` the cost itself. A
+            joint 68 % region ends at 1.515. Outside the bounds it is inf.
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, a, b: a + b * x, [10, 21, 29], x=[0, 1, 2], a=5, b=5)
+        >>> x, y, grid = result.conf_interval2d("a", "b", nx=5, ny=3, nsigma=1)
+        >>> grid.shape
+        (3, 5)
+        """
+        objective, estimate = self._solution.minimum()
+        x, y, cost = contours.grid(objective, estimate, (x_name, y_name), (nx, ny), limits, nsigma)
+        return x, y, cost if chi2_out else np.sqrt(np.maximum(cost - estimate.cost[0], 0.0))
+
+    def plot_profile(
+        self, name: str, *, sigma: float = 3, points: int = 41, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the rise in cost along a parameter, with its interval and the HESSE parabola.
+
+        Parameters
+        ----------
+        name : str
+            A free or ``expr`` parameter.
+        sigma : float, optional
+            How far to go on each side.
+        points : int, optional
+            The number of fits along the curve.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = pf.fit(lambda x, c: c, [3], x=[0], c=1).plot_profile("c")
+        """
+        return cast("Axes", drawn_profile(self._solution, name, sigma, points, ax))
+
+    @checks_keywords
+    def goodness_of_fit(
+        self,
+        statistic: Literal["deviance", "pearson"] = "deviance",
+        *,
+        method: Literal["auto", "moments", "toys", "chi2"] = "auto",
+        toys: int = 1000,
+        seed: Seed | None = None,
+        backend: BackendName = "auto",
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> GoodnessOfFit:
+        """Test whether the model describes the data.
+
+        Parameters
+        ----------
+        statistic : {"deviance", "pearson"}, optional
+        method : {"auto", "moments", "toys", "chi2"}, optional
+            ``"moments"`` uses the statistic's cumulants given the fitted parameters, and
+            ``"toys"`` refits simulated data. The default takes moments where they are
+            calibrated and toys elsewhere. ``"chi2"`` warns where it is not valid.
+        toys, seed : int, optional
+        backend, workers, executor, progress : optional
+            As for `fit_many`.
+
+        Returns
+        -------
+        GoodnessOfFit
+
+        Examples
+        --------
+        >>> counts = np.random.default_rng(1).poisson(0.1, 1000)
+        >>> known = pf.fit(lambda x, c: c, counts, x=range(1000), c={"value": 0.1, "vary": False})
+        >>> test = known.goodness_of_fit()
+        >>> print(f"{test.expected:.1f} ± {test.std:.1f}")
+        474.1 ± 29.3
+        """
+        resources = Resources(backend, workers, executor, progress)
+        return tested_goodness(self._solution, statistic, method, toys, seed, resources)
+
+    @checks_keywords
+    def upper_limit(
+        self,
+        name: str,
+        cl: float = 0.95,
+        *,
+        method: Literal["asymptotic", "toys"] = "asymptotic",
+        cls: bool = True,
+        null: float = 0.0,
+        toys: int | None = None,
+        seed: Seed | None = None,
+        backend: BackendName = "auto",
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> Computed:
+        """Return a one-sided upper limit on a signal.
+
+        Parameters
+        ----------
+        name : str
+            A free or ``expr`` parameter.
+        cl : float, optional
+        method : {"asymptotic", "toys"}, optional
+            The first warns where it does not hold. The second is exact where the
+            outcomes can be enumerated.
+        cls : bool, optional
+            Divide the p-value by that under `null`, so that a deficit of background
+            cannot exclude a signal too small to see. Pass False for a plain
+            frequentist limit, or for a parameter that is no signal.
+        null : float, optional
+            The value that means no signal.
+        toys, seed, backend, workers, executor, progress : optional
+            As for `intervals`.
+
+        Returns
+        -------
+        Computed
+            A float, with ``method`` and its Monte Carlo ``error``.
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, s: 3 + s, [3], x=[0], s={"value": 1, "min": 0})
+        >>> print(f"{result.upper_limit('s', cl=0.9, method='toys'):.2f}")
+        4.36
+        """
+        resources = Resources(backend, workers, executor, progress)
+        return found_limit(self._solution, name, cl, method, cls, null, toys, seed, resources)
+
+    @checks_keywords
+    def significance(
+        self,
+        name: str,
+        *,
+        method: Literal["asymptotic", "toys"] = "asymptotic",
+        null: float = 0.0,
+        toys: int = 10_000,
+        seed: Seed | None = None,
+        backend: BackendName = "auto",
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> Computed:
+        """Return by how many standard deviations the data reject ``name = null``.
+
+        Parameters
+        ----------
+        name : str
+            A free or ``expr`` parameter.
+        method : {"asymptotic", "toys"}, optional
+            If other parameters, such as a position, mean nothing at the null, the first
+            warns. The second then searches their bounds, or the range of the data, in
+            every toy, and so gives the global significance.
+        null : float, optional
+        toys, seed, backend, workers, executor, progress : optional
+            As for `intervals`.
+
+        Returns
+        -------
+        Computed
+            A float, negative if the fit is below the null, with its one-sided
+            ``pvalue``, ``method`` and Monte Carlo ``error``.
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, s: s, pf.OnOff([30], [12], 1), x=[0], s=1)
+        >>> print(f"{result.significance('s'):.2f}")
+        2.82
+        """
+        resources = Resources(backend, workers, executor, progress)
+        return found_significance(self._solution, name, method, null, toys, seed, resources)
+
+    @checks_keywords
+    def toy_study(
+        self,
+        toys: int = 1000,
+        *,
+        seed: Seed | None = None,
+        fixed_total: bool = False,
+        coverage: bool | Sequence[str] = True,
+        backend: BackendName = "auto",
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> ToyStudy:
+        """Simulate and refit this very fit at its best values, for its bias and coverage.
+
+        The arguments are those of the function `toy_study`. Gaussian constraints are
+        drawn anew for each toy.
+
+        Returns
+        -------
+        ToyStudy
+
+        Examples
+        --------
+        >>> study = pf.fit(lambda x, c: c, [30, 41], x=[0, 1], c=1).toy_study(seed=1)
+        >>> print(f"{study.summary()['poisson']['c']['profile_coverage']:.1f}")
+        0.7
+        """
+        resources = Resources(backend, workers, executor, progress)
+        return studied_toys(self._solution, toys, seed, fixed_total, coverage, resources)
+
+    def minuit(self) -> Minuit:
+        """Return a Minuit at this minimum, ready for ``minos`` and ``mncontour``.
+
+        Examples
+        --------
+        >>> minuit = pf.fit(lambda x, c: c, [3], x=[0], c=1).minuit().minos()
+        >>> print(f"{minuit.merrors['c'].upper:.2f}")
+        2.08
+        """
+        return minuit_at(self._solution)
+
+    def emcee(
+        self,
+        params: Parameters | None = None,
+        *,
+        steps: int = 1000,
+        nwalkers: int = 100,
+        burn: int = 0,
+        thin: int = 1,
+        ntemps: int = 1,
+        pos: ArrayLike | None = None,
+        reuse_sampler: bool = False,
+        workers: int | Pool = 1,
+        float_behavior: str = "posterior",
+        is_weighted: bool = True,
+        seed: int | np.random.RandomState | None = None,
+        progress: bool = True,
+        run_mcmc_kwargs: Mapping[str, Any] | None = None,
+    ) -> MinimizerResult:
+        """Sample the posterior exp(-cost / 2), with flat priors within the bounds.
+
+        Parameters
+        ----------
+        params : lmfit.Parameters, optional
+            Where to start, and with which bounds. By default, this result.
+        steps, nwalkers, ..., run_mcmc_kwargs : optional
+            As for ``lmfit.Minimizer.emcee``.
+
+        Returns
+        -------
+        lmfit.minimizer.MinimizerResult
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, c: c, [100], x=[0], c=50)
+        >>> sampled = result.emcee(steps=2000, nwalkers=8, seed=1, progress=False)
+        >>> round(sampled.params["c"].stderr)
+        10
+        """
+        options = {
+            **{"steps": steps, "nwalkers": nwalkers, "burn": burn, "thin": thin, "ntemps": ntemps},
+            **{"pos": pos, "reuse_sampler": reuse_sampler, "workers": workers, "seed": seed},
+            **{"is_weighted": is_weighted, "progress": progress},
+            "run_mcmc_kwargs": run_mcmc_kwargs or {},
+        }
+        start = self.params if params is None else params
+        return posterior.sample(*self._solution.minimum(), start, options)
+
+    def summary(self) -> dict[str, Any]:
+        """Return the statistics, parameters and intervals so far as plain data, keyed as in lmfit.
+
+        Examples
+        --------
+        >>> pf.fit(lambda x, c: c, [1, 2], x=[0, 1], c=1).summary()["cost"]
+        'poisson'
+        """
+        return summary_of(self._solution)
+
+    def fit_report(
+        self,
+        modelpars: Parameters | None = None,
+        show_correl: bool = True,
+        min_correl: float = 0.1,
+        sort_pars: bool | Callable[[str], object] = False,
+        correl_mode: str = "list",
+    ) -> str:
+        """Return lmfit's report, with the cost, the limits reached and the intervals so far.
+
+        The arguments are those of ``lmfit.fit_report``.
+
+        Examples
+        --------
+        >>> "deviance" in pf.fit(lambda x, c: c, [3, 4], x=[0, 1], c=1).fit_report()
+        True
+        """
+        options = modelpars, show_correl, min_correl, sort_pars, correl_mode
+        return report.as_text(sections_of(self._solution), *options)
+
+    def _repr_html_(self, show_correl: bool = True, min_correl: float = 0.1) -> str:
+        return report.as_html(sections_of(self._solution), show_correl, min_correl)
+
+    def dumps(self, **options: Unpack[JsonOptions]) -> str:
+        """Return the result as JSON, for `load_modelresult`. `options` go to ``json.dumps``.
+
+        Examples
+        --------
+        >>> '"format_version"' in pf.fit(lambda x, c: c, [1, 2], x=[0, 1], c=1).dumps()
+        True
+        """
+        return written(saved_form(self._solution), **options)
+
+    def dump(self, file: IO[str], **options: Unpack[JsonOptions]) -> int:
+        """Write `dumps` to an open file, as ``lmfit.model.save_modelresult`` asks."""
+        return int(file.write(self.dumps(**options)))
+
+
+def solution_of(result: Result) -> Solution:
+    return result._solution
+
+
+def replace_solution(result: Result, solution: Solution) -> None:
+    """Make a result that of another fit. The user's own notes stay."""
+    solution.user_options, result._solution = result._solution.user_options, solution

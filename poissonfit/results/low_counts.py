@@ -1,0 +1,171 @@
+"""Check a request for a test of a solution, and hand it on."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from poissonfit.batch.simulation import MOST_TOYS, checked_seed
+from poissonfit.batch.workers import Resources, checked_count
+from poissonfit.common import InputError, unknown_name
+from poissonfit.hypotheses import limits
+from poissonfit.hypotheses.goodness import goodness_of_fit
+from poissonfit.hypotheses.limits import Computed
+from poissonfit.hypotheses.ratios import RatioTest
+from poissonfit.inference.goodness import GoodnessOfFit
+from poissonfit.inference.interval import Interval, level
+from poissonfit.inference.intervals import checked_names, require_likelihood
+from poissonfit.results.profiles import remember
+from poissonfit.results.solution import Solution
+from poissonfit.results.toy_study import ToyStudy
+from poissonfit.typing import Names
+
+_IN_THE_TAIL = 10  # toys that must be expected beyond a critical value
+
+
+def _toys_for(toys: int | None, cl: float) -> int:
+    least = math.ceil(_IN_THE_TAIL / (1 - cl) - 1e-6) if cl < 1 else math.inf
+    if least > MOST_TOYS or (toys is None and least > 100_000):
+        raise InputError(
+            f"toys: this level needs at least {least:,} toys for each test. Lower it, or pass "
+            f"toys= yourself; the limit is {MOST_TOYS:,}."
+        )
+    toys = max(2000, 2 * int(least)) if toys is None else checked_count(toys, "toys", MOST_TOYS)
+    if toys < least:
+        raise InputError(f"toys: {toys} are too few for cl={cl:.6g}. Use at least {least}.")
+    return toys
+
+
+def _by_toys(method: str) -> bool:
+    if method not in ("asymptotic", "toys"):
+        raise unknown_name("method", method, ["asymptotic", "toys"])
+    return method == "toys"
+
+
+def _require_own_likelihood(solution: Solution) -> None:
+    require_likelihood(solution.objective)
+    for term, _ in solution.objective.count_parts():
+        if term.statistic != term.data.likelihood:
+            raise InputError(
+                f"cost: this needs a likelihood fit, and {term.statistic.name!r} is none. Fit "
+                "again without cost=."
+            )
+
+
+def _test(
+    solution: Solution, name: str, null: float, toys: int, seed: Any, resources: Resources
+) -> RatioTest:
+    objective, estimate = solution.minimum()
+    if not isinstance(name, str):
+        raise InputError(f"name: got {name!r}. Pass the name of one parameter.")
+    if not (isinstance(null, numbers.Real) and math.isfinite(null)):
+        raise InputError(f"null: got {null!r}. Pass a finite number.")
+    _require_own_likelihood(solution)
+    return RatioTest(
+        objective,
+        estimate,
+        checked_names(objective, name)[0],
+        null,
+        toys,
+        checked_seed(seed),
+        resources,
+    )
+
+
+def feldman_cousins_intervals(
+    solution: Solution,
+    names: Names | None,
+    sigma: float,
+    cl: float,
+    toys: int | None,
+    seed: Any,
+    resources: Resources,
+) -> dict[str, Interval]:
+    found, toys = {}, _toys_for(toys, cl)
+    with np.errstate(all="ignore"):
+        for name in checked_names(solution.minimum()[0], names):
+            found[name] = limits.feldman_cousins(
+                _test(solution, name, 0.0, toys, seed, resources), sigma, cl
+            )
+            remember(solution, name, [found[name]])
+    return found
+
+
+def tested_goodness(
+    solution: Solution, statistic: str, method: str, toys: int, seed: Any, resources: Resources
+) -> GoodnessOfFit:
+    if statistic not in ("deviance", "pearson"):
+        raise unknown_name("statistic", statistic, ["deviance", "pearson"])
+    if method not in ("auto", "moments", "toys", "chi2"):
+        raise unknown_name("method", method, ["auto", "moments", "toys", "chi2"])
+    arguments = _toys_for(toys, 0.9), checked_seed(seed), resources
+    objective, estimate = solution.minimum()
+    _require_own_likelihood(solution)
+    for term in objective.terms:
+        if reason := term.why_no_goodness():
+            raise InputError(reason)
+    if statistic == "pearson" and not all(term.is_plain for term, _ in objective.count_parts()):
+        raise InputError("statistic: 'pearson' would ignore the templates' errors. Use 'deviance'.")
+    with np.errstate(all="ignore"):
+        found = goodness_of_fit(objective, estimate.values, statistic, method, *arguments)
+    if method in ("auto", "toys"):  # only calibrated p-values reach the report
+        solution.goodness = found
+    return found
+
+
+def found_limit(
+    solution: Solution,
+    name: str,
+    cl: float,
+    method: str,
+    cls: bool,
+    null: float,
+    toys: int | None,
+    seed: Any,
+    resources: Resources,
+) -> Computed:
+    by_toys, (_, cl) = _by_toys(method), level(None, cl)
+    if cl <= 0.5:
+        raise InputError(f"cl: got {cl}. An upper limit needs a level above 0.5, such as 0.9.")
+    with np.errstate(all="ignore"):
+        test = _test(solution, name, null, _toys_for(toys, cl) if by_toys else 0, seed, resources)
+        return limits.upper_limit(test, cl, by_toys, cls)
+
+
+def found_significance(
+    solution: Solution,
+    name: str,
+    method: str,
+    null: float,
+    toys: int,
+    seed: Any,
+    resources: Resources,
+) -> Computed:
+    by_toys = _by_toys(method)
+    with np.errstate(all="ignore"):
+        test = _test(solution, name, null, _toys_for(toys, 0.9), seed, resources)
+        setting = test.objective.table.settings[name]
+        if not setting.min <= null <= setting.max:
+            raise InputError(
+                f"null: {null:g} is outside the bounds of {name!r}. Widen them, or pass null=."
+            )
+        return limits.significance(test, by_toys)
+
+
+def studied_toys(
+    solution: Solution,
+    toys: int,
+    seed: Any,
+    fixed_total: bool,
+    coverage: bool | Sequence[str],
+    resources: Resources,
+) -> ToyStudy:
+    if solution.kws.get("passes") is not None:
+        raise InputError(
+            "passes: toys are fitted to convergence, not by a fixed number of passes. Remove it."
+        )
+    objective, estimate = solution.minimum()
+    objectives = {solution.cost_name: objective}
+    return ToyStudy(objectives, estimate.values, toys, seed, fixed_total, coverage, resources)

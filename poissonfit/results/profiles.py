@@ -1,0 +1,96 @@
+"""Follow a solution's likelihood away from its minimum."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from iminuit import Minuit
+from numpy.typing import ArrayLike
+
+from poissonfit.common import InputError
+from poissonfit.display import plots
+from poissonfit.inference.interval import Interval, level
+from poissonfit.inference.intervals import (
+    checked_names,
+    profile_ends,
+    require_likelihood,
+    warn_about,
+)
+from poissonfit.inference.scan import scan
+from poissonfit.objective.term import FIRST_ROW
+from poissonfit.results.solution import Solution
+from poissonfit.typing import Names
+
+
+def profile_intervals(
+    solution: Solution, names: Names | None, levels: Sequence[tuple[float, float]]
+) -> dict[str, list[Interval]]:
+    """Return each name's interval at each level, which is (sigma, probability)."""
+    objective, estimate = solution.minimum()
+    chosen = checked_names(objective, names)
+    if not chosen:
+        return {}
+    with np.errstate(all="ignore"):
+        ends = profile_ends(objective, estimate, FIRST_ROW, chosen, [sigma for sigma, _ in levels])
+        values = objective.table.compute(chosen, objective.names, estimate.values)[:, 0].tolist()
+    warn_about(ends, chosen, estimate.cost)
+    found: dict[str, list[Interval]] = {}
+    for name, value, end, flags in zip(
+        chosen, values, ends.end[..., 0].tolist(), ends.at_limit[..., 0].tolist(), strict=True
+    ):
+        found[name] = [
+            Interval(value, end[i][0], end[i][1], flags[i][0], flags[i][1], cl)
+            for i, (_, cl) in enumerate(levels)
+        ]
+    return found
+
+
+def remember(solution: Solution, name: str, found: Iterable[Interval]) -> None:
+    """Keep intervals for the report and the file."""
+    solution.intervals.update({(name, i.method, i.cl): i for i in found})
+
+
+def lmfit_intervals(
+    solution: Solution, names: Names | None, sigmas: ArrayLike | None
+) -> dict[str, list[tuple[float, Any]]]:
+    given = [1, 2, 3] if sigmas is None else np.atleast_1d(sigmas).tolist()
+    levels = sorted(level(None, s) if 0 < s < 1 else level(s, None) for s in given)
+    if not levels:
+        raise InputError("sigmas: there are none. Pass at least one level.")
+    ends = {}
+    for name, found in profile_intervals(solution, names, levels).items():
+        remember(solution, name, found)
+        lower, upper = [(i.cl, i.lower) for i in found], [(i.cl, i.upper) for i in found]
+        ends[name] = [*reversed(lower), (0.0, found[0].value), *upper]
+    solution.ci_out = ends
+    return ends
+
+
+def drawn_profile(solution: Solution, name: str, sigma: float, points: int, ax: Any) -> Any:
+    inner, outer = profile_intervals(solution, [name], [level(1, None), level(sigma, None)])[name]
+    widths = [float(w) for w in (inner.minus, inner.plus) if 0 < w < math.inf]
+    far = 10 * max(widths, default=abs(float(inner.value)) or 1.0)
+    low = outer.lower if math.isfinite(outer.lower) else inner.value - far
+    high = outer.upper if math.isfinite(outer.upper) else inner.value + far
+    objective, estimate = solution.minimum()
+    curve = scan(objective, estimate, name, np.linspace(low, high, points))
+    rise = curve.cost - estimate.cost[0]
+    return plots.plot_profile(name, curve.quantity, rise, inner, solution.params[name].stderr, ax)
+
+
+def minuit_at(solution: Solution) -> Minuit:
+    from poissonfit.costs.cost import cost_of  # loaded on demand; see the package's __init__
+
+    require_likelihood(solution.objective)
+    solution.require_same_model()
+    cost = cost_of(solution.job)
+    minuit = Minuit(cost, **{n: solution.best.get(n, v) for n, v in cost.start.items()})
+    for name, error in zip(solution.var_names, solution.estimate.errors[:, 0], strict=True):
+        if error > 0 and name in minuit.parameters:
+            minuit.errors[name] = error
+    for name in minuit.parameters:
+        setting = solution.objective.table.settings[name]
+        minuit.limits[name] = (setting.min, setting.max)
+        minuit.fixed[name] = not setting.vary
+    return minuit.migrad().hesse() if minuit.nfit else minuit

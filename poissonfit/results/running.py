@@ -1,0 +1,57 @@
+"""Carry out a request."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from poissonfit.adapters import posterior
+from poissonfit.adapters.methods import method_name
+from poissonfit.adapters.parameter_writer import make_parameters
+from poissonfit.common import Array, warn
+from poissonfit.inference.messages import INACCURATE
+from poissonfit.objective.objective import Objective
+from poissonfit.problem.solving import solve
+from poissonfit.results.solution import Request, Solution
+from poissonfit.typing import IterationCallback
+
+_Solution = TypeVar("_Solution", bound=Solution)
+
+
+def solved(kind: type[_Solution], request: Request) -> _Solution:
+    """Run the fit, and warn if it did not succeed."""
+    method = method_name(request.method)
+    objective, callback = request.job.objective({}), request.iter_cb
+    watch = callback and _watcher(objective, callback, *kind.callback_arguments(request.job))
+    with np.errstate(all="ignore"):
+        fitted, passes, q = solve(objective, method, request.fit_kws or {}, request.max_nfev, watch)
+        solution = kind(request, fitted.objective, fitted.estimate)
+    solution.method, solution.passes, solution.q = method, passes, q
+    if fitted.inaccurate[0]:
+        warn(INACCURATE)
+    if not (solution.success or solution.status.was_interrupted):
+        warn(solution.message)
+    if method == "emcee":
+        sampled = posterior.sample(*solution.minimum(), solution.params, solution.kws)
+        solution.adopt_posterior(sampled)
+    return solution
+
+
+def _watcher(
+    objective: Objective,
+    callback: IterationCallback,
+    args: Sequence[Any],
+    keywords: Mapping[str, Any],
+) -> Callable[[Array], bool]:
+    params, calls = make_parameters(objective.table, {}), 0
+
+    def watch(vector: Array) -> bool:
+        nonlocal calls
+        calls += 1
+        for name, value in zip(objective.names, vector, strict=True):
+            params[name].value = float(value)
+        params.update_constraints()
+        residual = objective.residual(vector)
+        return bool(callback(params, calls, residual, *args, **keywords))
+
+    return watch

@@ -1,0 +1,147 @@
+"""What a solution for one data set adds: the model, and what it expects."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+from lmfit import Parameters
+
+from poissonfit.adapters.model_facts import arguments_at, component_name
+from poissonfit.adapters.parameter_writer import make_parameters
+from poissonfit.common import Array, warn
+from poissonfit.data.kinds import as_data_like
+from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.interval import level
+from poissonfit.objective.objective import Objective
+from poissonfit.problem import evaluation
+from poissonfit.problem.problem import Problem
+from poissonfit.problem.reading import AsGiven, read_problem
+from poissonfit.problem.sums import Job
+from poissonfit.results.solution import Request, Solution
+
+
+class SingleSolution(Solution):
+    """The solution of a Problem."""
+
+    dely: Array
+    dely_predicted: Array
+    dely_comps: dict[str, Array]
+    prepared: Parameters | None = None  # for the next point of one of lmfit's scans
+
+    def __init__(self, request: Request, objective: Objective, estimate: Estimate) -> None:
+        super().__init__(request, objective, estimate)
+        self.problem = cast(Problem, request.job)
+        self.model, self.cost = self.problem.model, self.problem.statistic.name
+        self.components, self.data = self.model.components, self.userargs[0]
+        self.call_kws, self.nan_policy = self.kws, request.nan_policy or self.model.nan_policy
+
+    @staticmethod
+    def callback_arguments(job: Job) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        problem = cast(Problem, job)
+        return (problem.data.reported(), None), dict(problem.variables)
+
+    def _expected(self, values: Mapping[str, float]) -> Array:
+        ((term, _),) = self.objective.count_parts()
+        with np.errstate(all="ignore"):
+            fitted = term.prediction.expected(self.problem.table.column(term.names, values))[0]
+        return self.problem.expected(values, fitted)
+
+    @functools.cached_property
+    def best_fit(self) -> Array:
+        if self.method == "emcee":  # whose best values are medians
+            return self._expected(self.best)
+        return self.problem.expected(self.best, self.at_minimum[0])
+
+    @functools.cached_property
+    def init_fit(self) -> Array:
+        return self._expected(dict(zip(self.var_names, self.init_vals, strict=True)))
+
+    @functools.cached_property
+    def init_params(self) -> Parameters:
+        return make_parameters(self.problem.table, {})
+
+    @functools.cached_property
+    def init_values(self) -> dict[str, Any]:
+        return arguments_at(self.model, self.init_params)
+
+    @functools.cached_property
+    def best_values(self) -> dict[str, Any]:
+        return arguments_at(self.model, make_parameters(self.problem.table, self.best))
+
+    @functools.cached_property
+    def rsquared(self) -> float:
+        data = self.problem.data
+        if data.why_no_goodness():
+            return np.nan
+        counts, expected = data.in_use(self.data), data.in_use(self.best_fit)
+        return float(1 - ((counts - expected) ** 2).sum() / max(1e-15, counts.var() * counts.size))
+
+    def values_for(
+        self, params: Parameters | None, keywords: Mapping[str, Any]
+    ) -> dict[str, float]:
+        """Return the values at which to evaluate the model, once `keywords` are checked."""
+        evaluation.check_keywords(self.problem, keywords)
+        params = self.params if params is None else params
+        return {name: params[name].value for name in self.problem.table.settings if name in params}
+
+
+def find_uncertainty(
+    solution: SingleSolution,
+    params: Parameters | None,
+    sigma: float,
+    step: float,
+    keywords: Mapping[str, Any],
+) -> None:
+    """Set `dely` and its relatives."""
+    scale = (level(None, sigma) if 0 < sigma < 1 else level(sigma, None))[0]
+    problem, names, covariance = solution.problem, solution.var_names, solution.covar
+    given = solution.values_for(params, keywords)
+    values = {name: value for name, value in given.items() if name not in problem.table.derived}
+    if covariance is None:
+        warn(f"The model's uncertainty is NaN, because there is no covariance. {solution.message}")
+
+    def variance(part: Problem) -> Array:
+        if covariance is None:
+            return np.nan * evaluation.evaluate(part, values, keywords)
+        return evaluation.propagated_variance(part, values, keywords, names, covariance, step)
+
+    with np.errstate(all="ignore"):
+        total, in_own_bins = variance(problem), keywords.keys() <= problem.table.settings.keys()
+        noise = problem.data.noise(evaluation.evaluate(problem, values, keywords), in_own_bins)
+        solution.dely = scale * np.sqrt(total)
+        solution.dely_predicted = scale * np.sqrt(total + noise)
+        solution.dely_comps = {
+            component_name(leaf): scale * np.sqrt(variance(problem.replace(model=leaf)))
+            for leaf in solution.components
+        }
+
+
+def next_request(
+    solution: SingleSolution,
+    data: Any,
+    params: Any,
+    method: str | None,
+    nan_policy: str | None,
+    keywords: dict[str, Any],
+) -> Request:
+    """Return the request of a refit, which keeps all that is not given anew."""
+    old, nan_policy = solution.problem, nan_policy or solution.nan_policy
+    data = old.data if data is None else as_data_like(data, old.data, omit_nan=nan_policy == "omit")
+    if isinstance(params, Mapping) and not isinstance(params, Parameters):
+        keywords, params = {**params, **keywords}, None
+    iter_cb, max_nfev = (
+        keywords.pop("iter_cb", solution.iter_cb),
+        keywords.pop("max_nfev", solution.max_nfev),
+    )
+    fit_kws = keywords.pop("fit_kws", solution.kws if method in (None, solution.method) else None)
+    cost = keywords.pop("cost", old.statistic)
+    kept = solution.userkws if (data.axes is None) == (old.data.axes is None) else {}
+    if cost == old.data.likelihood:  # which for other data means theirs
+        cost = None
+    kept = {name: AsGiven(value) for name, value in kept.items()}
+    start = solution.params if params is None else params
+    problem = read_problem(solution.model, data, start, cost, kept | keywords, nan_policy)
+    return Request(problem, method or solution.method, iter_cb, max_nfev, fit_kws, nan_policy)

@@ -1,0 +1,186 @@
+"""All that is known of a finished fit, as one record."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from lmfit import Parameters
+
+from poissonfit.adapters.parameter_reader import read_parameters
+from poissonfit.adapters.parameter_writer import make_parameters
+from poissonfit.common import Array, InputError
+from poissonfit.inference import messages
+from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.estimate import estimate
+from poissonfit.inference.goodness import GoodnessOfFit
+from poissonfit.inference.interval import Interval
+from poissonfit.inference.likelihood import minus_two_log_likelihood
+from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
+from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.problem.sums import Job
+from poissonfit.results.parameters import correlated_values, derived_parameters, store_errors
+from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.minimum import Status
+from poissonfit.typing import IterationCallback
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to fit, and how."""
+
+    job: Job
+    method: str = "lm"
+    iter_cb: IterationCallback | None = None
+    max_nfev: int | None = None
+    fit_kws: Mapping[str, Any] | None = None
+    nan_policy: str | None = None
+
+
+class Solution:
+    """A result shows this record's attributes under lmfit's names, and a refit replaces it whole.
+
+    What takes time is computed when it is first asked for.
+    """
+
+    passes: int | None = None
+    q: float | None = None
+    goodness: GoodnessOfFit | None = None
+    user_options: Any = None
+    ci_out: Any = None
+    parent_cost: float | None = None  # of the fit whose profile this is a point of
+
+    def __init__(self, request: Request, objective: Objective, estimate: Estimate) -> None:
+        self.job, self.objective, self.estimate = request.job, objective, estimate
+        self.method, self.iter_cb, self.max_nfev = request.method, request.iter_cb, request.max_nfev
+        self.kws = dict(request.fit_kws or {})
+        self.userargs, self.userkws = self.callback_arguments(request.job)
+        self.intervals: dict[tuple[str, str, float], Interval] = {}
+        names = objective.names
+        self.var_names, self.nvarys = list(names), len(names)
+        self.init_vals = [objective.table.settings[name].value for name in names]
+        self.ndata = objective.ndata
+        self.nfree = self.ndata - self.nvarys
+        self.chisqr = float(estimate.cost[0])
+        self.redchi = self.chisqr / max(1, self.nfree)
+        self.nfev = int(estimate.evaluations[0])
+        self.status = Status(estimate.status[0])
+        self.success = self.status.is_success
+        self.aborted = self.status == Status.ABORTED
+        self.message = messages.describe(objective, estimate)
+        self.at_limit = messages.named(objective, estimate.at_limit)
+        self.errorbars = (self.success or self.status == Status.STOPPED) and len(
+            self.at_limit
+        ) < len(names)
+        self.covar = estimate.covariance[:, :, 0].copy() if self.errorbars else None
+        self.best = dict(zip(names, estimate.values[:, 0].tolist(), strict=True))
+        if any(term.prediction.trace is None for term, _ in objective.count_parts()):
+            _ = self.at_minimum  # now, while the model is sure to be the one that was fitted
+
+    @staticmethod
+    def callback_arguments(job: Job) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Return what ``iter_cb`` gets after the residuals."""
+        return (), {}
+
+    @functools.cached_property
+    def params(self) -> Parameters:
+        with np.errstate(all="ignore"):
+            derived, errors = derived_parameters(self.objective, self.estimate)
+            params = make_parameters(self.objective.table, self.best | derived)
+            store_errors(params, self.objective, self.estimate, errors, self.errorbars)
+        return params
+
+    def adopt_new_parameters(self) -> None:
+        """Take in ``expr`` parameters and constants that were added to `params` after the fit."""
+        old = self.objective.table
+        if "params" not in vars(self) or self.params.keys() <= old.settings.keys():
+            return
+        new = read_parameters(None, self.params, {})
+        added = {
+            n: s._replace(vary=False) for n, s in new.settings.items() if n not in old.settings
+        }
+        table = ParameterTable(old.settings | added, new.symbols | old.symbols)
+        self.objective = Objective(self.objective.terms, table, self.objective.names)
+        with np.errstate(all="ignore"):
+            errors = derived_parameters(self.objective, self.estimate)[1]
+            store_errors(self.params, self.objective, self.estimate, errors, self.errorbars)
+
+    def adopt_posterior(self, sampled: Any) -> None:
+        for name in ("covar", "chain", "lnprob", "acceptance_fraction", "flatchain", "acor"):
+            if hasattr(sampled, name):
+                setattr(self, name, getattr(sampled, name))
+        for name, theirs in sampled.params.items():
+            own = self.params[name]
+            own.value, own.stderr, own.correl = theirs.value, theirs.stderr, theirs.correl
+        self.best = {name: self.params[name].value for name in self.var_names}
+
+    def minimum(self) -> tuple[Objective, Estimate]:
+        """Return the objective and its minimum, for inference that starts from there."""
+        if not (self.status.has_minimum or self.status == Status.STOPPED):
+            raise InputError(f"result: there is no minimum to start from. {self.message}")
+        self.adopt_new_parameters()
+        # A trace at fixed points has its own copy of all that the model reads.
+        if any(t.prediction.trace is None or t.data.axes for t, _ in self.objective.count_parts()):
+            self.require_same_model()
+        if self.status == Status.STOPPED:  # inference starts from the likelihood's own minimum
+            with np.errstate(all="ignore"):
+                found, objective, _ = estimate(
+                    self.objective, self.estimate.values, FIRST_ROW, Options()
+                )
+            return objective, found
+        return self.objective, self.estimate
+
+    def require_same_model(self) -> None:
+        for (term, place), then in zip(self.objective.count_parts(), self.at_minimum, strict=True):
+            with np.errstate(all="ignore"):
+                now = term.prediction.call(self.estimate.values[place, 0])
+            if not same_counts(now, then):
+                raise InputError(
+                    "model: it no longer gives the values that were fitted; a variable that it "
+                    "reads has changed. Restore that variable, or fit again."
+                )
+
+    @functools.cached_property
+    def at_minimum(self) -> list[Array]:
+        """The expected counts in the fitted bins of each data set."""
+        values = self.estimate.values
+        with np.errstate(all="ignore"):
+            return [
+                t.prediction.expected(values[place])[0] for t, place in self.objective.count_parts()
+            ]
+
+    @functools.cached_property
+    def residual(self) -> Array:
+        """The signed root of each fitted bin's cost; positive where the counts exceed the model."""
+        with np.errstate(all="ignore"):
+            return self.objective.residual(np.array(list(self.best.values())))
+
+    @functools.cached_property
+    def aic(self) -> float:
+        """-2 ln L + 2 nvarys, with L the data's own likelihood at the fitted values."""
+        return minus_two_log_likelihood(self.objective, self.estimate.values) + 2 * self.nvarys
+
+    @functools.cached_property
+    def bic(self) -> float:
+        """-2 ln L + nvarys ln ndata."""
+        return self.aic + (math.log(max(self.ndata, 1)) - 2) * self.nvarys
+
+    @functools.cached_property
+    def uvars(self) -> dict[str, Any] | None:
+        return None if self.covar is None else correlated_values(self.params, self.covar)
+
+    @property
+    def cost_name(self) -> str:
+        names = dict.fromkeys(term.statistic.name for term, _ in self.objective.count_parts())
+        return " + ".join(names) or "iminuit"
+
+
+def same_counts(now: Array, then: Array) -> bool:
+    """Return whether two predictions differ by no more than their integration may."""
+    size = np.abs(then[np.isfinite(then)]).max(initial=0.0)
+    return bool(np.allclose(now, then, rtol=1e-5, atol=1e-9 * size, equal_nan=True))

@@ -1,0 +1,1 @@
+"""A function as a graph: the tracer, exact derivatives and generated code."""
