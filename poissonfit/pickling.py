@@ -1,6 +1,8 @@
 """Pickling of objects that hold lmfit models, which standard pickle refuses."""
 
+import importlib
 import io
+import types
 from typing import Any
 
 import dill
@@ -9,7 +11,12 @@ from asteval import Interpreter
 
 class _Pickler(dill.Pickler):  # type: ignore[misc]
     def reducer_override(self, item: Any) -> Any:
-        """Rebuild an ExpressionModel's interpreter, which holds on to the standard output."""
+        """Rebuild an ExpressionModel's interpreter, which holds on to the standard output.
+
+        Refer to our own modules by name. Outside site-packages, dill would copy all of them.
+        """
+        if isinstance(item, types.ModuleType) and item.__name__.partition(".")[0] == __package__:
+            return importlib.import_module, (item.__name__,)
         if not isinstance(item, Interpreter):
             return NotImplemented
         symbols = {name: item.symtable[name] for name in item.user_defined_symbols()}
@@ -35,8 +42,11 @@ class PickledByValue:
 
 
 def _restore(kind: type[Any], payload: bytes) -> Any:
+    return with_state(kind, dill.loads(payload))
+
+
+def with_state(kind: type[Any], state: Any) -> Any:
     restored = object.__new__(kind)
-    state = dill.loads(payload)
     attributes, slots = state if isinstance(state, tuple) else (state, {})
     vars(restored).update(attributes or {})
     for name, value in slots.items():

@@ -4,21 +4,23 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import lmfit
 import numpy as np
+from asteval.astutils import Procedure
 from iminuit.util import describe
-from lmfit import Model, Parameter, Parameters
+from lmfit import Model
 from lmfit.model import CompositeModel
 from lmfit.models import ExpressionModel
 
 from poissonfit.common import InputError
-from poissonfit.prediction.parameters import evaluate, parse
+from poissonfit.prediction.expressions import evaluate, parse
 from poissonfit.tracing.stand_ins import stand_in, traceable
 from poissonfit.typing import ModelLike
 
 _CUMULATIVE = "_poissonfit_cumulative"
+_LIBRARY = "lmfit/lineshapes.py", "lmfit/models.py"
 
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
 
@@ -120,7 +122,10 @@ class _Variable(NamedTuple):
 
 
 class LmfitFunction:
-    """An lmfit Model as a function of parameter values and independent variables."""
+    """An lmfit Model as a function of parameter values and independent variables.
+
+    One that is not `is_readable` may do anything with any parameter, and only lmfit can call it.
+    """
 
     def __init__(
         self, model: Model, parameters: Collection[str], variables: Collection[str]
@@ -128,7 +133,7 @@ class LmfitFunction:
         self.model = model
         self._arguments = list(parameters), list(variables)
         self._used: dict[str, None] = {}
-        self.is_built_in = True
+        self.is_built_in = self.is_readable = True
         self._evaluate = self._read(model)
         self.parameter_names = list(self._used)
         marks = {is_cumulative(leaf) for leaf in model.components}
@@ -147,21 +152,20 @@ class LmfitFunction:
         return LmfitFunction, (self.model, *self._arguments)
 
     def _read(self, model: Model) -> Evaluator:
-        kind = type(model)
-        if kind._residual is not Model._residual:
+        if not is_original(model, "_residual"):
             raise InputError(
-                f"model: {kind.__name__} overrides _residual, which cost= would silently replace. "
-                "Remove the override."
+                f"model: {type(model).__name__} overrides _residual, which cost= would silently "
+                "replace. Remove the override."
             )
-        if kind.eval is CompositeModel.eval:
+        if is_plain_composite(model):
             left, right, op = self._read(model.left), self._read(model.right), model.op
             self.is_built_in &= op in CompositeModel._known_ops
             return lambda *arguments: op(left(*arguments), right(*arguments))
-        if kind.eval is not Model.eval or kind.make_funcargs is not Model.make_funcargs:
-            return self._through_eval(model)
-        if isinstance(model, ExpressionModel):
-            return self._expression(model)
-        return self._leaf(model)
+        if not is_plain_leaf(model):
+            self.is_readable = self.is_built_in = False
+            self._used.update(dict.fromkeys(self._arguments[0]))
+            return _unreadable
+        return self._expression(model) if isinstance(model, ExpressionModel) else self._leaf(model)
 
     def _leaf(self, model: Model) -> Evaluator:
         parameters, variables = self._arguments
@@ -176,12 +180,12 @@ class LmfitFunction:
         if getattr(function, _CUMULATIVE, False):
             function = function.__wrapped__
         plain = stand_in(function)
-        self.is_built_in &= _is_lmfits(function)
+        self.is_built_in &= is_lmfits(function)
 
         def leaf(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
             arguments = template | {key: values[name] for key, name in slots}
             for key, name in inputs:
-                arguments[key] = _own_copy(given[name])
+                arguments[key] = own_copy(given[name])
             result = (traceable(function) if tracing else plain)(**arguments)
             return np.asarray(result) if isinstance(result, list | tuple) else result
 
@@ -192,30 +196,44 @@ class LmfitFunction:
         self._used.update(dict.fromkeys(name for name in self._arguments[0] if name in names))
 
         def expression(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
-            inputs = {name: _own_copy(value) for name, value in given.items()}
+            inputs = {name: own_copy(value) for name, value in given.items()}
             return evaluate(model.expr, {**values, **inputs}, model.asteval.symtable)
 
         return expression
 
-    def _through_eval(self, model: Model) -> Evaluator:
-        """Call a subclass's own ``eval``, which is slow but may do anything."""
-        names, self.is_built_in = self._arguments[0], False
-        self._used.update(dict.fromkeys(names))
 
-        def through_eval(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
-            params = Parameters()
-            params.add_many(*(Parameter(name, float(values[name])) for name in names))
-            return model.eval(params, **{name: _own_copy(value) for name, value in given.items()})
-
-        return through_eval
+def _unreadable(*arguments: Any) -> NoReturn:
+    raise NotImplementedError("only lmfit can call this model")
 
 
-def _is_lmfits(function: Any) -> bool:
-    """Go by where it was written, since a wrapper may carry the name of what it wraps."""
-    namespace = getattr(function, "__globals__", None)
-    return namespace is vars(lmfit.lineshapes) or namespace is vars(lmfit.models)
+def is_original(model: Model, name: str) -> bool:
+    """Return whether a method is lmfit's own: not replaced in a subclass, an instance or lmfit."""
+    method = getattr(model, name)
+    is_bound = getattr(method, "__self__", None) is model
+    return is_bound and getattr(method, "__globals__", None) is vars(lmfit.model)
 
 
-def _own_copy(value: Any) -> Any:
+def is_plain_composite(model: Model) -> bool:
+    return is_original(model, "eval") and model.eval.__func__ is CompositeModel.eval
+
+
+def is_plain_leaf(model: Model) -> bool:
+    """Return whether evaluating a component is one call of its function, or its expression."""
+    if not (is_original(model, "eval") and is_original(model, "make_funcargs")):
+        return False
+    if not isinstance(model, ExpressionModel):
+        return True
+    # A function of the init_script can read any parameter from the interpreter.
+    symbols = (model.asteval.symtable.get(name) for name in parse(model.expr)[1])
+    return is_lmfits(model.func) and not any(isinstance(s, Procedure) for s in symbols)
+
+
+def is_lmfits(function: Any) -> bool:
+    """Go by where it was written: a wrapper may carry another's name, and a pickle copies it."""
+    code = getattr(function, "__code__", None)
+    return code is not None and code.co_filename.replace("\\", "/").endswith(_LIBRARY)
+
+
+def own_copy(value: Any) -> Any:
     """Some functions, lmfit's lognormal among them, write to their x."""
     return value.copy() if isinstance(value, np.ndarray) else value

@@ -9,7 +9,8 @@ from typing import Any
 from lmfit import Model, Parameter, Parameters
 
 from poissonfit.common import InputError, unknown_name
-from poissonfit.prediction.parameters import ParameterTable, Setting, parse
+from poissonfit.prediction.expressions import parse
+from poissonfit.prediction.parameters import ParameterTable, Setting
 
 
 @functools.cache

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from lmfit import Parameter, Parameters
 
-from poissonfit.prediction.parameters import ParameterTable, parse
+from poissonfit.prediction.expressions import parse
+from poissonfit.prediction.parameters import ParameterTable
 
 _CONTAINERS = {list, set, dict}
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from poissonfit.common import Array, InputError
 from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
 
 MOST_TOYS = 100_000_000
 
@@ -29,7 +30,7 @@ class Simulator:
     ) -> None:
         self._seed = seed
         with np.errstate(all="ignore"):
-            accurate = objective.refined(truth)[0]
+            accurate = objective.refined(truth, FIRST_ROW)[0]
             self._draws = [
                 term.simulator(truth[place], fixed_total) for term, place in accurate.parts()
             ]

@@ -29,11 +29,12 @@ def _floats(dimensions: int, readonly: bool = True) -> Any:
     return types.Array(types.float64, dimensions, "C", readonly=readonly)
 
 
-def unsupported_operation(program: Program) -> str | None:
-    """Return the name of an operation that the kernel lacks, if the program needs one."""
+def unsupported_operation(program: Program, statistic: StatisticTrace, channels: int) -> str | None:
+    """Return the name of an operation that the kernel lacks, if the fit needs one."""
     graph = Graph()
     value = program.build(graph)
-    for node in ancestors([value, *differentiate(graph, value, program.size, 2)[0]]):
+    own = statistic.build(graph, [graph.leaf("array", k) for k in range(channels + 1)])
+    for node in ancestors([value, *differentiate(graph, value, program.size, 2)[0], *own]):
         if node.op == "tail_series" or (node.op in PRIMITIVES and not PRIMITIVES[node.op].kernel):
             return node.op
     return None

@@ -12,7 +12,7 @@ from poissonfit.common import Array, every, import_extra
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.fused import trace_statistic
 from poissonfit.objective.term import Expansion, Rows
-from poissonfit.prediction.prediction import Sampled
+from poissonfit.prediction.sampled import Sampled
 from poissonfit.statistics.criterion import Criterion
 
 _MOST_PARAMETERS = 40  # the code, and the time to compile it, grow as the square of their number
@@ -32,14 +32,16 @@ def obstacle(term: CountTerm) -> str | None:
         return f"the model cannot be traced: {prediction.why_untraced}"
     if prediction.sampling.node_weights is None:
         return "the model's points do not map one to one onto bins"
-    if trace_statistic(term.statistic, len(term.observed)) is None:
+    if (statistic := trace_statistic(term.statistic, len(term.observed))) is None:
         return "the statistic is not a built-in one"
     if not 0 < len(term.names) <= _MOST_PARAMETERS:
         return f"only models of 1 to {_MOST_PARAMETERS} free parameters are compiled"
     import_extra("numba", "numba")
     from poissonfit.compiled.kernel import unsupported_operation
 
-    missing = None if has_kernel(term) else unsupported_operation(prediction.trace.program)
+    if has_kernel(term):
+        return None
+    missing = unsupported_operation(prediction.trace.program, statistic, len(term.observed))
     return None if missing is None else f"the model needs the function {missing}"
 
 

@@ -5,9 +5,11 @@ from lmfit import Parameters
 
 from poissonfit.common import Array, warn
 from poissonfit.inference.messages import INACCURATE
-from poissonfit.objective.counts import CountTerm
-from poissonfit.objective.term import Term
+from poissonfit.objective.counts import WALL, CountTerm
+from poissonfit.objective.term import FIRST_ROW
 from poissonfit.problem.problem import Problem, refuse_systematics
+
+_RELEVANT = 100  # a point whose cost is further above the lowest is in no interval
 
 
 class LiveCost:
@@ -21,7 +23,7 @@ class LiveCost:
         self.term = problem.term(problem.needed())
         self.problem = problem
         self._direct_term: CountTerm | None = None
-        self._has_warned = False
+        self._has_warned, self._lowest = False, np.inf
 
     @property
     def ndata(self) -> float:
@@ -29,11 +31,11 @@ class LiveCost:
 
     def value(self, vector: Array) -> float:
         with np.errstate(all="ignore"):
-            return self._accurate(self.term, vector).host_cost(vector)
+            return self._evaluate(self.term, vector)[1]
 
     def gradient(self, vector: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._accurate(self.term, vector).host_gradient(vector)
+            return self._accurate(self.term, vector)[0].host_gradient(vector)
 
     def residual(self, params: Parameters) -> Array | float:
         """Take derived parameters as lmfit has computed them, since their rules may be others."""
@@ -44,18 +46,37 @@ class LiveCost:
             )
         vector = np.array([params[name].value for name in self._direct_term.names], dtype=float)
         with np.errstate(all="ignore"):
-            term = self._accurate(self._direct_term, vector)
-            return term.residual(vector) if term.is_sum_of_squares else term.host_cost(vector)
+            term, cost = self._evaluate(self._direct_term, vector)
+            return term.residual(vector) if term.is_sum_of_squares else cost
 
-    def _accurate(self, term: CountTerm, vector: Array) -> Term:
+    def _accurate(self, term: CountTerm, vector: Array) -> tuple[CountTerm, bool]:
+        """Return the term that is right at `vector`, and whether its integrals are."""
         refuse_systematics(self.problem, "iminuit and lmfit.minimize")
-        if term.prediction.is_stale(vector):  # a closure or a global has changed
-            self.set(self.problem)
-            term = self.problem.term(term.names, vector[:, None])
-        if not term.is_approximate:
-            return term
-        refined, inaccurate = term.refined(vector[:, None])
-        if inaccurate[0] and not self._has_warned:
+        if term.prediction.is_stale(vector):  # a global has changed, or the trace is wrong here
+            self._lowest = np.inf
+            term = self._keep(term, self.problem.term(term.names, vector[:, None]))
+        if term.data.axes is None and term.data.response is None:
+            return term, True
+        finer, inaccurate = term.integrated(vector[:, None], FIRST_ROW)
+        return finer, not inaccurate[0]
+
+    def _evaluate(self, term: CountTerm, vector: Array) -> tuple[CountTerm, float]:
+        """Return the cost. Any point that is the lowest so far may be the last, and is verified."""
+        finer, is_accurate = self._accurate(term, vector)
+        cost = finer.host_cost(vector)
+        if cost < self._lowest:
+            self._lowest = cost
+            if (other := finer.verified(vector[:, None])) is not finer:
+                self._lowest = np.inf
+                return self._evaluate(self._keep(term, other), vector)
+        if not (is_accurate or self._has_warned) and cost < min(self._lowest + _RELEVANT, WALL):
             self._has_warned = True
             warn(INACCURATE)
-        return refined
+        return finer, cost
+
+    def _keep(self, old: CountTerm, new: CountTerm) -> CountTerm:
+        if old.names == self.term.names:
+            self.term = new
+        if self._direct_term is not None and old.names == self._direct_term.names:
+            self._direct_term = new
+        return new

@@ -68,24 +68,17 @@ class Binned(Data):
     def events(self) -> None:
         return None
 
-    def strength(self, counts: Array) -> tuple[Any, Any]:
-        """Return each row's total, and how far its chi-square about a flat line exceeds chance."""
-        bins, total = counts.shape[1], np.add.reduce(counts, 1)
-        squares = (counts[:, None] @ counts[:, :, None])[:, 0, 0]
-        return total, squares * bins / total - total - (bins + math.sqrt(2 * bins))
-
     def label(self, position: int) -> str:
         """Name the bin at a position among those in use."""
         flat = position if self.used is None else int(self.used[position])
         return checks.bin_label(flat, self.counts.shape)
 
-    def noise(self, expected: Array, in_own_bins: bool) -> Array | float:
+    def inverse_information(self, expected: Array, in_own_bins: bool) -> Array | float:
+        """Return `noise` for a likelihood whose step curvature is the expected one."""
         counts, *extra = self.channels()
-        if not extra:
-            return np.abs(expected)
-        if not in_own_bins:
-            return np.nan
-        return 2 / self.likelihood.step_curvature(counts, expected, *extra)
+        return (
+            2 / self.likelihood.step_curvature(counts, expected, *extra) if in_own_bins else np.nan
+        )
 
     def why_no_goodness(self) -> None:
         return None
@@ -150,3 +143,10 @@ def likely_counts(means: Array, coarse: bool) -> Array:
     step = np.maximum(np.floor(root / 2), 1) if coarse else 1
     length = int(np.ceil(((high - low) / step).max())) + 1
     return np.asarray(low + step * np.arange(length).reshape(-1, *[1] * means.ndim))
+
+
+def poisson_strength(counts: Array) -> tuple[Any, Any]:
+    """Return `Data.strength` for counts with a Poisson spread, or a smaller one."""
+    bins, total = counts.shape[1], np.add.reduce(counts, 1)
+    squares = (counts[:, None] @ counts[:, :, None])[:, 0, 0]
+    return total, squares * bins / total - total - (bins + math.sqrt(2 * bins))

@@ -12,7 +12,14 @@ from scipy.special import gammaln, xlogy
 from poissonfit.common import Array, InputError
 from poissonfit.data import checks
 from poissonfit.data.base import Data, Draw, Outcomes
-from poissonfit.data.binned import Binned, Drawing, likely_counts, row_of, rows_of_counts
+from poissonfit.data.binned import (
+    Binned,
+    Drawing,
+    likely_counts,
+    poisson_strength,
+    row_of,
+    rows_of_counts,
+)
 from poissonfit.data.foreign import unpack
 from poissonfit.data.response import Convolution, checked_response
 from poissonfit.data.systematics import checked_systematics
@@ -168,6 +175,14 @@ class Counts(Binned):
         return counts / scale, np.exp(
             np.where(means > 1e8, -0.5 * (counts - means) ** 2 / means, exact)
         )
+
+    def strength(self, counts: Array) -> tuple[Any, Any]:
+        return poisson_strength(counts)
+
+    def noise(self, expected: Array, in_own_bins: bool) -> Array | float:
+        if self.variances is None:
+            return np.abs(expected)
+        return self.inverse_information(expected, in_own_bins)
 
     def drawing(self, channels: Sequence[Array]) -> Drawing:
         counts, *extra = channels

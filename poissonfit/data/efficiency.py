@@ -11,7 +11,7 @@ from scipy.stats import binom
 from poissonfit.common import Array, InputError
 from poissonfit.data import checks
 from poissonfit.data.base import Data, Draw, Outcomes
-from poissonfit.data.binned import Binned, Drawing, likely_counts
+from poissonfit.data.binned import Binned, Drawing, likely_counts, poisson_strength
 from poissonfit.data.measurement import Fact, Measurement
 from poissonfit.statistics.binomial import Binomial
 from poissonfit.statistics.criterion import Criterion
@@ -95,6 +95,12 @@ class Trials(Binned):
         rarer = likely_counts(trials * np.minimum(expected, 1 - expected), coarse)
         passed = np.where(expected > 0.5, trials - rarer, rarer)
         return np.clip(passed, 0, trials), binom.pmf(passed, trials, expected)
+
+    def strength(self, counts: Array) -> tuple[Any, Any]:
+        return poisson_strength(counts)
+
+    def noise(self, expected: Array, in_own_bins: bool) -> Array | float:
+        return self.inverse_information(expected, in_own_bins)
 
     def drawing(self, channels: Sequence[Array]) -> Drawing:
         """Return Clopper-Pearson intervals."""

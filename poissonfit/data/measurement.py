@@ -27,15 +27,20 @@ class Fact(Generic[_T]):
     def __get__(self, measurement: Measurement | None, owner: type | None = None) -> _T:
         if measurement is None:
             return cast(_T, self)
-        return self._shown(getattr(measurement._data, self._name))
+        if "_checked" not in vars(measurement):  # a subclass, before it calls our constructor
+            return cast(_T, vars(measurement)[self._name])
+        return self._shown(getattr(measurement._checked, self._name))
 
     def __set__(self, measurement: Measurement, value: _T) -> None:
-        data = measurement._data
+        if "_checked" not in vars(measurement):
+            vars(measurement)[self._name] = value
+            return
+        data = measurement._checked
         if self._name not in (arguments := data.arguments()):
             raise InputError(f"{self._name}: pf.{data.kind} does not take it. Make new data.")
         arguments[self._name] = value
-        measurement._data = data_of(KINDS[data.kind](**arguments))
-        measurement._data.axis_labels = data.axis_labels
+        measurement._checked = data_of(KINDS[data.kind](**arguments))
+        measurement._checked.axis_labels = data.axis_labels
 
 
 class Measurement:
@@ -52,7 +57,7 @@ class Measurement:
     discrete = Fact[bool]()
 
     def __init__(self, data: Data) -> None:
-        self._data = data
+        self._checked = data
 
     def __init_subclass__(cls, kind: type[Data] | None = None) -> None:
         if kind is not None:
@@ -60,10 +65,10 @@ class Measurement:
 
     def __repr__(self) -> str:
         """Summarise the data."""
-        return repr(self._data)
+        return repr(self._checked).replace(self._checked.kind, type(self).__name__, 1)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_data" not in state:  # inside a function in a format 1 file, with plain attributes
+        if "_checked" not in state:  # inside a function in a format 1 file, with plain attributes
             public = next(kind for kind in KINDS.values() if isinstance(self, kind))
             state = state | {"edges": state.get("_axes")}
             given = {n: state[n] for n in inspect.signature(public).parameters if n in state}
@@ -73,4 +78,4 @@ class Measurement:
 
 
 def data_of(measurement: Measurement) -> Data:
-    return measurement._data
+    return measurement._checked

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from poissonfit.common import Array, InputError, warn
 from poissonfit.data import checks
 from poissonfit.data.base import Data, Draw
-from poissonfit.data.binned import Binned, Drawing, rows_of_counts
+from poissonfit.data.binned import Binned, Drawing, poisson_strength, rows_of_counts
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import CountsLike
 from poissonfit.data.histogram import Histogram, histogram_of
@@ -114,6 +114,12 @@ class SourceAndBackground(Binned):
 
     def counts_per_unit(self) -> float:
         return 1.0
+
+    def strength(self, counts: Array) -> tuple[Any, Any]:
+        return poisson_strength(counts)
+
+    def noise(self, expected: Array, in_own_bins: bool) -> Array | float:
+        return self.inverse_information(expected, in_own_bins)
 
     def drawing(self, channels: Sequence[Array]) -> Drawing:
         on, off, ratio = channels

@@ -15,7 +15,7 @@ from poissonfit.adapters.model_reader import cumulative, is_cumulative
 from poissonfit.common import InputError
 from poissonfit.files.layout import fields
 from poissonfit.files.values import Decoder, encode, encode_symbols
-from poissonfit.prediction.parameters import parse
+from poissonfit.prediction.expressions import parse
 
 _OPERATORS = {
     op.__name__: op for op in (operator.add, operator.sub, operator.mul, operator.truediv)

@@ -1,12 +1,9 @@
 """Values as JSON, and back without running code from the file."""
 
 import base64
-import io
-import sys
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import dill
 import numpy as np
 import scipy.sparse
 
@@ -14,6 +11,8 @@ from poissonfit.adapters.parameter_reader import standard_symbols
 from poissonfit.common import InputError, no_fit_warnings
 from poissonfit.data.kinds import described_object, made_object
 from poissonfit.files.expressions import check_expression
+from poissonfit.files.stored_code import stored_code
+from poissonfit.pickling import by_value
 
 
 def encode(value: Any, name: str) -> Any:
@@ -39,7 +38,7 @@ def encode(value: Any, name: str) -> Any:
             "shape": value.shape,
         }
     try:
-        payload = base64.b64encode(dill.dumps(value, recurse=True)).decode()
+        payload = base64.b64encode(by_value(value)).decode()
     except Exception:  # it can still be supplied by name
         payload = None
     return {"code": name, "dill": payload}
@@ -49,22 +48,6 @@ def encode_symbols(symbols: Mapping[str, Any]) -> dict[str, Any]:
     """Describe the names in expressions that are not lmfit's own."""
     standard = standard_symbols()
     return {name: encode(v, name) for name, v in symbols.items() if v is not standard.get(name)}
-
-
-class _Unpickler(dill.Unpickler):  # type: ignore[misc]
-    """Finds our public names in stored code, in whichever module an earlier release had them."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        package = sys.modules["poissonfit"]
-        if module.partition(".")[0] == package.__name__ and name in package.__all__:
-            return getattr(package, name)
-        try:
-            return super().find_class(module, name)
-        except (ImportError, AttributeError) as error:
-            raise InputError(
-                f"funcdefs: the stored code needs {module}.{name}, which is not installed or "
-                "belongs to another release. Pass your own functions in funcdefs."
-            ) from error
 
 
 class Decoder:
@@ -98,7 +81,7 @@ class Decoder:
         if name in self.funcdefs:
             return self.funcdefs[name]
         if self._trusted and entry["dill"] is not None:
-            return _Unpickler(io.BytesIO(base64.b64decode(entry["dill"]))).load()
+            return stored_code(base64.b64decode(entry["dill"]))
         raise InputError(
             f"funcdefs: the saved fit uses {name!r}, which is not built in. Pass "
             f"funcdefs={{{name!r}: ...}}, or trusted=True to run the code stored in the file."

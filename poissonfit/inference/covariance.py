@@ -28,6 +28,7 @@ _PROBE = 0.02  # the rise in cost at which such a direction is put to the test
 _HELD_SHARE = 1e-2  # a parameter that keeps less of its variance along an edge is at a limit
 _LEVEL = 1e-3 * _PROBE  # a rise this small at the probe means that the cost has levelled off
 _INVOLVED = 1e-4  # a parameter with this share in an undetermined direction is undetermined
+_RESTING = 1e-4  # slope² over curvature, below which the cost does not press on a bound
 _SAME_EDGE = 1e-8  # a relative singular value at which two bins block the same direction
 
 # What is lost in rounding.
@@ -63,7 +64,7 @@ class Estimate(Minimum):
         return errors
 
 
-def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
+def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool = True) -> Estimate:
     """Add the covariance to converged fits, and withdraw the status of false minima."""
     values, hessian = minimum.values, minimum.hessian
     size, fits = values.shape
@@ -75,6 +76,7 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
         # On a bound with neither slope nor upward curvature, the bound holds nothing.
         pressed = (curvature > 0) | (minimum.gradient**2 > _NO_SLOPE * np.abs(curvature))
         free = ~(at_limit & pressed)
+        free |= _redundant(objective, minimum, rows, free)
         hessian = restricted(hessian, free)
     inverse, regular = np.zeros(hessian.shape), np.ones(fits, dtype=bool)
     if size:
@@ -92,7 +94,7 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
         _look_closer(
             objective, result, rows, closer, np.ones_like(at_limit) if free is None else free
         )
-    if some(slow := minimum.evaluations >= USUAL_STEPS):
+    if probe and some(slow := minimum.evaluations >= USUAL_STEPS):
         _test_for_runaways(objective, result, rows, slow & (result.status == Status.CONVERGED))
     if free is not None:
         _test_bounds(objective, result, rows, ~free & converged & minimum.doubtful)
@@ -105,6 +107,28 @@ def verify(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
     if not every(found := have_minima(result.status)):
         result.covariance[:, :, ~found] = np.nan
     return result
+
+
+def _redundant(objective: Objective, minimum: Minimum, rows: Array, free: Array) -> Array:
+    """Return the parameters that lie on a bound only because others can do all that they do."""
+    resting = (
+        ~free & (minimum.gradient**2 < _RESTING * diagonal(minimum.hessian)) & minimum.converged
+    )
+    if len(columns := np.flatnonzero(resting.any(axis=0))):
+        first_order = objective.expand(
+            minimum.values[:, columns], rows[columns], columns < 0
+        ).hessian
+        own = resting[:, columns] & (diagonal(first_order) > 0)
+        moving, unit = free[:, columns] | own, identity(len(free)).repeat(len(columns), axis=2)
+        for matrix, most in (
+            (first_order, _MOST_INFLATION),
+            (minimum.hessian[:, :, columns], _CORRELATED),
+        ):
+            matrix = restricted(matrix, moving)
+            inverse, definite = cholesky_solve(matrix, unit)
+            own &= ~definite | (diagonal(inverse * matrix) > most)
+        resting[:, columns] = own
+    return np.asarray(resting)
 
 
 def _test_for_runaways(

@@ -8,6 +8,7 @@ import numpy as np
 
 from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate, verify
+from poissonfit.inference.roughness import smooth_errors
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.kinks import settle_on_kink, spiky
 from poissonfit.solvers.levenberg_marquardt import Options
@@ -57,13 +58,13 @@ def estimate(
         inaccurate = np.zeros(len(rows), dtype=bool)
         if not (objective.is_approximate and some(valid)):
             break
-        finer, inaccurate[valid] = objective.refined(result.values[:, valid])
+        finer, inaccurate[valid] = objective.refined(result.values[:, valid], rows[valid])
         if finer is objective or result.status[0] == Status.ABORTED:
             break
         objective, spent = finer, result.evaluations
         result = _verified(objective, solver(objective, result.values, rows, options), rows)
         result.evaluations += spent
-    return Fitted(result, objective, inaccurate)
+    return Fitted(result, smooth_errors(objective, result, rows), inaccurate)
 
 
 def _verified(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:

@@ -78,7 +78,7 @@ def profile_ends(
         ends = _search(objective, estimate, rows, names, which, fit, sigma, direction)
         finite = np.isfinite(ends.end) & ~ends.at_limit
         finer = (
-            objective.refined(ends.values[:, finite])[0]
+            objective.refined(ends.values[:, finite], rows[fit[finite]])[0]
             if objective.is_approximate and finite.any()
             else objective
         )

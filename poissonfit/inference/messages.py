@@ -10,12 +10,14 @@ from poissonfit.solvers.minimum import Status
 
 INACCURATE = (
     "The model could not be integrated over every bin to 1e-6. It may have a step, a singularity "
-    "or noise inside a bin. Use narrower bins, or give its integral with pf.cumulative."
+    "or noise inside a bin. Use narrower bins, or give its integral with pf.cumulative. If it is "
+    "cumulative already, it rounds to a constant across a bin with counts: give the density, or "
+    "add a background."
 )
 
 SUCCEEDED = "Fit succeeded."
 _KINKED = (
-    " The cost is not smooth at the minimum, so standard errors rest on first derivatives alone; "
+    " The cost is not smooth at the minimum, so standard errors rest on its mean curvature; "
     "quote intervals() instead."
 )
 _LOCAL = (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from poissonfit.common import Array, InputError, every, some
 from poissonfit.data.base import Data, Draw
 from poissonfit.objective.fused import per_bin_terms
 from poissonfit.objective.term import FIRST_ROW, Expansion, Rows, Term
-from poissonfit.prediction.choose import refined
+from poissonfit.prediction.choose import refined, verified
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.tracing.derivatives import Derivatives
@@ -31,7 +31,7 @@ class CountTerm(Term):
         self.observed: Sequence[Array] = [array[None] for array in data.observed()]
         self.names = prediction.curve.names
         self.ndata = data.ndata
-        self.is_approximate = data.axes is not None
+        self.is_approximate = data.axes is not None or prediction.curve.needs_checks
 
     @property
     def has_likelihood_scale(self) -> bool:
@@ -73,10 +73,22 @@ class CountTerm(Term):
     def for_rows(self, rows: Rows) -> Term:
         return self.replace(observed=self.observed_in(rows))
 
-    def refined(self, values: Array) -> tuple[Term, Array]:
+    def refined(self, values: Array, rows: Rows) -> tuple[Term, Array]:
+        return self.verified(values).integrated(values, rows)
+
+    def verified(self, values: Array) -> Self:
+        """Return the term with a prediction that the user's own model bears out at `values`."""
+        return self.with_prediction(verified(self.prediction, self.data, values))
+
+    def integrated(self, values: Array, rows: Rows) -> tuple[Self, Array]:
+        """Return the term with accurate integrals, and the fits for which it has none."""
         prediction, inaccurate = refined(self.prediction, values)
-        unchanged = prediction is self.prediction
-        return self if unchanged else self.replace(prediction=prediction), inaccurate
+        if (lost := prediction.unresolved(values)) is not None:
+            inaccurate = inaccurate | (lost & (self.observed_in(rows)[0] > 0)).any(axis=1)
+        return self.with_prediction(prediction), inaccurate
+
+    def with_prediction(self, prediction: Prediction) -> Self:
+        return self if prediction is self.prediction else self.replace(prediction=prediction)
 
     def observed_in(self, rows: Rows) -> list[Array]:
         return [array if len(array) == 1 else array[rows] for array in self.observed]

@@ -98,9 +98,11 @@ class Objective:
             total[place[:, None], place] += term.gradient_variance(values[place], rows)
         return total
 
-    def refined(self, values: Array) -> tuple[Objective, Array]:
-        """Return an objective that is accurate at `values`, and the fits for which none is."""
-        terms, flags = zip(*(t.refined(values[place]) for t, place in self.parts()), strict=True)
+    def refined(self, values: Array, rows: Rows) -> tuple[Objective, Array]:
+        """Return an objective that is verified at `values`, and the fits where it is inaccurate."""
+        terms, flags = zip(
+            *(t.refined(values[place], rows) for t, place in self.parts()), strict=True
+        )
         same = all(new is old for new, old in zip(terms, self.terms, strict=True))
         return self if same else self.with_terms(terms), np.logical_or.reduce(flags)
 

@@ -119,7 +119,7 @@ class Term(ABC):
         vars(other).update(changes)
         return other
 
-    def refined(self, values: Array) -> tuple[Term, Array]:
+    def refined(self, values: Array, rows: Rows) -> tuple[Term, Array]:
         """Return this term made accurate at `values`, and the fits for which it still is not."""
         return self, np.zeros(values.shape[1], dtype=bool)
 

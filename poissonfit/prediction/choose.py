@@ -2,14 +2,19 @@
 
 import dataclasses
 
+import numpy as np
+
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import Convolved, Folded
 from poissonfit.prediction.integration import Integrated
-from poissonfit.prediction.prediction import Prediction, Sampled
+from poissonfit.prediction.prediction import Prediction
+from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.sampling import Bins, EdgeDifferences, Quadrature, Sampling, gauss_rule
 from poissonfit.prediction.unbinned import EventsAndCells
+
+_SAMPLED = 4  # fits of a block, beside the extreme ones; a call takes longer than a compiled fit
 
 
 def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False) -> Prediction:
@@ -62,3 +67,30 @@ def refined(prediction: Prediction, values: Array) -> tuple[Prediction, Array]:
         if finer is None:
             return prediction, inaccurate
         prediction = finer
+
+
+def verified(prediction: Prediction, data: Data, values: Array) -> Prediction:
+    """Return a prediction that the user's own model bears out at `values`: this one, if it does.
+
+    Otherwise the function is called in place of its trace, or at last left to lmfit altogether.
+    """
+    if not prediction.curve.needs_checks:
+        return prediction
+    columns = _telling(values)
+    while True:
+        parts = [(part, part.curve.as_written()) for part in prediction.samples()]
+        wrong = (v for v in columns if not all(p.is_right_at(v, judge) for p, judge in parts))
+        if (vector := next(wrong, None)) is None:
+            return prediction
+        curve, is_traced = prediction.curve, any(part.trace for part, _ in parts)
+        prediction = predict(
+            curve.untraced() if is_traced else curve.as_written(), data, vector[:, None]
+        )
+
+
+def _telling(values: Array) -> Array:
+    """Return a few of many fits, as rows: those with an extreme of any parameter, and a sample."""
+    if (fits := values.shape[1]) > 2 * (len(values) + _SAMPLED):
+        sample = np.linspace(0, fits - 1, _SAMPLED).astype(int)
+        values = values[:, np.unique(np.concatenate([values.argmin(1), values.argmax(1), sample]))]
+    return values.T.copy()

@@ -1,5 +1,8 @@
 """A model tied to its parameters and independent variables."""
 
+from __future__ import annotations
+
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -28,7 +31,9 @@ class Curve:
     """The model as a function of the vector of parameters `names`.
 
     `given` holds the independent variables that the user passed. `axis_names` are those that
-    take a histogram's coordinates; a single name takes all of them, stacked.
+    take a histogram's coordinates; a single name takes all of them, stacked. `judge` is
+    the same model by the slow route that the user would take, against which `function` and its
+    trace are checked.
     """
 
     function: ModelFunction
@@ -36,6 +41,8 @@ class Curve:
     names: list[str]
     given: dict[str, Any]
     axis_names: list[str]
+    judge: ModelFunction | None = None
+    why_untraced: str | None = None
     _needed: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -44,6 +51,21 @@ class Curve:
     @property
     def uses_expressions(self) -> bool:
         return any(name in self._needed for name in self.table.derived)
+
+    @property
+    def needs_checks(self) -> bool:
+        """Whether any of it is the user's own code. The library's is checked by our tests."""
+        return not self.function.is_built_in or self.uses_expressions
+
+    def untraced(self) -> Curve:
+        return dataclasses.replace(self, why_untraced="its trace disagreed with the function")
+
+    def as_written(self) -> Curve:
+        """Return the curve of the judge itself."""
+        why = "only its own eval gives its values"
+        return dataclasses.replace(
+            self, function=self.judge or self.function, judge=None, why_untraced=why
+        )
 
     def __call__(
         self, vector: Sequence[Any] | Array, variables: Mapping[str, Any], tracing: bool = False

@@ -13,6 +13,7 @@ from poissonfit.common import Array
 from poissonfit.data.response import Convolution
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.quantities import quantity_prediction
+from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.sampling import Bins
 from poissonfit.tracing.derivatives import Derivatives, Pairs
 
@@ -24,11 +25,15 @@ class _Downstream(Prediction):
         super().__init__(inner.curve, max(inner.points, bins.count))
         self._inner, self._bins, self.trace = inner, bins, inner.trace
 
+    def samples(self) -> list[Sampled]:
+        return self._inner.samples()
+
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
         inaccurate, finer = self._inner.refine(values)
         if finer is None:
             return inaccurate, None
         other = copy.copy(self)
+        vars(other).pop("differences", None)  # they call this one
         _Downstream.__init__(other, finer, self._bins)
         return inaccurate, other
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from poissonfit.common import Array, InputError
 from poissonfit.prediction.curve import Curve
-from poissonfit.prediction.prediction import Prediction, Sampled
+from poissonfit.prediction.prediction import Prediction
+from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.sampling import Bins, Quadrature, checking_rule, gauss_rule, place
 
 ACCURACY = 1e-6
@@ -53,7 +54,7 @@ class Integrated(Sampled):
             )
         super().__init__(curve, Quadrature(curve, bins, gauss_rule(order)), start)
         if self.trace is None or order == _ORDERS[0]:
-            self._require_pointwise()
+            self.require_pointwise_near(start[:, 0])
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
         width = max(1, 100_000 // self.points)
@@ -73,7 +74,7 @@ class Integrated(Sampled):
         for order in _ORDERS:
             if order > self._order and self._bins.count * order**self._dimensions <= _MOST_POINTS:
                 return Integrated(self.curve, self._bins, self.start, order)
-        return Adaptive(self.curve, self._bins) if self._dimensions == 1 else None
+        return Adaptive(self.curve, self._bins, self.start) if self._dimensions == 1 else None
 
     def _inaccurate(self, values: Array) -> Array:
         density = self.at_points(values)
@@ -112,24 +113,6 @@ class Integrated(Sampled):
         )
         return Quadrature(self.curve, self._bins, rule)
 
-    def _require_pointwise(self) -> None:
-        """Refuse a model, such as a convolution, whose value at one x depends on the others."""
-        vector, count = self.start[:, 0], self.points
-        some = np.random.default_rng(0).permutation(count)[: max(2, min(count // 2, 500))]
-        some = np.roll(np.sort(some), 1) if count < 6 else some  # few points may stay in order
-        variables = {
-            name: value[..., some] if np.shape(value)[-1:] == (count,) else value
-            for name, value in self.sampling.variables.items()
-        }
-        together = self.call_at_points(vector)[some]
-        size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
-        if (np.abs(self.curve.flat(vector, variables, some.shape) - together) > 1e-5 * size).any():
-            raise InputError(
-                "model: its value at one point depends on the other points, as in a convolution "
-                "or a normalisation by the sum, so it cannot be integrated over bins. Pass the "
-                "counts with x= set to the bin centres."
-            )
-
 
 class Adaptive(Prediction):
     """Subdivides the bins anew at every call: for steps, kinks and very narrow lines."""
@@ -139,9 +122,13 @@ class Adaptive(Prediction):
     _PARTS = 4
     _MOST_LEVELS = 40
 
-    def __init__(self, curve: Curve, bins: Bins) -> None:
+    def __init__(self, curve: Curve, bins: Bins, start: Array) -> None:
         super().__init__(curve, bins.count * (2 * self._ORDER + 1))
         self._bins = bins
+        self._sample = Sampled(curve, Quadrature(curve, bins, gauss_rule(3)), start, trace=False)
+
+    def samples(self) -> list[Sampled]:
+        return [self._sample]
 
     def call(self, vector: Array) -> Array:
         return self._bins.exposed(self._integrate(vector)[0])

@@ -1,7 +1,5 @@
 """A plain snapshot of a fit's parameters, with their expressions compiled."""
 
-import ast
-import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from poissonfit.common import Array, InputError
-from poissonfit.tracing.stand_ins import stand_in
+from poissonfit.prediction.expressions import evaluate, is_elementwise, parse
+from poissonfit.tracing.stand_ins import in_expression, stand_in
 
 
 class Setting(NamedTuple):
@@ -22,29 +21,6 @@ class Setting(NamedTuple):
     expr: str | None = None
     brute_step: float | None = None
     user_data: Any = None
-
-
-@functools.lru_cache(maxsize=4096)
-def parse(expression: str) -> tuple[Any, frozenset[str]]:
-    """Return the code of an expression, and the names in it."""
-    try:
-        tree = ast.parse(expression.strip(), mode="eval")
-    except SyntaxError as error:
-        raise InputError(f"params: {expression!r} is not an expression. Correct it.") from error
-    names = frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
-    return compile(tree, "<expression>", "eval"), names
-
-
-def evaluate(expression: str, values: Mapping[str, Any], symbols: Mapping[str, Any]) -> Any:
-    """Evaluate an expression on numbers, arrays or tracers."""
-    code, names = parse(expression)
-    namespace = {
-        name: values[name] if name in values else stand_in(symbols[name])
-        for name in names
-        if name in values or name in symbols
-    }
-    namespace["__builtins__"] = {}
-    return eval(code, namespace)
 
 
 class ParameterTable:
@@ -127,7 +103,7 @@ class ParameterTable:
             if setting.expr is None:
                 values[name] = np.float64(setting.value)
                 continue
-            value = evaluate(setting.expr, values, self.symbols)
+            value = self._evaluate(setting.expr, values)
             # lmfit clips a derived parameter to its bounds.
             value = value if setting.min == -math.inf else np.maximum(value, setting.min)
             values[name] = value if setting.max == math.inf else np.minimum(value, setting.max)
@@ -135,14 +111,25 @@ class ParameterTable:
 
     def compute(self, wanted: Sequence[str], names: Sequence[str], values: Array) -> Array:
         """Return the `wanted` parameters, a row each, for columns of `values` of `names`."""
-        ordered = self.needed_for(wanted)
+        resolved = self.resolve(dict(zip(names, values, strict=True)), self.needed_for(wanted))
         result = np.empty((len(wanted), values.shape[1]))
-        try:
-            resolved = self.resolve(dict(zip(names, values, strict=True)), ordered)
-            for row, name in enumerate(wanted):
-                result[row] = resolved[name]
-        except (TypeError, ValueError):  # an expression that takes only single numbers
-            for column, point in enumerate(values.T):
-                resolved = self.resolve(dict(zip(names, point, strict=True)), ordered)
-                result[:, column] = [resolved[name] for name in wanted]
+        for row, name in enumerate(wanted):
+            result[row] = resolved[name]
         return result
+
+    def _evaluate(self, expression: str, values: Mapping[str, Any]) -> Any:
+        """An expression is written for single numbers. Most mean the same for arrays of them."""
+        rows = {n: values[n] for n in parse(expression)[1] if type(values.get(n)) is np.ndarray}
+        if not rows or is_elementwise(expression, self.symbols):
+            return evaluate(expression, values, self.symbols, in_expression if rows else stand_in)
+        each = (dict(zip(rows, point, strict=True)) for point in zip(*rows.values(), strict=True))
+        return np.array([self._one(expression, {**values, **own}) for own in each])
+
+    def _one(self, expression: str, values: Mapping[str, Any]) -> float:
+        try:
+            return float(evaluate(expression, values, self.symbols))
+        except (
+            ArithmeticError,
+            ValueError,
+        ):  # such as the NaN of a failed fit, made a whole number
+            return math.nan

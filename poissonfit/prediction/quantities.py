@@ -5,7 +5,8 @@ from typing import Any
 
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.parameters import ParameterTable
-from poissonfit.prediction.prediction import Prediction, Sampled
+from poissonfit.prediction.prediction import Prediction
+from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.sampling import Bins, Sampling
 
 _ONE_BIN = Bins((1,))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.polynomial import legendre
 
 from poissonfit.common import Array
 from poissonfit.prediction.curve import Curve
+
+_FEW_DIGITS = 3e-14  # a difference below this share of its terms is good to less than 1 %
 
 
 class Bins:
@@ -50,6 +53,9 @@ class Sampling:
     `keep` matter (None for all); `points` is their number, and `to_bins` maps them to the bins.
     """
 
+    may_mix_points = True  # they are the user's own, so a model may convolve or normalise them
+    position: Array  # where they may not: each one's first coordinate
+
     def __init__(self, curve: Curve, bins: Bins) -> None:
         self.bins = bins
         self.variables: dict[str, Any] = curve.given
@@ -57,6 +63,10 @@ class Sampling:
 
     def to_bins(self, values: Array) -> Array:
         return self.bins.exposed(values)
+
+    def unresolved(self, at_points: Callable[[], Array]) -> Array | None:
+        """Return the bins whose expectation is lost in rounding, if any can be."""
+        return None
 
     @property
     def is_weighted(self) -> bool:
@@ -99,6 +109,8 @@ def place(nodes: Array, lower: Array, upper: Array) -> Array:
 class Quadrature(Sampling):
     """The integral of a density over each bin, by one product rule in all of them."""
 
+    may_mix_points = False
+
     def __init__(self, curve: Curve, bins: Bins, rule: tuple[Array, Array]) -> None:
         nodes, weights = rule
         lower, upper = bins.corners
@@ -109,7 +121,7 @@ class Quadrature(Sampling):
         self.bins = bins
         self._weights = weights[grid].prod(axis=0)
         self._volumes = bins.exposed((upper - lower).prod(axis=0))
-        self.points, self.keep = coordinates[0].size, None
+        self.points, self.keep, self.position = coordinates[0].size, None, coordinates[0]
         self.shape = (self.points,)
         owners = np.tile(bins.numbers, len(self._weights)) if curve.given else None
         self.variables = curve.variables_at(coordinates, owners, bins.shape)
@@ -153,6 +165,13 @@ class EdgeDifferences(Sampling):
         rounding = 2e-15 * np.abs(values).max(axis=-1, keepdims=True)
         differences[(differences < 0) & (differences > -rounding)] = 0.0
         return self.bins.exposed(self.bins.select(differences))
+
+    def unresolved(self, at_points: Callable[[], Array]) -> Array:
+        values = at_points()
+        corner = (slice(None), *[slice(1, None)] * len(self._grid))
+        level = np.abs(values).reshape(-1, *self._grid)[corner].reshape(len(values), -1)
+        rounding = _FEW_DIGITS * self.bins.exposed(self.bins.select(level))
+        return np.asarray(np.abs(self.to_bins(values)) < rounding)
 
     @property
     def is_weighted(self) -> bool:

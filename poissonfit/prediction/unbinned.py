@@ -6,6 +6,7 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.prediction.prediction import Prediction
+from poissonfit.prediction.sampled import Sampled
 from poissonfit.tracing.derivatives import Derivatives, Pairs
 
 
@@ -17,6 +18,9 @@ class EventsAndCells(Prediction):
         self._parts = [cells] if events is None else [events, cells]
         super().__init__(cells.curve, sum(part.points for part in self._parts))
         self.trace = cells.trace and self._parts[0].trace
+
+    def samples(self) -> list[Sampled]:
+        return [sample for part in self._parts for sample in part.samples()]
 
     def call(self, vector: Array) -> Array:
         return np.concatenate([part.call(vector) for part in self._parts])

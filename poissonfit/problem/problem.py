@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from lmfit import Model
 
+from poissonfit.adapters.as_written import AsWritten
 from poissonfit.adapters.model_reader import LmfitFunction
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
@@ -58,14 +59,16 @@ class Problem:
     def _bound(self, function: ModelFunction) -> ModelFunction:
         return function if self.aliases is None else Renamed(function, self.aliases)
 
-    def function(self) -> ModelFunction:
+    def function(self) -> LmfitFunction:
         variables = [*self.variables, *self.axis_names]
-        return self._bound(
-            LmfitFunction(self.model, self.aliases or self.table.settings, variables)
-        )
+        return LmfitFunction(self.model, self.aliases or self.table.settings, variables)
 
     def curve(self, names: list[str]) -> Curve:
-        return Curve(self.function(), self.table, names, self.variables, self.axis_names)
+        read = self.function()
+        function = self._bound(read)
+        judge = AsWritten(self.model, function, self.table, names, self.aliases)
+        curve = Curve(function, self.table, names, self.variables, self.axis_names, judge)
+        return curve if read.is_readable else curve.as_written()
 
     def named_data(self) -> Data:
         """Return the data, with the parameters that they add under the table's names."""
@@ -73,7 +76,10 @@ class Problem:
 
     def inputs(self) -> list[str]:
         """Return the parameters that the model and the response take."""
-        return [*self.function().parameter_names, *self.named_data().added_parameters()]
+        return [
+            *self._bound(self.function()).parameter_names,
+            *self.named_data().added_parameters(),
+        ]
 
     def needed(self) -> list[str]:
         """Return the parameters that the cost depends on and that are not derived."""
@@ -85,14 +91,13 @@ class Problem:
         start = self.table.start(names) if start is None else start
         variance = template_variance(self.model, self.data, self.statistic)
         with np.errstate(all="ignore"):
-            prediction = predict(self.curve(names), self.named_data(), start)
+            data = self.named_data()
+            prediction = predict(self.curve(names), data, start)
             if variance is None:
-                return CountTerm(self.data, self.statistic, prediction)
+                return CountTerm(data, self.statistic, prediction)
             curve = Curve(self._bound(variance), self.table, names, {}, [])
             bins = Bins(self.data.counts.shape, used=self.data.used)
-            return TemplateTerm(
-                self.data, self.statistic, prediction, predict_in(curve, bins, start)
-            )
+            return TemplateTerm(data, self.statistic, prediction, predict_in(curve, bins, start))
 
     def free_term(self, table: ParameterTable, values: Mapping[str, float]) -> CountTerm:
         """Return the cost of its free parameters, accurate at `values` or else at the start."""

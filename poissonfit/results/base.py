@@ -14,7 +14,7 @@ from lmfit.minimizer import MinimizerResult
 from numpy.typing import ArrayLike
 
 from poissonfit.adapters import posterior
-from poissonfit.adapters.lmfit_result import confidence_function, with_unit_noise
+from poissonfit.adapters.lmfit_result import shown_to
 from poissonfit.batch.workers import Resources
 from poissonfit.common import Array, InputError, checks_keywords, unknown_name
 from poissonfit.display import report
@@ -70,10 +70,17 @@ class Shown(Generic[_T]):
         self._name = name
 
     def __get__(self, result: Result | None, owner: type | None = None) -> _T:
-        return cast(_T, self if result is None else getattr(result._solution, self._name))
+        if result is None:
+            return cast(_T, self)
+        if not (self._name in vars(own := result._solution) or hasattr(type(own), self._name)):
+            raise AttributeError(f"this {type(result).__name__} has no {self._name!r} yet")
+        return cast(_T, getattr(own, self._name))
 
     def __set__(self, result: Result, value: _T) -> None:
         setattr(result._solution, self._name, value)
+
+    def __delete__(self, result: Result) -> None:
+        vars(result._solution).pop(self._name, None)
 
 
 class _Statistic(Shown[_T]):
@@ -81,12 +88,12 @@ class _Statistic(Shown[_T]):
 
     def __get__(self, result: Result | None, owner: type | None = None) -> _T:
         value = super().__get__(result, owner)
-        if result is None or (function := confidence_function(sys._getframe(1))) is None:
+        if result is None:
             return value
         own = result._solution
+        if (shown := shown_to(sys._getframe(1), own.chisqr, own.ndata, own.nvarys)) is None:
+            return value
         require_likelihood(own.objective)
-        best = own.chisqr if own.parent_cost is None else own.parent_cost
-        shown = with_unit_noise(function, own.chisqr, best, own.ndata, own.nvarys)
         return cast(_T, shown.get(self._name, value))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn, cast
 
@@ -10,10 +11,11 @@ import numpy as np
 from lmfit import Model, Parameters
 from lmfit.model import ModelResult
 
-from poissonfit.adapters.lmfit_result import LmfitResult
+from poissonfit.adapters.lmfit_result import LmfitResult, check_prob_func
 from poissonfit.common import Array, InputError, no_fit_warnings
 from poissonfit.data.kinds import DataLike
 from poissonfit.display import plots
+from poissonfit.inference.intervals import require_likelihood
 from poissonfit.problem import evaluation
 from poissonfit.problem.problem import Problem
 from poissonfit.results.base import Result, Shown, replace_solution, solution_of
@@ -149,6 +151,8 @@ class FitResult(Result, LmfitResult):
 
     def prepare_fit(self, params: Parameters | None = None) -> FitResult:
         """Set the parameters for the next `minimize`, as lmfit's confidence functions do."""
+        if check_prob_func(sys._getframe(1)):
+            require_likelihood(_own(self).objective)
         _own(self).prepared = params
         return self
 
@@ -172,9 +176,7 @@ class FitResult(Result, LmfitResult):
             return fitted_single(next_request(own, None, params, method, None, limits))
         with no_fit_warnings():  # one point of a scan, which may well be infeasible
             plain = {"iter_cb": None, "max_nfev": None}
-            point = fitted_single(next_request(own, None, prepared, "lm", None, plain))
-        _own(point).parent_cost = own.chisqr
-        return point
+            return fitted_single(next_request(own, None, prepared, "lm", None, plain))
 
     leastsq, least_squares = _refit_with("leastsq"), _refit_with("least_squares")
     scalar_minimize, brute = _refit_with("nelder"), _refit_with("brute")

@@ -53,7 +53,6 @@ class Solution:
     goodness: GoodnessOfFit | None = None
     user_options: Any = None
     ci_out: Any = None
-    parent_cost: float | None = None  # of the fit whose profile this is a point of
 
     def __init__(self, request: Request, objective: Objective, estimate: Estimate) -> None:
         self.job, self.objective, self.estimate = request.job, objective, estimate

@@ -107,7 +107,7 @@ class Minimum(Columns):
     distance to the minimum in standard errors. `gradient` is predicted for there. `doubtful` marks
     an approach unlike that to a regular minimum. `edges` holds None, or the gradients of the bins
     held at zero expectation, times their multipliers; the gradient and Hessian are then those of
-    the Lagrangian. Where `kinked`, the cost is not smooth and the Hessian is its first-order part.
+    the Lagrangian. Where `kinked`, the cost is not smooth and the Hessian is a mean one.
     """
 
     values: Array

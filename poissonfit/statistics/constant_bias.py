@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import poisson
 
 from poissonfit.common import Array, InputError, Number, real_array
-from poissonfit.statistics.chi_square import FixedWeights, Pearson
+from poissonfit.statistics.chi_square import FixedWeights, GaussML, Pearson
 from poissonfit.statistics.names import find_statistic
 from poissonfit.statistics.poisson import POISSON
 
@@ -72,7 +72,7 @@ def constant_bias(
     4.522 2.783
     """
     statistic, means = find_statistic(cost, POISSON), real_array(mean, "mean")
-    if not (statistic == POISSON or isinstance(statistic, FixedWeights | Pearson)):
+    if not (statistic in (POISSON, Pearson(), GaussML()) or isinstance(statistic, FixedWeights)):
         raise InputError(
             f"cost: only built-in costs for counts have a closed form, and {statistic.name!r} has "
             "none. Use pf.toy_study."

@@ -88,8 +88,10 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
     "expit": Operation(special.expit, lambda y, a: [y * (-a).call("expit")], "expit"),
     "gamma": Operation(special.gamma, lambda y, a: [y * a.call("psi")], None),
     "gammaln": Operation(special.gammaln, lambda y, a: [a.call("psi")], None),
-    "psi": Operation(special.psi, lambda y, a: [a.call("trigamma")], None),
-    "trigamma": Operation(lambda a: special.zeta(2, a), lambda y, a: [math.nan], None),
+    "psi": Operation(special.psi, lambda y, a: [a.call("hurwitz", 2.0)], None),
+    "hurwitz": Operation(  # the zeta function, whose order is always a literal
+        lambda a, n: special.zeta(n, a), lambda y, a, n: [-n * a.call("hurwitz", n + 1), 0.0], None
+    ),
     "absolute": Operation(
         np.absolute,
         lambda y, a: [1 - 2 * a.call("less", 0.0)],

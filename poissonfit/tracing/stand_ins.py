@@ -32,6 +32,28 @@ def _extreme(pairwise: Any, built_in: Any) -> Callable[..., Any]:
     return extreme
 
 
+def _sum(items: Any, *args: Any, **options: Any) -> Any:
+    """Add up a list of parameters, each of which may be an array with one value for each fit."""
+    is_plain = isinstance(items, list | tuple) and not (args or options)
+    return sum(items) if is_plain else np.sum(items, *args, **options)
+
+
+def acts_on_elements(function: Any, arguments: int) -> bool:
+    """Return whether `in_expression(function)` does. -1 arguments stand for one list."""
+    if arguments < 0:
+        return function is np.sum or function is sum
+    if function is max or function is min:
+        return arguments > 1
+    if isinstance(function, np.ufunc):
+        return function.signature is None and arguments == function.nin
+    return any(function is other for other in (abs, pow, np.real, np.imag))
+
+
+def in_expression(value: Any) -> Any:
+    """Return `stand_in` for a name in the expression of a parameter."""
+    return _sum if value is np.sum else stand_in(value)
+
+
 def _not_zero(value: Any) -> Any:
     return value + _FLOOR * (value == 0)
 

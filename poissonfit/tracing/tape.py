@@ -20,6 +20,7 @@ Steps: TypeAlias = tuple[tuple[Any, ...], ...]
 
 _LONGEST_TAPE = 5000
 _LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)
+_AUGMENTED = ("add", "subtract", "multiply", "divide")
 _LEAVES = ("literal", "parameter", "scalar", "array")
 
 
@@ -35,16 +36,22 @@ class Tape:
         self.steps: list[tuple[Any, ...]] = []
         self.scalars: list[np.float64] = []
         self.arrays: list[Array] = []
+        self.refusal: UntraceableError | None = None
+
+    def refuse(self, reason: str) -> UntraceableError:
+        """Remember the error, for the function may catch it."""
+        self.refusal = UntraceableError(reason)
+        return self.refusal
 
     def record(self, *step: Any) -> Tracer:
         if len(self.steps) > _LONGEST_TAPE:
-            raise UntraceableError(f"it takes more than {_LONGEST_TAPE} steps")
+            raise self.refuse(f"it takes more than {_LONGEST_TAPE} steps")
         self.steps.append(step)
         return Tracer(self, len(self.steps) - 1)
 
     def apply(self, op: str, *operands: Any) -> Tracer:
         if op not in OPERATIONS:
-            raise UntraceableError(f"it calls {op}")
+            raise self.refuse(f"it calls {op}")
         if op == "power" and isinstance(operands[1], int | float) and operands[1] % 0.5 == 0:
             operands = (operands[0], self.record("literal", float(operands[1])))
         step: list[Any] = [op]
@@ -57,17 +64,17 @@ class Tape:
         """Return the step that yields `operand`, recording it first if it is a constant."""
         if isinstance(operand, Tracer):
             if operand.tape is not self:
-                raise UntraceableError("it keeps values from an earlier call")
+                raise self.refuse("it keeps values from an earlier call")
             return operand.position
         if not isinstance(operand, (float, int)):
             array = np.asarray(operand)
             if array.dtype == object and array.ndim == 0 and isinstance(array.item(), Tracer):
                 return self.position(array.item())
             if array.dtype.kind not in "biuf" or isinstance(operand, np.ma.MaskedArray):
-                raise UntraceableError(f"it uses an array of type {array.dtype}")
+                raise self.refuse(f"it uses an array of type {array.dtype}")
             if array.shape != self.shape:
                 if array.ndim and array.size == 1:
-                    raise UntraceableError("it uses an array of one element")
+                    raise self.refuse("it uses an array of one element")
                 array = np.broadcast_to(array, self.shape)
             operand = array.flat[0]
             if array.flat[-1] != operand or some(array != operand):
@@ -114,13 +121,22 @@ class Tracer:
         self.tape, self.position = tape, position
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Tracer:
-        # `total += ...` arrives with out=, and Python rebinds the name to what we return.
-        in_place = options and set(options) == {"out"} and options["out"][0] is inputs[0]
-        if method != "__call__" or (options and not in_place):
-            raise UntraceableError(f"it calls {ufunc.__name__}.{method} with {sorted(options)}")
-        if ufunc.__name__ == "voigt_profile":
-            return self.tape.apply("voigt", inputs[0], inputs[2], inputs[1])
-        return self.tape.apply(ufunc.__name__, *inputs)
+        (out,), name = options.pop("out", (None,)), ufunc.__name__
+        # `total += ...` on an array arrives with out=, and Python rebinds the name to our answer.
+        is_rebound = out is inputs[0] and name in _AUGMENTED
+        if (
+            method != "__call__"
+            or options
+            or not (out is None or is_rebound or type(out) is Tracer)
+        ):
+            raise self.tape.refuse(f"it calls {name}.{method} with {[*options] or 'out='}")
+        if name == "voigt_profile":
+            name, inputs = "voigt", (inputs[0], inputs[2], inputs[1])
+        result = self.tape.apply(name, *inputs)
+        if type(out) is not Tracer:
+            return result
+        out.position = result.position
+        return out
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function.__name__ in OPERATIONS and not (
@@ -133,10 +149,13 @@ class Tracer:
             return value if high is None else np.minimum(value, high)
         if function is np.full_like and len(args) == 2:
             return args[1]
-        raise UntraceableError(f"it calls {function.__name__}")
+        raise self.tape.refuse(f"it calls {function.__name__}")
+
+    def __float__(self) -> float:
+        raise self.tape.refuse("it converts a parameter to a number")
 
     def __bool__(self) -> bool:
-        raise UntraceableError("it branches on a parameter")
+        raise self.tape.refuse("it branches on a parameter")
 
     __add__, __radd__ = _operator("add"), _reflected("add")
     __sub__, __rsub__ = _operator("subtract"), _reflected("subtract")

@@ -373,9 +373,9 @@ def test_everything_works_for_each_kind(kind):
     )
     assert np.sum(np.square(cost.residual(result.params))) == pytest.approx(result.chisqr)
     assert 0.001 < result.goodness_of_fit(toys=200, seed=1).pvalue <= 1
-    assert result.plot(log=True).axes[0].lines[1].get_ydata()[data._data.fitted()] == pytest.approx(
-        result.residual, abs=1e-4
-    )
+    assert result.plot(log=True).axes[0].lines[1].get_ydata()[
+        data._checked.fitted()
+    ] == pytest.approx(result.residual, abs=1e-4)
     row = result.toy_study(400, seed=1).summary()[result.cost][name]
     assert (row["failures"], row["pull_width"], row["profile_coverage"]) == pytest.approx(
         (0, 1, 0.68), abs=0.12

@@ -244,7 +244,7 @@ def f_test(best, new):
     "prob_func",
     [
         f_test,
-        lambda best, new: f_test(best, new),
+        lambda best, new: chi2.cdf(new.chisqr - np.sum(best.residual**2), 1),
         lambda best, new: lmfit.confidence.f_compare(best, new),
         lambda best, new: chi2.cdf(new.chisqr - best.chisqr, 1),
         lambda best, new: chi2.cdf((new.chisqr - best.chisqr) / best.redchi, 1),
@@ -261,6 +261,34 @@ def test_lmfits_conf_interval_with_any_spelling_of_its_test(prob_func, bins):
     ends = minos.values["a"] + np.array([minos.merrors["a"].lower, 0, minos.merrors["a"].upper])
     assert [value for _, value in found] == pytest.approx(ends, abs=5e-4)
     assert (result.chisqr, result.nfree, result.ndata) == before
+
+
+def test_lmfits_conf_interval_refuses_a_noise_level_from_elsewhere():
+    result = fit_decay()
+    redchi = result.redchi
+    for prob_func in (
+        lambda best, new: chi2.cdf((new.chisqr - best.chisqr) / redchi, 1),
+        lambda best, new: f.cdf((new.chisqr / best.chisqr - 1) * 10, 1, 10),
+        lambda best, new: f.cdf((new.chisqr - best.chisqr) / best.redchi, 1, 10),
+    ):
+        with pytest.raises(pf.InputError, match="prob_func"):
+            lmfit.conf_interval(result, result, prob_func=prob_func)
+    joint = lmfit.conf_interval(
+        result,
+        result,
+        ["b"],
+        [1],
+        prob_func=lambda best, new: chi2.cdf(new.chisqr - best.chisqr, 2),
+    )
+    assert joint["b"][2][1] == pytest.approx(result.intervals(sigma=1.51517)["b"].upper, abs=2e-4)
+
+
+def test_a_model_that_uses_poissonfit_is_copied_and_saved():
+    result = pf.fit(lambda x, c: c * pf.count_interval(6)[1], A, x=np.arange(8), c=1)
+    assert len(pickle.dumps(result)) < 30_000
+    lmfit.model.save_modelresult(result, "fit.json")
+    for other in (copy.deepcopy(result), pf.load_modelresult("fit.json", trusted=True)):
+        assert other.eval() == pytest.approx(1.5)
 
 
 def test_lmfits_comparison_of_two_fits_is_the_likelihood_ratio():

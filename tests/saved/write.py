@@ -25,6 +25,7 @@ COUNTS = np.histogram(EVENTS, EDGES)[0]
 MODEL = GaussianModel() + ConstantModel()
 START = {"amplitude": 70, "center": 0.1, "sigma": 1.1, "c": {"value": 3, "min": 0}}
 SHAPE = pf.Histogram(RANDOM.poisson(200 * np.exp(-(X**2) / 2) + 1), EDGES)
+EARLIER = pf.fit(MODEL, COUNTS, START, x=X)
 
 
 class Anscombe(pf.Statistic):
@@ -50,6 +51,10 @@ def cdf(x, amplitude, c, sigma=1.0):
 
 def reads_a_histogram(x, amplitude, c):
     return amplitude * SHAPE.counts / SHAPE.counts.sum() + c * np.diff(SHAPE.edges)
+
+
+def reads_a_result(x, amplitude, c):
+    return amplitude * EARLIER.best_fit / EARLIER.params["amplitude"].value + c
 
 
 def line(x, sigma):
@@ -118,6 +123,7 @@ def fits():
         "own_statistic": peak(COUNTS, x=X, cost=Anscombe()),
         "own_subclass": pf.fit(OwnTemplate(SHAPE) + ConstantModel(), (COUNTS, EDGES), yields),
         "own_closure": pf.fit(reads_a_histogram, COUNTS, yields, x=X),
+        "own_result": pf.fit(reads_a_result, COUNTS, yields, x=X),
         "own_joint": joint(LeastSquares([1, 2], [1.1, 1.9], 0.3, line)),
     }
 

@@ -1,0 +1,79 @@
+"""Finish the fits of rough models, and find errors that do not depend on their grain."""
+
+import functools
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.inference.covariance import Estimate, verify
+from poissonfit.objective.counts import CountTerm
+from poissonfit.objective.objective import Objective
+from poissonfit.prediction.prediction import Grain
+from poissonfit.prediction.rough import smoothed
+from poissonfit.solvers.kinks import settle_on_kink
+from poissonfit.solvers.levenberg_marquardt import Options, levenberg_marquardt
+from poissonfit.solvers.minimum import Status, are_worth_retrying
+
+_NEAR = 0.1  # a predicted fall in cost that leaves the minimum where it is
+_OPTIONS = Options(aim=0.03, max_steps=15)  # the cost is too grainy for more
+
+
+def smooth_errors(objective: Objective, result: Estimate, rows: Array) -> Objective:
+    """Redo the fits in `result` whose model is rough. Return the objective to go on with."""
+    if not len(result.values) or all(t.prediction.trace for t, _ in objective.count_parts()):
+        return objective
+    going_on = objective
+    for column in np.flatnonzero(np.isfinite(result.cost) & are_worth_retrying(result.status)):
+        one = np.array([column])
+        smooth = objective.with_counts_at(
+            result.values[:, column], functools.partial(_smoothed, rows[one])
+        )
+        grain = max(term.prediction.grain for term, _ in smooth.count_parts())
+        if result.edges[column] is not None or grain is Grain.SMOOTH:
+            continue
+        has_stairs = grain is Grain.STAIRS
+        if grain is Grain.COARSE_STAIRS:
+            result.status[column], result.covariance[:, :, column] = Status.STALLED, np.nan
+        elif (found := _finished(smooth, result.take(one), rows[one], has_stairs)) is not None:
+            result.put(one, found)
+            going_on = smooth if has_stairs else going_on
+    return going_on
+
+
+def _smoothed(row: Array, term: CountTerm, vector: Array) -> CountTerm:
+    if term.prediction.trace is not None or term.prediction.grain is not Grain.SMOOTH:
+        return term
+    weights = term.per_bin(
+        term.statistic.step_curvature, term.prediction.expected(vector[:, None]), row
+    )
+    return term.with_prediction(
+        smoothed(term.prediction, vector, weights[0] / 2) or term.prediction
+    )
+
+
+def _finished(
+    smooth: Objective, earlier: Estimate, row: Array, has_stairs: bool
+) -> Estimate | None:
+    bounds = smooth.lower, smooth.upper
+    found = levenberg_marquardt(smooth, earlier.values, row, bounds, _OPTIONS)
+    if earlier.success[0] and found.cost[0] > earlier.cost[0] - _NEAR:
+        found.values, found.remaining[:] = earlier.values, 0.0
+    else:
+        found.status[:] = Status.STALLED
+        settle_on_kink(smooth, found, 0, row, *bounds)
+        if not found.converged[0]:
+            if not (has_stairs or earlier.success[0]):
+                return None
+            return verify(smooth, found, row)  # which withdraws a success that was none
+    found.cost, found.gradient, found.hessian = smooth.expand(found.values, row, row >= 0)
+    found.status[:], found.kinked[:], found.doubtful[:] = Status.CONVERGED, True, True
+    found.evaluations += earlier.evaluations
+    # The cost may well fall a little at a probe, so it is not asked whether it levels off.
+    estimate = verify(smooth, found, row, probe=False)
+    if not estimate.success[0]:  # the first derivatives alone cannot be indefinite
+        found.status[:], found.hessian = (
+            Status.CONVERGED,
+            smooth.expand(found.values, row, row < 0).hessian,
+        )
+        estimate = verify(smooth, found, row, probe=False)
+    return estimate
