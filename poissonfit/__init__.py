@@ -9,7 +9,7 @@ from poissonfit.api.batches import fit_many, toy_study
 from poissonfit.api.fit import fit
 from poissonfit.api.load import load_modelresult
 from poissonfit.api.patch import patch_lmfit, unpatch_lmfit
-from poissonfit.common import FitWarning, InputError
+from poissonfit.common import FitWarning, InputError, MisfitWarning
 from poissonfit.data.efficiency import Efficiency
 from poissonfit.data.events import Events
 from poissonfit.data.histogram import Histogram
@@ -60,6 +60,7 @@ __all__ = [
     "InputError",
     "Interval",
     "JointResult",
+    "MisfitWarning",
     "OnOff",
     "Statistic",
     "Status",

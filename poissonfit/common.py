@@ -62,14 +62,30 @@ class FitWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
-    """Issue a FitWarning that points at the user's line, however deep we are."""
+class MisfitWarning(UserWarning):
+    """The fit is sound, but the model cannot describe the data, or these are no raw counts.
+
+    It is no `FitWarning`, so a script that stops on those goes on.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as said:
+    ...     warnings.simplefilter("always")
+    ...     result = pf.fit(lambda x, c: c, [3, 90, 2, 1], x=range(4), c=1)
+    >>> said[0].category.__name__, result.success
+    ('MisfitWarning', True)
+    """
+
+
+def warn(message: str, category: type[Warning] = FitWarning) -> None:
+    """Issue a warning that points at the user's line, however deep we are."""
     if _is_silent.get():
         return
     level, frame = 2, sys._getframe(1)
     while frame.f_back is not None and frame.f_code.co_filename.startswith(PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def unknown_name(argument: str, name: object, known: Iterable[str]) -> InputError:

@@ -17,6 +17,8 @@ S = np.array([0] * 90 + [1] * 10)
 COSTS = ["poisson", "neyman", "pearson", "mighell", "gauss_ml", "unweighted"]
 X = np.linspace(-5, 5, 60)
 PEAK_START = {"amplitude": 40, "center": 0.3, "sigma": 1.3, "c": {"value": 1, "min": 0}}
+# For tests whose model is not meant to describe their data.
+ANY_DATA = pytest.mark.filterwarnings("ignore::poissonfit.MisfitWarning")
 
 
 CLOSED_FORMS = {

@@ -16,9 +16,9 @@ ROOT = Path(__file__).resolve().parents[1]
 # Programs rely on these. Add to the list, and never take from it.
 PUBLIC = """
     BatchResult Computed ConstantBias Convolution Cost CostSum Efficiency Events FitPart FitResult
-    FitWarning GoodnessOfFit Histogram InputError Interval JointResult OnOff Statistic Status
-    ToyStudy ToySummary combine constant_bias count_interval cumulative fit fit_many
-    load_modelresult make_cost minimize models patch_lmfit toy_study unpatch_lmfit
+    FitWarning GoodnessOfFit Histogram InputError Interval JointResult MisfitWarning OnOff
+    Statistic Status ToyStudy ToySummary combine constant_bias count_interval cumulative fit
+    fit_many load_modelresult make_cost minimize models patch_lmfit toy_study unpatch_lmfit
 """
 
 

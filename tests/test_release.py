@@ -7,6 +7,7 @@ import inspect
 import json
 import sys
 from operator import attrgetter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -142,8 +143,13 @@ def keys_of(entry, path=""):
 def test_saving_again_writes_the_same_keys(name):
     result, content = opened(name)
     again = json.loads(result.dumps())
-    assert again["format_version"] == content["format_version"]
-    assert keys_of(again) == keys_of(content)
+    assert (content["format_version"], again["format_version"]) == (1, 2)
+    assert keys_of(again) >= keys_of(content)
+    added = {key.split("/dict/")[-1] for key in keys_of(again) - keys_of(content)}
+    assert added <= {"weighting", "period"}
+    Path("again.json").write_text(json.dumps(again))
+    reopened = pf.load_modelresult("again.json", trusted=name.startswith("own"))
+    assert reopened.fit_report() == result.fit_report()
 
 
 def test_funcdefs_open_a_file_on_any_python():

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from iminuit.util import describe
 
+from poissonfit.adapters.foreign_data import ForeignData
 from poissonfit.common import Array, InputError
 from poissonfit.objective.external import FunctionTerm, GaussianTerm
 from poissonfit.objective.mapped import on_free_parameters
@@ -49,6 +50,8 @@ class ForeignCost:
     def needed(self) -> list[str]:
         return list(self.limits)
 
+    inputs = needed
+
     def own_starts(self) -> dict[str, float]:
         values = self.cost.value if self.is_constraint else ()
         return dict(zip(self.limits, map(float, values), strict=False))
@@ -60,7 +63,7 @@ class ForeignCost:
         """Return the cost as a term of its own parameters."""
         cost, names = self.cost, self.needed()
         if not (self.is_gaussian and len(cost.value) == len(names)):
-            return FunctionTerm(cost, names, table.bounds(names), cost.errordef, cost.ndata)
+            return FunctionTerm(ForeignData(cost), names, table.bounds(names), cost.ndata)
         covariance = np.diag(cost.covariance) if cost.covariance.ndim < 2 else cost.covariance
         if not (np.isfinite(cost.value).all() and (np.diag(covariance) > 0).all()):
             raise InputError(

@@ -67,7 +67,7 @@ def find_solver(method: str, options: Mapping[str, Any], max_nfev: int | None) -
                 "the lmfit method that they are for."
             )
         return minimise
-    if misleading := {"Dfun", "jac", "reduce_fcn", "loss"} & set(options):
+    if misleading := {"Dfun", "jac", "reduce_fcn", "loss", "cost"} & set(options):
         raise InputError(
             f"fit_kws: {sorted(misleading)} would not apply to a count cost. Remove them."
         )

@@ -75,11 +75,12 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
             f"model: got {function!r}. Pass a function f(x, a, b), or an lmfit Model such as "
             "GaussianModel()."
         )
+    bound = _bound_keywords(function) - set(valued)
     if not hasattr(function, "__name__"):
         function = _named(function)
     arguments = list(inspect.signature(function).parameters.values())
     independent = [a.name for a in arguments if a.name in arrays]
-    for position, argument in enumerate(arguments):
+    for position, argument in enumerate(a for a in arguments if a.name not in bound):
         open_axes = axes - len(set(independent) - set(arrays))
         if position and (open_axes <= 0 or argument.default is not argument.empty):
             break
@@ -89,6 +90,9 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
             independent.append(argument.name)
     try:
         model = Model(function, independent_vars=independent)
+        if bound.intersection(names := model.param_names):
+            free = [name for name in names if name not in bound]
+            model = Model(function, independent_vars=independent, param_names=free)
     except ValueError as error:
         raise InputError(
             f"model: {error}. Write it as f(x, a, b), with named arguments."
@@ -97,6 +101,14 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
         if limits is not None and name in model.param_names:
             model.set_param_hint(name, min=limits[0], max=limits[1])
     return model
+
+
+def _bound_keywords(function: Any) -> set[str]:
+    """Return what ``functools.partial`` has bound, which a signature shows as mere defaults."""
+    inner = inspect.unwrap(function, stop=lambda f: isinstance(f, functools.partial))
+    if not isinstance(inner, functools.partial):
+        return set()
+    return set(inner.keywords) | _bound_keywords(inner.func)
 
 
 def _named(function: Any) -> Any:

@@ -6,9 +6,11 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from lmfit import Model, Parameter, Parameters
 
 from poissonfit.common import InputError, unknown_name
+from poissonfit.data.attached import gaps, pure_number
 from poissonfit.prediction.expressions import parse
 from poissonfit.prediction.parameters import ParameterTable, Setting
 
@@ -42,12 +44,23 @@ def _updated(setting: Setting, name: str, given: Any) -> Setting:
         if key not in Setting._fields:
             raise unknown_name(f"params[{name!r}]", key, Setting._fields)
         if key in ("value", "min", "max"):
-            if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
-                raise InputError(f"params[{name!r}]: its {key} is {value!r}. Pass one real number.")
-            changes[key] = float(value)
+            changes[key] = (
+                float(value) if type(value) in (int, float) else _number(value, name, key)
+            )
     if "value" in changes or changes.get("vary") or "expr" in changes:
         changes["expr"] = changes.get("expr") or None
+    if changes.get("expr"):  # and it stays fixed if it is later given a number
+        changes["vary"] = False
     return setting._replace(**changes)
+
+
+def _number(value: Any, name: str, key: str) -> float:
+    argument = f"params[{name!r}]"
+    array = np.asarray(value := pure_number(value, argument))
+    is_real = isinstance(value, numbers.Real) or array.dtype.kind in "biuf"
+    if not (is_real and array.size == 1) or gaps(value) is not None:
+        raise InputError(f"{argument}: its {key} is {value!r}. Pass one real number.")
+    return float(array.item())
 
 
 def _defaults(model: Model) -> dict[str, Setting]:

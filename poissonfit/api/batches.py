@@ -3,17 +3,25 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from poissonfit.batch.backend import block_size, blocks_of, choose_backend
-from poissonfit.batch.fits import FitTask
+from poissonfit.batch.fits import Fits, FitTask, with_rows
 from poissonfit.batch.workers import Resources, run
-from poissonfit.common import Array, InputError, warn
+from poissonfit.common import Array, InputError, MisfitWarning, warn
+from poissonfit.data.checks import warn_if_multiples
 from poissonfit.data.foreign import EdgesLike
 from poissonfit.data.kinds import DataLike
-from poissonfit.problem.stacks import read_stack, read_template
+from poissonfit.hypotheses.misfit import GROSS, misfit
+from poissonfit.problem.problem import Problem
+from poissonfit.problem.stacks import Stack, read_stack, read_template
 from poissonfit.results.batch import BatchResult, new_fits
 from poissonfit.results.toy_study import ToyStudy
+from poissonfit.solvers.minimum import are_successes
 from poissonfit.statistics.names import CostLike
 from poissonfit.typing import BackendName, ExecutorLike, Keyword, ModelLike, ParamsLike, Seed
+
+_WORST_ROWS = 2
 
 
 def fit_many(
@@ -65,7 +73,7 @@ def fit_many(
 
     Examples
     --------
-    >>> counts = np.array([0, 1, 0, 3, 2, 0, 1, 5]) * [[1], [10]]
+    >>> counts = [[0, 1, 0, 3, 2, 0, 1, 5], [12, 17, 15, 11, 19, 14, 16, 16]]
     >>> batch = pf.fit_many(lambda x, c: c, counts, x=range(8), c=1)
     >>> print(batch.values["c"].round(3), batch.errors["c"].round(3))
     [ 1.5 15. ] [0.433 1.369]
@@ -91,7 +99,27 @@ def fit_many(
             f"{fits.fractional.argmax()}, "
             "have non-integer counts. Errors are right only for raw counts."
         )
+    _warn_about_rows(problem, stack, fits)
     return BatchResult(chosen, fits, stack.leading, stack.rows, resources)
+
+
+def _warn_about_rows(problem: Problem, stack: Stack, fits: Fits) -> None:
+    """Look at the rows of the highest cost. All have the same bins, so a gross misfit is there."""
+    costs, names = np.where(are_successes(fits.status), fits.cost, -np.inf), problem.table.free
+    count = min(_WORST_ROWS, int(np.isfinite(costs).sum()))
+    worst = np.argpartition(-costs, count - 1)[:count] if count else np.zeros(0, dtype=int)
+    for row in worst[np.argsort(-costs[worst])].tolist():
+        best = fits.values[: len(names), [row]]
+        objective = problem.objective(dict(zip(names, best[:, 0], strict=True)))
+        objective = with_rows(objective, stack.rows(range(row, row + 1)))
+        ((term, _),) = objective.count_parts()
+        if row == worst[costs[worst].argmax()]:
+            warn_if_multiples(term.data.raw_counts([array[0] for array in term.observed]))
+        with np.errstate(all="ignore"):
+            said = misfit(objective, best, list(term.prediction.expected(best)), GROSS / len(costs))
+        if said is not None:
+            warn(f"In row {row}, and perhaps in others (see chisqr): {said}", MisfitWarning)
+            return
 
 
 def _cost_list(costs: Any) -> list[Any]:

@@ -66,6 +66,8 @@ def fit(
     -----
     FitWarning
         If the fit did not succeed; the warning repeats ``result.message``.
+    MisfitWarning
+        If the model cannot describe the data, or the counts have a common factor.
 
     Examples
     --------

@@ -2,17 +2,18 @@
 
 import functools
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
-from lmfit import Model
+from lmfit import Minimizer, Model
 from lmfit.model import ModelResult
 
 from poissonfit.adapters.model_facts import unknown_keywords
 from poissonfit.api import load
 from poissonfit.api.fit import fit
-from poissonfit.common import warn
+from poissonfit.common import InputError, warn
 from poissonfit.files.layout import is_ours
-from poissonfit.problem.reading import AsGiven
+from poissonfit.problem.variables import AsGiven
 from poissonfit.statistics.base import Statistic
 
 _ORIGINAL = "_poissonfit_original"
@@ -24,7 +25,8 @@ def patch_lmfit() -> None:
     """Let ``model.fit(..., cost="poisson")`` run `fit`, for every lmfit Model.
 
     Without ``cost=``, lmfit behaves exactly as before. ``lmfit.model.load_modelresult``
-    also learns to open our saved results. Patching twice does no harm.
+    also learns to open our saved results, and ``lmfit.minimize`` refuses ``cost=`` where it
+    would have dropped it. Patching twice does no harm.
 
     Examples
     --------
@@ -60,12 +62,7 @@ def _fit_with_cost(original: Any) -> Any:
     signature = inspect.signature(original)
 
     def model_fit(self: Model, *args: Any, **keywords: Any) -> Any:
-        cost = keywords.get("cost")
-        is_own = "cost" in (*self.param_names, *self.independent_vars)
-        if "cost" not in keywords or (is_own and not isinstance(cost, str | Statistic)):
-            return original(self, *args, **keywords)
-        del keywords["cost"]
-        if cost is None:
+        if _is_models_own(self, keywords) or (cost := keywords.pop("cost", None)) is None:
             return original(self, *args, **keywords)
         given = signature.bind(self, *args, **keywords).arguments
         variables = given.pop("kwargs", {})
@@ -90,4 +87,44 @@ def _loads_ours_too(original: Any) -> Any:
     return loads
 
 
-_PATCHES = [(Model, "fit", _fit_with_cost), (ModelResult, "loads", _loads_ours_too)]
+def _refit_refuses_cost(original: Any) -> Any:
+    def fit(self: ModelResult, *args: Any, **keywords: Any) -> Any:
+        if not _is_models_own(self.model, keywords) and keywords.pop("cost", None) is not None:
+            raise InputError(
+                "cost: a least-squares result cannot change its cost. Use "
+                "result.model.fit(result.data, result.params, x=x, cost=...)."
+            )
+        return original(self, *args, **keywords)
+
+    return fit
+
+
+def _refuses_cost(original: Any) -> Any:
+    """lmfit passes unknown keywords to its minimisers, most of which drop them."""
+
+    def method(self: Minimizer, *args: Any, **keywords: Any) -> Any:
+        if keywords.pop("cost", None) is not None:
+            raise InputError(
+                "cost: lmfit.minimize sees only residuals, and cannot apply it. Use "
+                "model.fit(counts, cost=...), or pf.minimize(pf.make_cost(model, counts, ...))."
+            )
+        return original(self, *args, **keywords)
+
+    return method
+
+
+def _is_models_own(model: Model, keywords: Mapping[str, Any]) -> bool:
+    is_named = "cost" in (*model.param_names, *model.independent_vars)
+    return is_named and not isinstance(keywords.get("cost"), str | Statistic)
+
+
+_MINIMISERS = (
+    *("__init__", "minimize", "scalar_minimize", "leastsq", "least_squares"),
+    *("brute", "basinhopping", "ampgo", "shgo", "dual_annealing"),
+)
+_PATCHES = [
+    (Model, "fit", _fit_with_cost),
+    (ModelResult, "fit", _refit_refuses_cost),
+    (ModelResult, "loads", _loads_ours_too),
+    *((Minimizer, name, _refuses_cost) for name in _MINIMISERS),
+]

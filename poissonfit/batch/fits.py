@@ -77,6 +77,14 @@ class Fits(Columns):
         )
 
 
+def with_rows(objective: Objective, channels: Sequence[Array]) -> Objective:
+    """Return the objective of one data set with rows of other data, in all its bins."""
+    ((term, _),) = objective.count_parts()
+    used = slice(None) if term.data.used is None else term.data.used
+    rows = [np.ascontiguousarray(np.asarray(channel)[:, used], dtype=float) for channel in channels]
+    return objective.with_terms([term.with_observed(rows)])
+
+
 class _OnCounts:
     """A task on rows of the one data set of an objective."""
 
@@ -86,24 +94,24 @@ class _OnCounts:
 
     def _load(self, start: Array, channels: Sequence[Array]) -> tuple[Objective, Array, Array]:
         """Return these data's objective, which rows can be fitted, and which hold fractions."""
-        ((term, _),) = self.objective.count_parts()
-        used = term.data.used
-        raw = [np.asarray(c) if used is None else np.asarray(c)[:, used] for c in channels]
-        observed = [np.ascontiguousarray(array, dtype=float) for array in raw]
-        observed += term.observed[len(observed) :]
+        objective = with_rows(self.objective, channels)
+        ((term, _),) = objective.count_parts()
+        observed, given = term.observed, np.asarray(channels[0])
         sound = np.logical_and.reduce(
             np.isfinite(start) & (start >= self.objective.lower) & (start <= self.objective.upper)
         )
         fractional = np.zeros(len(sound), dtype=bool)
         if len(channels) == 1:  # bare counts; data objects have checked themselves
-            sound &= term.data.for_batch().acceptable_rows([raw[0], *observed[1:]])
+            sound &= term.data.for_batch().acceptable_rows(
+                [given if term.data.used is None else observed[0], *observed[1:]]
+            )
             if (
-                raw[0].dtype.kind == "f"
+                given.dtype.kind == "f"
                 and len(observed) == 1
                 and some(observed[0] != np.rint(observed[0]))
             ):
                 fractional = (np.abs(observed[0] - np.rint(observed[0])) > 1e-6).any(axis=1) & sound
-        return self.objective.with_counts(lambda t: t.replace(observed=observed)), sound, fractional
+        return objective, sound, fractional
 
 
 class FitTask(_OnCounts):
@@ -143,8 +151,11 @@ class IntervalTask(_OnCounts):
         rows = sound.nonzero()[0]
         if len(rows):
             options = Options(near=True)
+            # The fits were made with accurate integrals, and may lie on the edge that those give.
+            objective = objective.refined(best[:, rows], rows)[0]
+            there = objective.cost(best[:, rows], rows)
             found, objective, _ = estimate(objective, best[:, rows], rows, options, restart=False)
-            cost[rows] = found.cost
+            cost[rows] = np.where(there < np.inf, there, found.cost)
             kept = have_minima(found.status).nonzero()[0]
             if len(rows := rows[kept]):
                 result = profile_ends(objective, found.take(kept), rows, self._names, [self._sigma])

@@ -22,6 +22,8 @@ from poissonfit.adapters.iminuit_cost import (
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, InputError
 from poissonfit.costs.live import LiveCost
+from poissonfit.data.attached import require_same_units
+from poissonfit.data.checks import warn_if_multiples
 from poissonfit.data.kinds import DataLike, as_data_like
 from poissonfit.display import plots
 from poissonfit.display.plots import FitStyle
@@ -29,6 +31,8 @@ from poissonfit.pickling import PickledByValue
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.sums import Job, Sum, merged_table
+from poissonfit.problem.together import check_together
+from poissonfit.problem.variables import matched_axes
 
 # One of our costs or iminuit's, a sum of such, or a number.
 Addable: TypeAlias = iminuit.cost.Cost | float
@@ -102,9 +106,20 @@ class Cost(_Hosted, IminuitCost):
     @mask.setter
     def mask(self, mask: ArrayLike | None) -> None:
         data = self._live.problem.data
-        if mask is not None and np.asarray(mask).dtype.kind in "iu":  # bin numbers, as in iminuit
-            numbers, mask = np.asarray(mask), np.zeros(data.counts.shape, dtype=bool)
-            mask[numbers] = True
+        given, shape = np.asarray(mask), data.counts.shape
+        # As in iminuit, bin numbers and a mask of fewer dimensions select along the first axes.
+        is_partial = (
+            given.dtype == bool
+            and 0 < given.ndim < len(shape)
+            and given.shape == shape[: given.ndim]
+        )
+        if given.dtype.kind in "iu" or is_partial:
+            if given.shape == shape and given.size > 2 and np.isin(given, (0, 1)).all():
+                raise InputError(
+                    "mask: zeros and ones would be bin numbers. Pass mask.astype(bool)."
+                )
+            mask = np.zeros(shape, dtype=bool)
+            mask[given] = True
         self._live.set(self._live.problem.replace(data=data.with_mask(mask)))
 
     @property
@@ -118,7 +133,17 @@ class Cost(_Hosted, IminuitCost):
         new = as_data_like(data, old.data)
         if len(new.axes or ()) != len(old.data.axes or ()):
             raise InputError("data: one has edges and the other has not. Make a new cost.")
-        self._live.set(old.replace(data=new, statistic=new.statistic(old.statistic)))
+        names = (
+            matched_axes(old.model, old.axis_names, new.axis_labels)
+            if new.axis_labels
+            else old.axis_names
+        )
+        require_same_units("edges", old.data.units.get("edges"), new.units.get("edges"))
+        if new.added_parameters().keys() != old.data.added_parameters().keys():
+            raise InputError("data: its response has other parameters. Make a new cost.")
+        warn_if_multiples(new.raw_counts(new.observed()))
+        cost = None if old.statistic == old.data.likelihood else old.statistic
+        self._live.set(old.replace(data=new, statistic=new.statistic(cost), axis_names=names))
 
     n = data  # iminuit's name for it
 
@@ -174,6 +199,8 @@ class CostSum(_Hosted, IminuitSum):
             for item in self._addends
             if isinstance(item, Cost)
         ]
+        if table is None and len(ours) > 1:
+            check_together([item._live.problem for item in self._addends if isinstance(item, Cost)])
         others = [ForeignCost(item) for item in self._addends if not isinstance(item, Cost)]
         self._table = merged_table(ours, others) if table is None else table
         super().__init__(self._addends, self._table)

@@ -69,9 +69,17 @@ class LiveCost:
             if (other := finer.verified(vector[:, None])) is not finer:
                 self._lowest = np.inf
                 return self._evaluate(self._keep(term, other), vector)
-        if not (is_accurate or self._has_warned) and cost < min(self._lowest + _RELEVANT, WALL):
-            self._has_warned = True
-            warn(INACCURATE)
+        if not (is_accurate or self._has_warned):
+            # A bin that is invalid only by rounding may be what keeps the host from a better point.
+            costs = finer.costs_at(
+                vector[:, None], finer.prediction.expected(vector[:, None]), FIRST_ROW
+            )
+            lost = finer.prediction.unresolved(vector[:, None])
+            if (costs if lost is None else costs[~lost]).sum() < min(
+                self._lowest + _RELEVANT, WALL
+            ):
+                self._has_warned = True
+                warn(INACCURATE)
         return finer, cost
 
     def _keep(self, old: CountTerm, new: CountTerm) -> CountTerm:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import copy
+import types
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from poissonfit.common import Array, InputError
+from poissonfit.data.attached import Labels
 from poissonfit.data.response import Convolution, convolution_parameters, renamed_convolution
 from poissonfit.statistics.criterion import Criterion, Likelihood
 from poissonfit.statistics.names import CostLike, find_statistic
@@ -22,7 +24,8 @@ if TYPE_CHECKING:
 Draw: TypeAlias = Callable[[np.random.Generator, int], Sequence[Array]]
 # From the expectation: each bin's likely counts, on a new first axis, and weights for their
 # chances. If the flag is set, a wide distribution is sampled at a few dozen evenly spaced counts.
-Outcomes: TypeAlias = Callable[[Array, bool], tuple[Array, Array]]
+# The slice says which of the fitted bins the expectation is for.
+Outcomes: TypeAlias = Callable[[Array, bool, slice], tuple[Array, Array]]
 
 
 class Data(ABC):
@@ -41,9 +44,12 @@ class Data(ABC):
     # Facts that a measurement may come with.
     axes: tuple[Array, ...] | None = None
     axis_labels: tuple[str, ...] = ()
-    discrete = False
+    discrete: bool | Literal["centres"] = False
     mask: Array | None = None
     used: Array | None = None  # flat numbers of the bins that are fitted; None for all
+    missing: Array | None = None  # bins that a masked array hid, which no mask brings back
+    labels: Labels | None = None  # of the counts, if they came with an index
+    units: Mapping[str, Any] = types.MappingProxyType({})  # of the arguments that had one
     exposure: Array | None = None
     variances: Array | None = None
     response: Any = None
@@ -67,6 +73,10 @@ class Data(ABC):
     @abstractmethod
     def with_mask(self, mask: ArrayLike | None) -> Self:
         """Return the same data with other bins in use."""
+
+    @abstractmethod
+    def without(self, missing: Array) -> Self:
+        """Return the same data less the bins where an independent variable is masked."""
 
     @abstractmethod
     def with_counts(self, new: Data) -> Data:
@@ -105,8 +115,8 @@ class Data(ABC):
         """Return a function that draws toys."""
 
     @abstractmethod
-    def asimov(self, expected: Array) -> list[Array] | None:
-        """Return the first channels of data that equal their expectation, if there are such."""
+    def asimov(self, expected: Array) -> list[Array]:
+        """Return the first channels of data that equal their expectation."""
 
     @property
     @abstractmethod
@@ -118,12 +128,28 @@ class Data(ABC):
         """Return the number of raw counts that would be as informative."""
 
     @abstractmethod
-    def counts_per_unit(self) -> Array | float | None:
-        """Return the raw counts behind an expectation of 1, or None if it counts nothing."""
+    def counts_per_unit(self) -> Array | float:
+        """Return the raw counts behind an expectation of 1."""
+
+    @abstractmethod
+    def variance_ratios(self, observed: Sequence[Array]) -> Array | None:
+        """Return each bin's own variance over that of its likelihood, if they can differ."""
 
     @abstractmethod
     def noise(self, expected: Array, in_own_bins: bool) -> Array | float:
         """Return the variance of a new measurement, or NaN where that needs facts that we lack."""
+
+    @abstractmethod
+    def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
+        """Return, by argument, the fitted numbers that must be plain counts of events."""
+
+    @abstractmethod
+    def side_measurement(self) -> Array | None:
+        """Return counts that it takes as its own, but that users may give to other data too."""
+
+    @abstractmethod
+    def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
+        """Return each bin's deviance, and the mean of a Poisson count that has as much or more."""
 
     @abstractmethod
     def why_no_goodness(self) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from poissonfit.common import Array, InputError
 from poissonfit.data import checks
+from poissonfit.data.attached import aligned
 from poissonfit.data.base import Data
 
 
@@ -46,7 +47,11 @@ class Binned(Data):
     def use(self, mask: ArrayLike | None) -> None:
         """Choose the bins to fit, and check what they hold. A constructor ends with this."""
         shape = self.counts.shape
-        self.mask = None if mask is None else checks.frozen(checks.checked_mask(mask, shape))
+        if mask is not None:
+            mask = checks.checked_mask(aligned(mask, self.labels, "mask"), shape)
+        if self.missing is not None:
+            mask = ~self.missing if mask is None else mask & ~self.missing
+        self.mask = None if mask is None else checks.frozen(np.asarray(mask))
         in_use = self.check()
         if in_use is not None and not in_use.any():
             raise InputError("mask: no bins are left to fit. True means 'use this bin'.")
@@ -55,6 +60,12 @@ class Binned(Data):
     def with_mask(self, mask: ArrayLike | None) -> Self:
         other = copy.copy(self)
         other.use(mask)
+        return other
+
+    def without(self, missing: Array) -> Self:
+        other = copy.copy(self)
+        other.missing = missing if self.missing is None else missing | self.missing
+        other.use(self.mask)
         return other
 
     def zero_if_masked(self, array: Array) -> Array:
@@ -113,7 +124,8 @@ class Binned(Data):
     def cut_to_row(self, index: tuple[Any, ...], **changes: Any) -> Self:
         """Return a copy that has one row of the counts and the mask, and `changes`."""
         other = copy.copy(self)
-        vars(other).update(changes, counts=self.counts[index])
+        vars(other).update(changes, counts=self.counts[index], missing=None)
+        other.labels = self.labels and self.labels.split(len(index))[1]
         other.use(row_of(self.mask, index))
         return other
 
@@ -150,3 +162,12 @@ def poisson_strength(counts: Array) -> tuple[Any, Any]:
     bins, total = counts.shape[1], np.add.reduce(counts, 1)
     squares = (counts[:, None] @ counts[:, :, None])[:, 0, 0]
     return total, squares * bins / total - total - (bins + math.sqrt(2 * bins))
+
+
+def poisson_draws(means: Array, fixed_total: bool) -> Callable[[np.random.Generator, int], Array]:
+    """Return a function that draws Poisson counts, or as many in all as their means add up to."""
+    if not fixed_total:
+        return lambda generator, toys: generator.poisson(means, (toys, means.shape[-1]))
+    total = means.sum()
+    shares = means / total if total else np.full(len(means), 1 / len(means))
+    return lambda generator, toys: generator.multinomial(round(total), shares, toys)

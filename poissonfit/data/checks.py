@@ -1,10 +1,17 @@
 """Validation of the arrays that make up a measurement."""
 
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array, InputError, every, real_array, some, warn
+from poissonfit.common import Array, InputError, MisfitWarning, every, real_array, some, warn
+from poissonfit.data.attached import Labels, aligned, gaps, pure_number, whole_array, without_unit
+
+_FIRST_LOOK = 64  # bins, which nearly always show that there is no common factor
+_NO_CHANCE = 1e-8
 
 
 def frozen(array: Array) -> Array:
@@ -61,15 +68,18 @@ def warn_if_fractional(counts: Array, argument: str = "counts") -> None:
         )
 
 
-def per_bin(value: Any, shape: tuple[int, ...], argument: str) -> Array:
+def per_bin(value: Any, shape: tuple[int, ...], argument: str, labels: Labels | None) -> Array:
     """Return one number for each bin, from a scalar or an array of the counts' shape."""
-    array = real_array(value, argument)
+    array = real_array(aligned(value, labels, argument), argument)
+    if labels is not None and labels.names and array.ndim == len(shape):  # placed by name
+        with contextlib.suppress(ValueError):
+            array = np.broadcast_to(array, shape)
     if not _fills(array, shape):
         raise InputError(
             f"{argument}: its shape is {array.shape}, but the counts have shape {shape}. "
             "Pass one number, or one for each bin."
         )
-    return np.broadcast_to(array, shape)
+    return np.broadcast_to(array, shape)  # which is read-only
 
 
 def _fills(array: Array, shape: tuple[int, ...]) -> bool:
@@ -79,7 +89,7 @@ def _fills(array: Array, shape: tuple[int, ...]) -> bool:
 
 def checked_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     """Return a copy of a boolean mask of the counts' shape."""
-    array = np.array(mask)
+    array = np.array(np.ma.filled(mask, False) if np.ma.isMA(mask) else mask)
     if array.dtype != bool or not (array.ndim and _fills(array, shape)):
         raise InputError(
             f"mask: pass booleans of the counts' shape {shape}, True for each bin to use; "
@@ -105,7 +115,7 @@ def checked_axes(edges: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
     axes, shape = [], shape[len(shape) - len(given) :]
     for number, (item, bins) in enumerate(zip(given, shape, strict=True)):
         argument = "edges" if len(shape) == 1 else f"edges[{number}]"
-        axis = real_array(item, argument)
+        axis = whole_array(without_unit(item, argument), argument)
         if axis.shape != (bins + 1,):
             raise InputError(
                 f"{argument}: {bins} bins need {bins + 1} edges, got shape {axis.shape}. "
@@ -128,22 +138,48 @@ def checked_axes(edges: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
 
 def count_array(counts: Any, argument: str) -> Array:
     """Return a read-only float64 copy with at least one bin."""
-    array = np.atleast_1d(real_array(counts, argument))
+    array = np.atleast_1d(real_array(pure_number(counts, argument), argument))
     if array.size == 0:
         raise InputError(f"{argument}: there are no bins. Pass at least one.")
     return frozen(array)
 
 
-def without_masked(mask: Any, shape: tuple[int, ...], *arrays: Any) -> Any:
-    """Return `mask`, less the entries that are masked in any NumPy masked array among `arrays`."""
-    for array in arrays:
-        if np.ma.is_masked(array):
-            present = ~np.ma.getmaskarray(array)
-            mask = present if mask is None else present & checked_mask(mask, shape)
-    return mask
+def missing_bins(shape: tuple[int, ...], *arrays: Any) -> Array | None:
+    """Return True for each bin that is masked in any of the masked arrays among `arrays`."""
+    found = [np.broadcast_to(own, shape) for array in arrays if (own := gaps(array)) is not None]
+    return np.logical_or.reduce(found) if found else None
 
 
 def same_axes(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
     return [len(axis) for axis in first] == [len(axis) for axis in second] and all(
         np.abs(a - b).max() <= 1e-9 * np.diff(a).min() for a, b in zip(first, second, strict=True)
     )
+
+
+def holds_whole_numbers(discrete: object, axes: Sequence[Array]) -> bool:
+    """Return whether discrete bins are sums over whole numbers, as opposed to values at centres."""
+    return discrete is True and all(
+        every(np.abs(axis - offset - np.rint(axis - offset)) < 1e-9)
+        for axis in axes
+        for offset in [0.5 * (abs(axis[0] - round(axis[0])) > 0.25)]
+    )
+
+
+def warn_if_multiples(raw: Mapping[str, Array]) -> None:
+    """Warn about counts with a common factor that chance does not explain."""
+    for argument, counts in raw.items():
+        if len(counts) < 2 or some(counts[:_FIRST_LOOK] == 1) or not counts.max() < 2**53:
+            continue
+        whole = (filled := counts[counts > 0]).astype(np.int64)
+        factor = int(np.gcd.reduce(whole[:_FIRST_LOOK]))
+        if factor < 2 or (factor := int(np.gcd.reduce(whole))) < 2 or some(whole != filled):
+            continue
+        # A count is a multiple this often, or as often as it takes its likeliest value.
+        chance = np.log(np.maximum(1 / factor, 0.4 / np.sqrt(filled))).sum()
+        if chance < math.log(_NO_CHANCE) and counts.min() < counts.max():
+            warn(
+                f"{argument}: they are all multiples of {factor}, so they are likely not raw "
+                f"counts, and the errors are {math.sqrt(factor):.2g} times too small. Divide by "
+                f"{factor}, or pass variances={factor} * counts.",
+                MisfitWarning,
+            )

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, xlogy
 
-from poissonfit.common import Array, InputError
+from poissonfit.common import Array, InputError, no_fit_warnings, some, unknown_name, warn
 from poissonfit.data import checks
+from poissonfit.data.attached import labels_of, unit_of, without_unit
 from poissonfit.data.base import Data, Draw, Outcomes
 from poissonfit.data.binned import (
     Binned,
     Drawing,
     likely_counts,
+    poisson_draws,
     poisson_strength,
     row_of,
     rows_of_counts,
 )
 from poissonfit.data.foreign import unpack
-from poissonfit.data.response import Convolution, checked_response
+from poissonfit.data.response import checked_response
 from poissonfit.data.systematics import checked_systematics
+from poissonfit.data.weighted import Weighting, Weights
 from poissonfit.statistics.criterion import Criterion, Likelihood
 from poissonfit.statistics.names import CostLike, find_statistic, for_weighted_counts, is_for_counts
 from poissonfit.statistics.poisson import POISSON, garwood
@@ -31,6 +34,8 @@ from poissonfit.statistics.scaled import Scaled
 
 class Counts(Binned):
     """The data of a `Histogram`, whose arguments it takes."""
+
+    weights: Weights | None = None
 
     def __init__(
         self,
@@ -42,42 +47,55 @@ class Counts(Binned):
         response: Any = None,
         systematics: Any = None,
         *,
-        discrete: bool = False,
+        discrete: bool | Literal["centres"] = False,
+        weighting: Weighting = "pooled",
     ) -> None:
         if edges is None:
             counts, edges, own_variances, is_discrete, self.axis_labels = unpack(counts)
-            variances, discrete = (
-                own_variances if variances is None else variances,
-                discrete or is_discrete,
-            )
-        self.discrete = bool(discrete)
-        self.counts = checks.count_array(counts, "counts")
-        shape = model_shape = self.counts.shape
+            variances = own_variances if variances is None else variances
+            discrete = discrete or is_discrete
+        if weighting not in ("pooled", "per_bin"):
+            raise unknown_name("weighting", weighting, ["pooled", "per_bin"])
+        if isinstance(discrete, str) and discrete != "centres":
+            raise InputError(f"discrete: got {discrete!r}. Pass True, False or 'centres'.")
+        self.discrete, self.weighting = (
+            "centres" if isinstance(discrete, str) else bool(discrete),
+            weighting,
+        )
+        self.counts, self.labels = checks.count_array(counts, "counts"), labels_of(counts)
+        self.units = {"edges": unit_of(edges), "exposure": unit_of(exposure)}
+        shape = self.counts.shape
         if response is not None:
             self.response = checked_response(response, shape[-1])
-            model_shape = (self.model_bins,)
         if edges is not None:
-            self.axes = checks.checked_axes(edges, model_shape)
-            if (
-                isinstance(response, Convolution)
-                and np.ptp(widths := np.diff(self.axes[0])) > 1e-6 * widths.max()
-            ):
+            self.axes = checks.checked_axes(
+                edges, shape if response is None else (self.model_bins,)
+            )
+            if self.convolution and np.ptp(widths := np.diff(self.axes[0])) > 1e-6 * widths.max():
                 raise InputError(
                     "edges: a convolution needs bins of one width. Use a response matrix instead."
                 )
         if exposure is not None:
-            self.exposure = checks.frozen(checks.per_bin(exposure, shape, "exposure"))
+            numbers = without_unit(exposure, "exposure")
+            self.exposure = checks.per_bin(numbers, shape, "exposure", self.labels)
         if systematics is not None:
             self.systematics = checked_systematics(systematics, self.counts.size)
         if variances is not None:
-            array = checks.frozen(checks.per_bin(variances, shape, "variances"))
+            numbers = without_unit(variances, "variances")
+            array = checks.per_bin(numbers, shape, "variances", self.labels)
             self.variances = None if np.array_equal(array, self.counts, equal_nan=True) else array
-        self.use(checks.without_masked(mask, shape, counts))
+        self.missing = checks.missing_bins(shape, counts, variances, exposure)
+        self.use(mask)
         if self.variances is None:
             checks.warn_if_fractional(self.zero_if_masked(self.counts))
 
+    def use(self, mask: ArrayLike | None) -> None:
+        super().use(mask)
+        if self.variances is not None:
+            self.weights = Weights(self.counts, self.variances, self.fitted(), self.weighting)
+
     def arguments(self) -> dict[str, Any]:
-        kept = ("variances", "mask", "exposure", "response", "systematics", "discrete")
+        kept = ("variances", "mask", "exposure", "response", "systematics", "discrete", "weighting")
         return {
             "counts": self.counts,
             "edges": self.axes,
@@ -95,16 +113,10 @@ class Counts(Binned):
         return asked if self.variances is None else for_weighted_counts(asked)
 
     def channels(self, leading: int = 0) -> tuple[Array, ...]:
-        """Add the effective counts per unit weight. Empty bins take the median, as in iminuit."""
-        if self.variances is None:
-            return (self.counts,)
-        variances = self.zero_if_masked(self.variances)
-        scales = self.counts / np.where(variances > 0, variances, np.nan)
-        rows = scales.reshape(*scales.shape[:leading], -1)
-        typical = np.nanmedian(
-            np.where(np.isnan(rows).all(axis=-1, keepdims=True), 1.0, rows), -1, keepdims=True
-        )
-        return self.counts, np.where(np.isnan(rows), typical, rows).reshape(scales.shape)
+        return self.counts, *(self.weights.channels(leading) if self.weights else ())
+
+    def variance_ratios(self, observed: Sequence[Array]) -> Array | None:
+        return observed[2] if self.weights and self.weighting == "pooled" else None
 
     def check(self) -> Array | None:
         checks.check_counts(self.counts, self.mask)
@@ -151,23 +163,34 @@ class Counts(Binned):
             raise InputError(
                 "systematics: they give no distribution to draw toys from. Remove them."
             )
+        if self.weights and not self.weights.are_equal:
+            return self.weights.simulator(expected, fixed_total)
         scale = self.counts_per_unit()
+        draw = poisson_draws(expected * scale, fixed_total)
+        return lambda generator, toys: [draw(generator, toys) / scale]
+
+    def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
+        return {} if self.weights else {"counts": observed[0]}
+
+    def side_measurement(self) -> None:
+        return None
+
+    def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
+        counts, *extra = observed
+        # One very heavy event is no misfit, so a bin's own variance counts where it is larger.
+        scale = extra[0] / np.maximum(extra[1], 1.0) if extra else 1.0
         means = expected * scale
-        if not fixed_total:
-            return lambda generator, toys: [generator.poisson(means, (toys, len(means))) / scale]
-        total = means.sum()
-        shares = means / total if total else np.full(len(means), 1 / len(means))
-        return lambda generator, toys: [generator.multinomial(round(total), shares, toys) / scale]
+        return POISSON.value(counts * scale, means), np.maximum(means, 1.0) if extra else means
 
     def asimov(self, expected: Array) -> list[Array]:
         return [expected]
 
     @property
-    def outcomes(self) -> Outcomes:
-        return self._likely
+    def outcomes(self) -> Outcomes | None:
+        return None if self.weights and not self.weights.are_equal else self._likely
 
-    def _likely(self, expected: Array, coarse: bool) -> tuple[Array, Array]:
-        scale = self.counts_per_unit()
+    def _likely(self, expected: Array, coarse: bool, bins: slice) -> tuple[Array, Array]:
+        scale = self.counts_per_unit()[bins] if self.weights else 1.0
         means = expected * scale
         counts = likely_counts(means, coarse)
         # Above 1e8 the exact logarithm cancels, and the normal form is good to 1e-4.
@@ -186,7 +209,7 @@ class Counts(Binned):
 
     def drawing(self, channels: Sequence[Array]) -> Drawing:
         counts, *extra = channels
-        scale = np.where(extra[0] > 0, extra[0], 1.0) if extra else 1.0
+        scale = np.where(extra[0] > 0, extra[0] / extra[1], 1.0) if extra else 1.0
         lower, upper = garwood(counts * scale)
         return Drawing("counts", lower / scale, upper / scale)
 
@@ -200,16 +223,32 @@ class Counts(Binned):
 
     def with_counts(self, new: Data) -> Data:
         """Return this measurement with the counts of `new`, and without the bins that it masks."""
-        if self.variances is not None:
+        if self.variances is not None and new.axes is None:
             raise self.needs_more_than_counts()
         gaps = np.zeros(self.counts.shape, dtype=bool) if self.mask is None else ~self.mask
         gaps &= np.isfinite(self.counts)  # a bin that was masked for being NaN is so no longer
-        facts = self.arguments() | {
-            "counts": None,
-            "mask": None,
-            "discrete": self.discrete or None,
+        facts = {
+            "exposure": self.exposure,
+            "response": self.response,
+            "systematics": self.systematics,
         }
-        if not gaps.any() and all(fact is None for fact in facts.values()):
+        lost = [name for name, fact in facts.items() if fact is not None] + ["mask"] * some(gaps)
+        if new.axes is not None:
+            is_same = new.axis_labels == self.axis_labels or not (
+                new.axis_labels and self.axis_labels
+            )
+            if not (
+                is_same
+                and new.counts.shape == self.counts.shape
+                and checks.same_axes(new.axes, self.axes or ())
+            ):
+                if lost:
+                    warn(
+                        f"data: the new bins differ, so the earlier {' and '.join(lost)} is "
+                        "dropped. Pass a pf.Histogram that says what holds for them."
+                    )
+                return new
+        elif not (lost or self.axes or self.discrete):
             return new
         if new.counts.shape != self.counts.shape:
             raise InputError(
@@ -217,10 +256,18 @@ class Counts(Binned):
                 f"{self.counts.shape}. Pass a pf.Histogram with its own edges, mask and exposure."
             )
         mask = ~gaps if new.mask is None else new.mask & ~gaps
-        return self.remade(facts | {"counts": new.counts, "mask": None if mask.all() else mask})
+        own = {
+            "counts": new.counts,
+            "variances": new.variances,
+            "mask": None if mask.all() else mask,
+        }
+        with no_fit_warnings():  # `new` has given them
+            other = self.remade(self.arguments() | own)
+        other.missing, other.labels = new.missing, self.labels
+        return other
 
     def remade(self, arguments: dict[str, Any]) -> Counts:
         """Return the counts of other arguments, on axes of the same names."""
         other = Counts(**arguments)
-        other.axis_labels = self.axis_labels
+        other.axis_labels, other.units = self.axis_labels, self.units
         return other

@@ -10,6 +10,7 @@ from scipy.stats import binom
 
 from poissonfit.common import Array, InputError
 from poissonfit.data import checks
+from poissonfit.data.attached import labels_of, pure_number
 from poissonfit.data.base import Data, Draw, Outcomes
 from poissonfit.data.binned import Binned, Drawing, likely_counts, poisson_strength
 from poissonfit.data.measurement import Fact, Measurement
@@ -25,8 +26,10 @@ class Trials(Binned):
 
     def __init__(self, passed: ArrayLike, trials: ArrayLike, mask: ArrayLike | None) -> None:
         self.passed = self.counts = checks.count_array(passed, "passed")
-        self.trials = checks.frozen(checks.per_bin(trials, self.counts.shape, "trials"))
-        self.use(checks.without_masked(mask, self.counts.shape, passed, trials))
+        shape, self.labels = self.counts.shape, labels_of(passed)
+        self.trials = checks.per_bin(pure_number(trials, "trials"), shape, "trials", self.labels)
+        self.missing = checks.missing_bins(shape, passed, trials)
+        self.use(mask)
         for name, array in (("passed", self.passed), ("trials", self.trials)):
             checks.warn_if_fractional(self.zero_if_masked(array), name)
 
@@ -90,11 +93,26 @@ class Trials(Binned):
     def outcomes(self) -> Outcomes:
         return self._likely
 
-    def _likely(self, expected: Array, coarse: bool) -> tuple[Array, Array]:
-        trials = self._whole_trials()
+    def _likely(self, expected: Array, coarse: bool, bins: slice) -> tuple[Array, Array]:
+        trials = self._whole_trials()[bins]
         rarer = likely_counts(trials * np.minimum(expected, 1 - expected), coarse)
         passed = np.where(expected > 0.5, trials - rarer, rarer)
         return np.clip(passed, 0, trials), binom.pmf(passed, trials, expected)
+
+    def variance_ratios(self, observed: Sequence[Array]) -> None:
+        return None
+
+    def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
+        passed, trials = observed
+        return {"passed": passed[passed < trials]}  # the trials are often round numbers
+
+    def side_measurement(self) -> None:
+        return None
+
+    def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
+        passed, trials = observed
+        rarer = trials * np.minimum(expected, 1 - expected)
+        return self.likelihood.value(passed, expected, trials), 2 * rarer
 
     def strength(self, counts: Array) -> tuple[Any, Any]:
         return poisson_strength(counts)

@@ -6,13 +6,14 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poissonfit.common import Array, InputError, real_array
+from poissonfit.common import Array, InputError
 from poissonfit.data import checks
-from poissonfit.data.base import Data, Draw
+from poissonfit.data.attached import in_unit, unit_of, whole_array
+from poissonfit.data.base import Data
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import EdgesLike
 from poissonfit.data.histogram import Histogram
-from poissonfit.data.measurement import Fact, Measurement
+from poissonfit.data.measurement import Fact, Measurement, data_of
 from poissonfit.data.reshaping import counted_events
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.statistics.names import CostLike
@@ -29,8 +30,11 @@ class EventList(Data):
     likelihood = Unbinned()
 
     def __init__(self, values: ArrayLike, range: ArrayLike) -> None:
-        self.values = checks.frozen(real_array(np.ma.filled(values, np.nan), "values"))
-        self.range = checks.frozen(real_array(range, "range"))
+        self.units = {
+            "edges": (unit := unit_of([v for v in (values, range) if unit_of(v) is not None]))
+        }
+        self.values = checks.frozen(whole_array(in_unit(values, unit, "values"), "values"))
+        self.range = checks.frozen(whole_array(in_unit(range, unit, "range"), "range"))
         self._points, limits = np.atleast_2d(self.values), np.atleast_2d(self.range)
         if limits.shape[1:] != (2,) or not (
             np.isfinite(limits).all() and (limits[:, 0] < limits[:, 1]).all()
@@ -74,6 +78,9 @@ class EventList(Data):
             )
         return self
 
+    def without(self, missing: Array) -> Self:
+        return self.with_mask(~missing)
+
     def with_counts(self, new: Data) -> Data:
         raise self.needs_more_than_counts()
 
@@ -100,14 +107,11 @@ class EventList(Data):
     def label(self, position: int) -> str:
         return f"event {position}" if position < self._count else "a part of the range"
 
-    def simulator(self, expected: Array, fixed_total: bool) -> Draw:
-        raise InputError(
-            "data: toys are drawn in bins. Fit events.histogram(1000) instead; with fine bins it "
-            "gives the same result."
-        )
+    def simulator(self, expected: Array, fixed_total: bool) -> NoReturn:
+        raise TypeError("events are simulated in fine bins; see Term.simulable")
 
-    def asimov(self, expected: Array) -> None:
-        return None
+    def asimov(self, expected: Array) -> NoReturn:
+        raise TypeError("the expected events are those of fine bins; see Term.simulable")
 
     @property
     def outcomes(self) -> None:
@@ -116,8 +120,23 @@ class EventList(Data):
     def effective_total(self) -> float:
         return float(self._count)
 
-    def counts_per_unit(self) -> None:
+    def counts_per_unit(self) -> float:
+        return 1.0
+
+    def variance_ratios(self, observed: Sequence[Array]) -> None:
         return None
+
+    def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
+        return {}
+
+    def side_measurement(self) -> None:
+        return None
+
+    def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
+        cells = expected[self._count :]
+        return POISSON.value(
+            np.histogramdd(self._points.T, list(self.axes or ()))[0].ravel(), cells
+        ), cells
 
     def noise(self, expected: Array, in_own_bins: bool) -> float:
         return np.nan
@@ -177,4 +196,5 @@ class Events(Measurement, kind=EventList):
         >>> pf.Events([0.2, 0.5, 1.1], range=(0, 2)).histogram(2).counts
         array([2., 1.])
         """
+        bins = in_unit(bins, data_of(self).units["edges"], "bins")
         return Histogram.from_events(self.values, bins, self.range)

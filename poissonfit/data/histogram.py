@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from numpy.typing import ArrayLike
 
 from poissonfit.common import Array
 from poissonfit.data import reshaping
+from poissonfit.data.attached import in_unit, unit_of
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import CountsLike, EdgesLike
 from poissonfit.data.measurement import Fact, Measurement, data_of
 from poissonfit.data.reshaping import counted_events
 from poissonfit.data.response import ResponseLike
 from poissonfit.data.systematics import SystematicsLike
+from poissonfit.data.weighted import Weighting
 
 
 class Histogram(Measurement, kind=Counts):
@@ -43,9 +45,14 @@ class Histogram(Measurement, kind=Counts):
     systematics : array_like or callable, optional
         The covariance matrix of correlated errors on the counts, or a function that
         returns it from the expected counts. It needs ``method="iwls"``.
-    discrete : bool, optional
-        Read the model at each bin's centre instead of integrating it, as for
-        the probabilities of whole numbers. A UHI integer axis sets this.
+    discrete : bool or "centres", optional
+        The model gives the expected count of each whole number, and is not integrated.
+        Between whole or half-number edges it is summed over the whole numbers from the
+        lower edge up to, but not including, the upper one. Between other edges, or with
+        ``"centres"``, it is read at each bin's centre. A UHI integer axis sets this.
+    weighting : {"pooled", "per_bin"}, optional
+        Where a bin with `variances` gets its number of events for each unit of weight:
+        from its neighbours, or from itself as in iminuit, which biases fits of sparse bins.
 
     Examples
     --------
@@ -56,6 +63,7 @@ class Histogram(Measurement, kind=Counts):
     """
 
     variances = Fact[Array | None]()
+    weighting = Fact[Weighting]()
 
     def __init__(
         self,
@@ -67,11 +75,20 @@ class Histogram(Measurement, kind=Counts):
         response: ResponseLike | None = None,
         systematics: SystematicsLike | None = None,
         *,
-        discrete: bool = False,
+        discrete: bool | Literal["centres"] = False,
+        weighting: Weighting = "pooled",
     ) -> None:
         super().__init__(
             Counts(
-                counts, edges, variances, mask, exposure, response, systematics, discrete=discrete
+                counts,
+                edges,
+                variances,
+                mask,
+                exposure,
+                response,
+                systematics,
+                discrete=discrete,
+                weighting=weighting,
             )
         )
 
@@ -83,6 +100,7 @@ class Histogram(Measurement, kind=Counts):
         range: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        weighting: Weighting = "pooled",
     ) -> Histogram:
         """Count events in bins. Those outside the edges are left out.
 
@@ -94,13 +112,20 @@ class Histogram(Measurement, kind=Counts):
             As for ``numpy.histogram``, or ``numpy.histogramdd``.
         weights : array_like, optional
             One for each event. Their squares give the variances.
+        weighting : optional
+            As for `Histogram`.
 
         Examples
         --------
         >>> pf.Histogram.from_events([0.1, 0.2, 1.5], [0, 1, 2], weights=[1, 2, 3]).variances
         array([5., 9.])
         """
-        return cls(*counted_events(values, bins, range, weights))
+        histogram = cls(*counted_events(values, bins, range, weights))
+        data = data_of(histogram)
+        data.units = {**data.units, "edges": unit_of(values)}
+        if weighting != "pooled":
+            histogram.weighting = weighting
+        return histogram
 
     @property
     def edges(self) -> Array | tuple[Array, ...] | None:
@@ -121,7 +146,9 @@ class Histogram(Measurement, kind=Counts):
         >>> pf.Histogram([1, 2, 3, 4], [0, 1, 2, 3, 4]).select(1, 3).counts
         array([2., 3.])
         """
-        return self._remade(reshaping.selected(data_of(self).arguments(), low, high, axis))
+        data = data_of(self)
+        low, high = (in_unit(end, data.units["edges"], "low, high") for end in (low, high))
+        return self._remade(reshaping.selected(data.arguments(), low, high, axis))
 
     def rebin(self, bins: int | ArrayLike, *, axis: int | None = None) -> Histogram:
         """Return the histogram with every `bins` bins merged, or with only the edges `bins`.
@@ -133,10 +160,16 @@ class Histogram(Measurement, kind=Counts):
         >>> pf.Histogram([1, 2, 3, 4], [0, 1, 2, 3, 4]).rebin(2).counts
         array([3., 7.])
         """
-        return self._remade(reshaping.rebinned(data_of(self).arguments(), bins, axis))
+        data = data_of(self)
+        bins = in_unit(bins, data.units["edges"], "bins")
+        return self._remade(reshaping.rebinned(data.arguments(), bins, axis))
 
     def _remade(self, arguments: dict[str, Any]) -> Histogram:
-        return histogram_of(cast(Counts, data_of(self)).remade(arguments))
+        data = cast(Counts, data_of(self))
+        other = data.remade(arguments)
+        if other.counts.shape == data.counts.shape:
+            other.missing, other.labels = data.missing, data.labels
+        return histogram_of(other)
 
 
 def histogram_of(counts: Counts) -> Histogram:

@@ -1,15 +1,15 @@
 """Recognise the data that a user brings."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from poissonfit.common import real_array
+from poissonfit.data.attached import aligned, labels_of
 from poissonfit.data.base import Data
+from poissonfit.data.checks import count_array
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import CountsLike, unpack
-from poissonfit.data.measurement import KINDS, Measurement, data_of
+from poissonfit.data.measurement import KINDS, Measurement, data_of, from_format_1
 from poissonfit.data.response import Convolution, convolution_arguments
 
 DataLike: TypeAlias = CountsLike | Measurement
@@ -21,15 +21,18 @@ def as_data(data: DataLike | Data, *, omit_nan: bool = False) -> Data:
         return data_of(data)
     if isinstance(data, Data):
         return data
-    mask = ~np.isnan(np.atleast_1d(real_array(unpack(data).counts, "counts"))) if omit_nan else None
+    mask = ~np.isnan(count_array(unpack(data).counts, "counts")) if omit_nan else None
     return Counts(data, mask=mask)
 
 
 def as_data_like(data: DataLike, earlier: Data, *, omit_nan: bool = False) -> Data:
-    """Return new data for a refit. Bare counts inherit the earlier facts of the measurement."""
+    """Return new data for a refit. What cannot say otherwise inherits the earlier facts."""
+    if isinstance(data, Measurement):
+        return data_of(data)
+    if labels_of(data) and earlier.labels and np.shape(cast(Any, data)) == earlier.counts.shape:
+        data = aligned(data, earlier.labels, "data")
     new = as_data(data, omit_nan=omit_nan)
-    is_bare = new.axes is None and not isinstance(data, Measurement)
-    return earlier.with_counts(new) if is_bare else new
+    return new if new.axes is not None and as_counts(earlier) is None else earlier.with_counts(new)
 
 
 def as_counts(data: DataLike | Data) -> Counts | None:
@@ -46,6 +49,7 @@ def described_object(value: object) -> tuple[str, dict[str, Any]] | None:
     return ("Convolution", convolution_arguments(value)) if isinstance(value, Convolution) else None
 
 
-def made_object(name: str, arguments: Mapping[str, Any]) -> object:
-    """Undo `described_object`."""
+def made_object(name: str, arguments: dict[str, Any], version: int) -> object:
+    """Undo `described_object`, for a file of that format."""
+    arguments = from_format_1(name, arguments) if version == 1 else arguments
     return (Convolution if name == "Convolution" else KINDS[name])(**arguments)

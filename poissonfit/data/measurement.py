@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, Literal, TypeVar, cast
+
+import numpy as np
 
 from poissonfit.common import Array, InputError, no_fit_warnings
+from poissonfit.data.attached import aligned
 from poissonfit.data.base import Data
 
 _T = TypeVar("_T")
@@ -39,8 +42,14 @@ class Fact(Generic[_T]):
         if self._name not in (arguments := data.arguments()):
             raise InputError(f"{self._name}: pf.{data.kind} does not take it. Make new data.")
         arguments[self._name] = value
-        measurement._checked = data_of(KINDS[data.kind](**arguments))
-        measurement._checked.axis_labels = data.axis_labels
+        if self._name in ("mask", "exposure", "variances", "trials", "ratio"):
+            arguments[self._name] = aligned(value, data.labels, self._name)
+        new = data_of(KINDS[data.kind](**arguments))
+        new.axis_labels, new.labels = data.axis_labels, new.labels or data.labels
+        new.units = {**data.units, **{k: u for k, u in new.units.items() if u is not None}}
+        if self._name == "mask" and data.missing is not None:
+            new = new.without(data.missing)
+        measurement._checked = new
 
 
 class Measurement:
@@ -54,7 +63,7 @@ class Measurement:
     exposure = Fact[Array | None]()
     response = Fact[Any]()
     systematics = Fact[Any]()
-    discrete = Fact[bool]()
+    discrete = Fact[bool | Literal["centres"]]()
 
     def __init__(self, data: Data) -> None:
         self._checked = data
@@ -73,8 +82,21 @@ class Measurement:
             state = state | {"edges": state.get("_axes")}
             given = {n: state[n] for n in inspect.signature(public).parameters if n in state}
             with no_fit_warnings():
-                state = state | vars(public(**given))
+                state = state | vars(public(**from_format_1(public.__name__, given)))
         vars(self).update(state)
+
+
+def from_format_1(kind: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments that mean today what `arguments` meant in a file of format 1."""
+    if kind != "Histogram":
+        return arguments
+    # Unit bins around whole numbers are read as they were. Others were read at their centres.
+    edges = arguments["edges"] if arguments["discrete"] else None
+    is_same = all((np.diff(axis) == 1).all() and axis[0] % 1 == 0.5 for axis in edges or ())
+    return arguments | {
+        "discrete": arguments["discrete"] if is_same else "centres",
+        "weighting": "pooled" if arguments["variances"] is None else "per_bin",
+    }
 
 
 def data_of(measurement: Measurement) -> Data:

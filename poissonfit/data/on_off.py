@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from poissonfit.common import Array, InputError, warn
 from poissonfit.data import checks
+from poissonfit.data.attached import aligned, pure_number, require_same_units
 from poissonfit.data.base import Data, Draw
 from poissonfit.data.binned import Binned, Drawing, poisson_strength, rows_of_counts
 from poissonfit.data.counts import Counts
@@ -27,7 +28,14 @@ class SourceAndBackground(Binned):
     likelihood = WStatistic()
 
     def __init__(self, on: Any, off: Any, ratio: ArrayLike) -> None:
-        self.on, self.off = _spectrum(on, "on"), _spectrum(off, "off")
+        self.on = _spectrum(on, "on")
+        self.labels, self.units = self.on.labels, self.on.units
+        self.off = _spectrum(aligned(off, self.labels, "off"), "off")
+        require_same_units("edges", self.on.units["edges"], self.off.units["edges"])
+        if self.on.axis_labels != self.off.axis_labels and sorted(self.on.axis_labels) == sorted(
+            self.off.axis_labels
+        ):
+            raise InputError("off: its axes are in another order than those of on. Project it.")
         self.counts, self.exposure, self.response = (
             self.on.counts,
             self.on.exposure,
@@ -51,7 +59,19 @@ class SourceAndBackground(Binned):
         ):
             raise InputError("off: its edges differ from those of on. Give both the same bins.")
         self.discrete, self.axis_labels = self.on.discrete, self.on.axis_labels
-        self.ratio = checks.frozen(checks.per_bin(ratio, self.counts.shape, "ratio"))
+        self.ratio = checks.per_bin(
+            pure_number(ratio, "ratio"), self.counts.shape, "ratio", self.labels
+        )
+        missing = [
+            m
+            for m in (
+                self.on.missing,
+                self.off.missing,
+                checks.missing_bins(self.counts.shape, ratio),
+            )
+            if m is not None
+        ]
+        self.missing = np.logical_or.reduce(missing) if missing else None
         masks = [part.mask for part in (self.on, self.off) if part.mask is not None]
         self.use(np.logical_and.reduce(masks) if masks else None)
         background = self.in_use(self.off.counts)
@@ -114,6 +134,19 @@ class SourceAndBackground(Binned):
 
     def counts_per_unit(self) -> float:
         return 1.0
+
+    def variance_ratios(self, observed: Sequence[Array]) -> None:
+        return None
+
+    def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
+        return {"on": observed[0], "off": observed[1]}
+
+    def side_measurement(self) -> Array:
+        return self.in_use(self.off.counts)
+
+    def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
+        on, off, ratio = observed
+        return self.likelihood.value(on, expected, off, ratio), np.maximum(on, 1.0)
 
     def strength(self, counts: Array) -> tuple[Any, Any]:
         return poisson_strength(counts)

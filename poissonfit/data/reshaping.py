@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from poissonfit.common import Array, InputError, real_array
+from poissonfit.common import Array, InputError, real_array, warn
+from poissonfit.data.attached import aligned, in_unit, labels_of, pure_number, unit_of, whole_array
+from poissonfit.data.checks import holds_whole_numbers
 from poissonfit.data.response import Convolution
 
 _PER_BIN = ("counts", "variances", "mask", "exposure")
@@ -41,6 +43,8 @@ def selected(arguments: dict[str, Any], low: Any, high: Any, axis: Any) -> dict[
         [-np.inf if low is None else low, np.inf if high is None else high], "low, high"
     )
     inside = (centres >= low) & (centres <= high)
+    if edges is None and inside.any():
+        _warn_unless_bin_numbers(arguments, np.array([low, high]), shape[axis])
     if not inside.any():
         raise InputError(
             f"low, high: no bin has its centre there. Choose within {centres[0]:g} to "
@@ -57,6 +61,23 @@ def selected(arguments: dict[str, Any], low: Any, high: Any, axis: Any) -> dict[
     return arguments | cut | {"edges": _with_edges(arguments, axis, edges[kept[0] : kept[-1] + 2])}
 
 
+def _warn_unless_bin_numbers(arguments: dict[str, Any], limits: Array, bins: int) -> None:
+    limits, step = limits[np.isfinite(limits)], 0.5 if arguments["response"] is None else 1
+    # Through a response, limits that suit the model's edges were likely meant for those.
+    model = arguments["edges"] and arguments["edges"][-1]
+    suits_model = (
+        model is not None
+        and model[-1] < bins / 2
+        and (limits <= model[-1]).all()
+        and (limits >= model[0]).all()
+    )
+    if len(limits) and (suits_model or (limits % step).any()):
+        warn(
+            "low, high: the measured bins have no edges, so these are taken as bin numbers, from 0 "
+            f"to {bins - 1}. To select by x or by energy, pass mask= instead."
+        )
+
+
 def rebinned(arguments: dict[str, Any], bins: Any, axis: Any) -> dict[str, Any]:
     """Merge neighbouring bins, by a factor or to some of the old edges."""
     axis, edges = _edges_along(arguments, axis)
@@ -65,9 +86,12 @@ def rebinned(arguments: dict[str, Any], bins: Any, axis: Any) -> dict[str, Any]:
         raise InputError(
             "bins: a convolution or systematics cannot be rebinned. Rebin first, and then add them."
         )
-    if (edges is None or arguments["discrete"]) and response is None:
+    at_points = edges is None or (
+        arguments["discrete"] and not holds_whole_numbers(arguments["discrete"], [edges])
+    )
+    if at_points and response is None:
         raise InputError(
-            "bins: without edges or on a discrete axis, a model gives counts at points, which "
+            "bins: without edges, or read at their centres, a model gives counts at points, which "
             "cannot be merged. Give the edges."
         )
     cuts = _cuts(bins, edges, length)
@@ -121,8 +145,12 @@ def counted_events(
     values: Any, bins: Any, range: Any, weights: Any
 ) -> tuple[Array, Any, Array | None]:
     """Return the counts of events in bins, the edges, and any sums of squared weights."""
-    points = real_array(np.ma.filled(values, np.nan), "values")
-    each = None if weights is None else real_array(weights, "weights")
+    unit = unit_of(values)
+    points = whole_array(in_unit(values, unit, "values"), "values")
+    if unit is not None:
+        bins, range = in_unit(bins, unit, "bins"), in_unit(range, unit, "range")
+    weights = aligned(pure_number(weights, "weights"), labels_of(values), "weights")
+    each = None if weights is None else whole_array(weights, "weights")
     if not (np.isfinite(points).all() and (each is None or np.isfinite(each).all())):
         raise InputError("values: some values or weights are not finite. Remove those events.")
     try:

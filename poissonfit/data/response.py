@@ -1,5 +1,6 @@
 """An instrument's response: a matrix, or a convolution."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -8,8 +9,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from poissonfit.common import InputError, real_array
+from poissonfit.common import InputError
 from poissonfit.data import checks
+from poissonfit.data.attached import whole_array, without_unit
 
 
 class Convolution:
@@ -30,7 +32,10 @@ class Convolution:
         The name of a parameter for flat counts in each bin, added after the
         convolution, such as dark counts. It starts at 1, and is non-negative.
     periodic : bool, optional
-        Whether what leaves the last bin comes back in the first.
+        Whether what leaves the last bin comes back in the first, as on an axis of angles.
+    period : float, optional
+        The distance between pulses, in bins. The model is continued beyond the last bin, and
+        what all earlier pulses left is added. It must decay to zero.
 
     Examples
     --------
@@ -44,6 +49,7 @@ class Convolution:
     shift: str | None
     background: str | None
     periodic: bool
+    period: float | None = None
 
     def __init__(
         self,
@@ -53,8 +59,9 @@ class Convolution:
         shift: str | None = None,
         background: str | None = None,
         periodic: bool = False,
+        period: float | None = None,
     ) -> None:
-        self.kernel = checks.frozen(real_array(kernel, "kernel"))
+        self.kernel = checks.frozen(whole_array(without_unit(kernel, "kernel"), "kernel"))
         if self.kernel.ndim != 1 or not self.kernel.any():
             raise InputError("kernel: pass a one-dimensional array that is not all zero.")
         bad = ~((self.kernel >= 0) & (self.kernel < np.inf))
@@ -70,6 +77,14 @@ class Convolution:
                     f"{argument}: got {name!r}. Pass a parameter's name, and give its value with "
                     "the other parameters."
                 )
+        if period is not None:
+            if not (isinstance(period, numbers.Real) and 1 < float(period) < math.inf):
+                raise InputError(
+                    f"period: got {period!r}. Pass the time between pulses over the bin width."
+                )
+            if periodic:
+                raise InputError("periodic: period= already brings back earlier pulses. Remove it.")
+            self.period = float(period)
         self.origin, self.shift, self.background, self.periodic = (
             int(origin),
             shift,
@@ -80,7 +95,7 @@ class Convolution:
 
 def convolution_arguments(convolution: Convolution) -> dict[str, Any]:
     """Return the keywords that make it again. They are saved."""
-    names = ("kernel", "origin", "shift", "background", "periodic")
+    names = ("kernel", "origin", "shift", "background", "periodic", "period")
     return {name: getattr(convolution, name) for name in names}
 
 
@@ -108,7 +123,9 @@ def checked_response(response: Any, bins: int) -> Any:
         matrix = scipy.sparse.csr_array(response, dtype=float, copy=True)
         entries = matrix.data
     else:
-        entries = matrix = checks.frozen(real_array(response, "response"))
+        entries = matrix = checks.frozen(
+            whole_array(without_unit(response, "response"), "response")
+        )
     if matrix.ndim != 2 or matrix.shape[0] != bins or not matrix.shape[1]:
         raise InputError(
             f"response: its shape is {matrix.shape}. It needs a row for each of the {bins} "

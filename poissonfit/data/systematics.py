@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poissonfit.common import Array, InputError, real_array
+from poissonfit.common import Array, InputError
+from poissonfit.data.attached import whole_array
 from poissonfit.data.checks import frozen
 
 _MOST_BINS = 5000
@@ -25,7 +26,7 @@ def checked_systematics(systematics: Any, bins: int) -> Any:
 
 
 def checked_covariance(matrix: Any, bins: int) -> Array:
-    covariance = real_array(matrix, "systematics")
+    covariance = whole_array(matrix, "systematics")
     if covariance.shape != (bins, bins):
         raise InputError(
             f"systematics: its shape is {covariance.shape}. Pass a {bins} × {bins} covariance "

@@ -65,6 +65,7 @@ def read_saved(text: str | bytes, decoder: Decoder) -> Saved:
             f"path: the file has format version {version}, which is newer than this release "
             f"reads (up to {FORMAT_VERSION}). Upgrade poissonfit."
         )
+    decoder.version = version
     table = _table(content["parameters"], decoder)
     parts = [_part(entry, table, decoder) for entry in content["parts"]]
     if not (content["joint"] or (len(parts) == 1 and isinstance(parts[0], Problem))):

@@ -11,6 +11,7 @@ from poissonfit.adapters.parameter_reader import standard_symbols
 from poissonfit.common import InputError, no_fit_warnings
 from poissonfit.data.kinds import described_object, made_object
 from poissonfit.files.expressions import check_expression
+from poissonfit.files.layout import FORMAT_VERSION
 from poissonfit.files.stored_code import stored_code
 from poissonfit.pickling import by_value
 
@@ -53,6 +54,8 @@ def encode_symbols(symbols: Mapping[str, Any]) -> dict[str, Any]:
 class Decoder:
     """Restores what `encode` wrote, with code only from the user."""
 
+    version = FORMAT_VERSION
+
     def __init__(self, funcdefs: Mapping[str, Any] | None, trusted: bool) -> None:
         self.funcdefs, self._trusted = dict(funcdefs or {}), trusted
 
@@ -65,7 +68,7 @@ class Decoder:
             return np.array(entry["array"], dtype=entry["dtype"]).reshape(entry["shape"])
         if "object" in entry:
             with no_fit_warnings():  # they were given when it was fitted
-                return made_object(entry["object"], self.value(entry["arguments"]))
+                return made_object(entry["object"], self.value(entry["arguments"]), self.version)
         if "sparse" in entry:
             numbers, rows, columns = self.value(entry["sparse"])
             return scipy.sparse.coo_array((numbers, (rows, columns)), shape=tuple(entry["shape"]))

@@ -64,9 +64,7 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """Test one fit."""
     statistic = float(statistic_of(objective, best, FIRST_ROW, name)[0])
-    degrees = objective.ndata - np.count_nonzero(
-        (best > objective.lower) & (best < objective.upper)
-    )
+    degrees = _degrees(objective, best)
     if degrees <= 0:
         return GoodnessOfFit(
             statistic,
@@ -91,18 +89,10 @@ def goodness_of_fit(
         if (suffice := _moments_suffice(objective, moments)) or method == "moments":
             if not suffice:
                 warn("There are too few counts for a p-value from moments. Use method='toys'.")
-            std = math.sqrt(max(moments.variance[0], 0.0))
-            return GoodnessOfFit(
-                statistic,
-                float(moments.mean[0]),
-                std,
-                moments.pvalue(statistic),
-                "moments",
-                name=name,
-            )
+            return _from_moments(statistic, moments, name)
     elif method == "moments":
         raise InputError(
-            "method: on/off data and finite templates have no moments. Use method='toys'."
+            "method: on/off data, weights and finite templates have no moments. Use method='toys'."
         )
 
     simulator = Simulator(objective, best, seed)
@@ -124,6 +114,25 @@ def goodness_of_fit(
     pvalue = (1 + np.count_nonzero(~(pivots < observed - 1e-3))) / (1 + toys)
     error = math.sqrt(max(pvalue * (1 - pvalue), 1 / toys) / toys)
     return GoodnessOfFit(statistic, float(expected), float(std), float(pvalue), "toys", error, name)
+
+
+def by_moments(objective: Objective, best: Array) -> GoodnessOfFit | None:
+    """Return what `goodness_of_fit` gives by default, if it needs no toys."""
+    if not has_cumulants(objective) or _degrees(objective, best) <= 0:
+        return None
+    moments = cumulants(objective, best, FIRST_ROW, "deviance")
+    if not _moments_suffice(objective, moments):
+        return None
+    return _from_moments(float(objective.cost(best, FIRST_ROW)[0]), moments, "deviance")
+
+
+def _degrees(objective: Objective, best: Array) -> float:
+    return objective.ndata - np.count_nonzero((best > objective.lower) & (best < objective.upper))
+
+
+def _from_moments(statistic: float, moments: Cumulants, name: str) -> GoodnessOfFit:
+    mean, std = float(moments.mean[0]), math.sqrt(max(moments.variance[0], 0.0))
+    return GoodnessOfFit(statistic, mean, std, moments.pvalue(statistic), "moments", name=name)
 
 
 def _moments_suffice(objective: Objective, moments: Cumulants) -> bool:

@@ -19,11 +19,11 @@ from poissonfit.hypotheses.ratios import (
     RatioTest,
     deficit,
     excess,
+    held_at,
     square,
 )
+from poissonfit.inference.derived import gradients
 from poissonfit.inference.interval import Interval
-from poissonfit.inference.intervals import first_scale
-from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 
@@ -59,6 +59,11 @@ class Computed(float):
 
 def _method(test: RatioTest, by_toys: bool) -> str:
     test.warn_if_unsettled()
+    if by_toys and test.pin is None and test.hidden:
+        warn(
+            f"Without a signal, nothing determines {', '.join(test.hidden)}, and toys search those "
+            "only for one signal at a time. Set vary=False there, or test each signal alone."
+        )
     return "toys" if test.used_toys else "exact" if by_toys else "asymptotic"
 
 
@@ -84,7 +89,7 @@ def feldman_cousins(test: RatioTest, sigma: float, cl: float) -> Interval:
 
 def significance(test: RatioTest, by_toys: bool) -> Computed:
     """Return the signed number of standard deviations between the fit and the null."""
-    null = test.hypothesis(test.null)
+    null = test.at_null
     if not by_toys or math.isinf(null.root):
         _warn_if_hidden(test)
         if math.isfinite(null.root) and abs(null.root) > 1:
@@ -111,11 +116,11 @@ def significance(test: RatioTest, by_toys: bool) -> Computed:
 
 def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Computed:
     """Return the largest value that a one-sided test accepts."""
-    setting = test.objective.table.settings[test.name]
-    null = test.hypothesis(min(max(test.null, setting.min), setting.max))
+    null = test.at_null
     # Data that are far above the null never look like a downward fluctuation of it.
     near_null = null.root < CLEAR_SIGNAL
-    asimov = _asimov(test.objective, null.values) if near_null else None
+    needs_asimov = near_null and not by_toys and (cls or test.is_null_lowest)
+    asimov = test.simulable.asimov(null.values) if needs_asimov else None
 
     def by_simulation(h: Hypothesis) -> Chance:
         with_signal = test.chance(h, h, deficit)
@@ -127,10 +132,8 @@ def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Compute
 
     def by_formula(h: Hypothesis) -> Chance:
         root = max(-h.root, 0.0)
-        expected = _expected_root(test, asimov, h, null) if near_null else math.inf
-        if (
-            root > expected > 0 and setting.min >= null.target
-        ):  # the bound keeps the fit from following
+        expected = math.inf if asimov is None else _expected_root(test, asimov, h)
+        if root > expected > 0 and test.is_null_lowest:  # the bound keeps the fit from following
             root = (root**2 + expected**2) / (2 * expected)
         return Chance(
             math.exp(min(log_ndtr(-root) - (log_ndtr(expected - root) if cls else 0.0), 0.0))
@@ -157,26 +160,11 @@ def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Compute
     return Computed(end.value)._described(_method(test, by_toys), end.error, 1 - cl)
 
 
-def _asimov(objective: Objective, values: Array) -> Objective | None:
-    """Return the objective of data that equal their expectation at `values`."""
-    terms = [term.asimov(values[place]) for term, place in objective.parts()]
-    return None if None in terms else objective.with_terms([term for term in terms if term])
-
-
-def _expected_root(
-    test: RatioTest, asimov: Objective | None, h: Hypothesis, null: Hypothesis
-) -> float:
+def _expected_root(test: RatioTest, asimov: Objective, h: Hypothesis) -> float:
     """Return how many standard deviations lie between the null and a hypothesis."""
-    if asimov is not None:
-        found = profile_at(
-            asimov, null.values, FIRST_ROW, test.name, np.array([h.target]), h.values
-        )
-        return math.sqrt(max(float(found.cost[0]), 0.0))
-    if null.root > 0 or test.name not in test.objective.names:
-        return abs(h.root - null.root)
-    return (h.target - null.target) / float(
-        first_scale(test.estimate)[test.objective.names.index(test.name), 0]
-    )
+    null = test.at_null.values
+    found = held_at(asimov, null, FIRST_ROW, test.name, h.target, h.values, test.pin)
+    return math.sqrt(max(float(found.cost[0] - asimov.cost(null, FIRST_ROW)[0]), 0.0))
 
 
 def _warn_if_hidden(test: RatioTest) -> None:
@@ -189,18 +177,20 @@ def _warn_if_hidden(test: RatioTest) -> None:
 
 def _warn_if_few_counts(test: RatioTest, values: Array, least: float) -> None:
     """Count as a single bin would that had the same skewness in this parameter's score."""
-    objective, second, third = test.objective, 0.0, 0.0
-    if test.name not in objective.names:
-        return
+    objective, second, third = test.simulable, 0.0, 0.0
+    if test.pin is not None:
+        direction = np.eye(len(values))[test.pin.number]
+    else:
+        direction = (gradients(objective, [test.name], values, test.scale)[1][0] * test.scale**2)[
+            :, 0
+        ]
     for term, place in objective.count_parts():
-        if test.name in term.names and (size := term.data.counts_per_unit()) is not None:
+        if direction[place].any():
             stack = term.prediction.expand(values[place], 1)[0]
+            slope = np.abs(np.tensordot(direction[place], stack[1:], 1))
             weight = term.per_bin(term.statistic.step_curvature, stack[0], FIRST_ROW) / 2
-            slope = np.abs(stack[1 + term.names.index(test.name)])
-            second, third = (
-                second + (weight * slope**2).sum(),
-                third + (weight**2 * slope**3 / size).sum(),
-            )
+            second += (weight * slope**2).sum()
+            third += (weight**2 * slope**3 / term.data.counts_per_unit()).sum()
     if second**3 < least * third**2:
         warn(
             f"Only about {second**3 / third**2:.1f} counts bear on {test.name!r}, which is too few "

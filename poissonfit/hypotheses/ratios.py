@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -14,17 +15,19 @@ from poissonfit.batch.backend import block_size, blocks_of, choose_backend, is_k
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.batch.workers import Resources, as_argument, run
 from poissonfit.common import Array, warn
-from poissonfit.hypotheses.search import Search
+from poissonfit.hypotheses.search import Search, without_effect
 from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.derived import gradients, pinning
 from poissonfit.inference.intervals import first_scale
-from poissonfit.inference.profile import lowest_cost
-from poissonfit.inference.scan import profile_at
+from poissonfit.inference.profile import ProfilePoint, lowest_cost
+from poissonfit.inference.scan import nearest_value, profile_at
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
 
 _MOST_OUTCOMES = 3000
+_BELOW = 0.01  # standard errors below the null, at which a bound is looked for
 _TIE = 1e-3  # in cost; above the fits' own error
 _OPTIONS = Options(aim=0.02, max_steps=50)
 # A signal this many standard deviations from its null is found without a search.
@@ -42,6 +45,29 @@ class Hypothesis(NamedTuple):
     root: float
 
 
+class Pin(NamedTuple):
+    """The tested quantity is at `target` just when the free parameter `number` is at `value`."""
+
+    target: float
+    number: int
+    value: float
+
+
+def held_at(
+    objective: Objective,
+    best: Array,
+    rows: Array,
+    name: str,
+    target: float,
+    start: Array,
+    pin: Pin | None,
+) -> ProfilePoint:
+    """Return each fit's profile at one target. A free parameter is held exactly, so prefer one."""
+    if pin is not None and target == pin.target:
+        name, target = objective.names[pin.number], pin.value
+    return profile_at(objective, best, rows, name, np.full(len(rows), target), start)
+
+
 class Chance(NamedTuple):
     value: float
     error: float = 0.0
@@ -51,7 +77,12 @@ class _Roots:
     """Fits data sets freely and at a target. Returns the signed roots, and which fits settled."""
 
     def __init__(
-        self, objective: Objective, name: str, hypothesis: Hypothesis, search: Search | None
+        self,
+        objective: Objective,
+        name: str,
+        hypothesis: Hypothesis,
+        search: Search | None,
+        pin: Pin | None,
     ) -> None:
         self._objective, self._name, self._hypothesis, self._search = (
             objective,
@@ -59,6 +90,7 @@ class _Roots:
             hypothesis,
             search,
         )
+        self._pin = pin
         self.releases_gil = is_kernel_bound([objective])
         self.simulator: Simulator | None = None
 
@@ -76,7 +108,9 @@ class _Roots:
             best.put(better, found.take(better))
         lowest, settled = lowest_cost(best)
         targets = np.full(count, self._hypothesis.target)
-        held = profile_at(objective, best.values, rows, self._name, targets, start)
+        held = held_at(
+            objective, best.values, rows, self._name, self._hypothesis.target, start, self._pin
+        )
         estimates = objective.table.compute([self._name], objective.names, best.values)[0]
         roots = np.copysign(np.sqrt(np.maximum(held.cost - lowest, 0.0)), estimates - targets)
         return np.nan_to_num(roots, posinf=np.inf, neginf=-np.inf), settled & held.settled
@@ -98,38 +132,74 @@ class RatioTest:
         self.objective, self.estimate, self.name = objective, estimate, name
         self.toys, self._seed, self.resources = toys, seed, resources
         self.best = float(objective.table.compute([name], objective.names, estimate.values)[0, 0])
-        self.null, self.search = null, None
-        setting = objective.table.settings[name]
-        if name in objective.names and setting.min <= null <= setting.max:
-            j = objective.names.index(name)
-            self.search = Search.of(
-                objective, estimate.values, j, null, first_scale(estimate)[j, 0]
-            )
+        self.scale = first_scale(estimate)
         self._backend: Objective | None = None
         self._fitted = self._unsettled = 0
         self.used_toys = False
+        self.pin: Pin | None = None
+        self.search: Search | None = None
+        self.null, self.is_null_reachable = self._nearest_reachable(null)
+        if (pin := pinning(objective, name, self.null, estimate.values, self.scale)) is not None:
+            self.pin = Pin(self.null, *pin)
+            self.search = Search.of(objective, estimate.values, *pin, self.scale[pin[0], 0])
 
-    @property
+    def _nearest_reachable(self, target: float) -> tuple[float, bool]:
+        """Return the nearest value that the parameter can take, and whether that is `target`."""
+        setting, best = self.objective.table.settings[self.name], self.estimate.values
+        inside = min(max(target, setting.min), setting.max)
+        if self.name in self.objective.names or pinning(
+            self.objective, self.name, inside, best, self.scale
+        ):
+            return inside, inside == target
+        reached = nearest_value(self.objective, self.name, inside, best, self.scale)
+        return reached, reached == target
+
+    @functools.cached_property
+    def is_null_lowest(self) -> bool:
+        """Whether bounds keep the parameter from going below the null."""
+        slopes = gradients(self.objective, [self.name], self.estimate.values, self.scale)[1]
+        step = _BELOW * (abs(self.best - self.null) + np.nansum(np.abs(slopes * self.scale)) or 1.0)
+        return self._nearest_reachable(self.null - step)[0] > self.null - step / 2
+
+    @functools.cached_property
+    def at_null(self) -> Hypothesis:
+        return self.hypothesis(self.null)
+
+    @functools.cached_property
+    def simulable(self) -> Objective:
+        """The objective from which toys and expected data are made."""
+        values = np.hstack([self.estimate.values, self.at_null.values])
+        return self.objective.simulable(values, self.search is not None and self.toys > 0)
+
+    @functools.cached_property
     def hidden(self) -> list[str]:
-        return [self.objective.names[j] for j in self.search.hidden] if self.search else []
+        """The parameters that mean nothing at the null."""
+        if self.pin is not None:
+            numbers = self.search.hidden if self.search else np.zeros(0, dtype=int)
+        else:  # several signals vanish together
+            numbers = without_effect(
+                self.objective, np.hstack([self.at_null.values, self.estimate.values])
+            )
+        return [self.objective.names[j] for j in numbers]
 
     def hypothesis(self, target: float, start: Array | None = None) -> Hypothesis:
         best = self.estimate.values
-        found = profile_at(
+        found = held_at(
             self.objective,
             best,
             FIRST_ROW,
             self.name,
-            np.array([target]),
+            target,
             best if start is None else start,
+            self.pin,
         )
         rise = max(float(found.cost[0] - self.estimate.cost[0]), 0.0)
         return Hypothesis(target, found.values, math.copysign(math.sqrt(rise), self.best - target))
 
     def outcomes(self, values: Array) -> tuple[list[list[Array]], Array] | None:
         """Return every likely data set with its probability, if there are few enough."""
-        parts = self.objective.count_parts()
-        if len(parts) < len(self.objective.terms) or self.objective.ndata > 8:
+        parts = self.simulable.count_parts()
+        if len(parts) < len(self.simulable.terms) or self.simulable.ndata > 8:
             return None
         columns = []
         for term, place in parts:
@@ -140,7 +210,7 @@ class RatioTest:
                 or term.data.effective_total() + expected.sum() > 1e4
             ):
                 return None
-            counts, chances = term.data.outcomes(expected, False)
+            counts, chances = term.data.outcomes(expected, False, slice(None))
             columns += [
                 (c[p > 1e-12], p[p > 1e-12]) for c, p in zip(counts.T, chances.T, strict=True)
             ]
@@ -166,14 +236,16 @@ class RatioTest:
         threshold = measure(np.array(tested.root)) - _TIE
         if (enumerated := self.outcomes(truth.values)) is not None:
             drawn, weights = enumerated
-            roots, _ = _Roots(self.objective, self.name, tested, search).of(drawn, len(weights))
+            roots, _ = _Roots(self.simulable, self.name, tested, search, self.pin).of(
+                drawn, len(weights)
+            )
             return Chance(float(weights[measure(roots) >= threshold].sum()))
         self.used_toys = True
-        simulator = Simulator(self.objective, truth.values, self._seed)
+        simulator = Simulator(self.simulable, truth.values, self._seed)
         if self._backend is None:
             fits = self.toys * (30 if is_step else 2) * (10 if self.search else 1)
-            self._backend = choose_backend(self.objective, fits, self.resources.backend).objective
-        task, extreme = _Roots(self._backend, self.name, tested, search), 0
+            self._backend = choose_backend(self.simulable, fits, self.resources.backend).objective
+        task, extreme = _Roots(self._backend, self.name, tested, search, self.pin), 0
         task.simulator = simulator
         resources = (
             dataclasses.replace(self.resources, progress=False) if is_step else self.resources
@@ -195,7 +267,7 @@ class RatioTest:
             return False
         j = self.search.signal
         curvature = self.objective.expand(truth.values, FIRST_ROW, FIRST_ROW < 0).hessian[j, j, 0]
-        return bool((truth.target - self.null) ** 2 * curvature / 2 < CLEAR_SIGNAL**2)
+        return bool((truth.values[j, 0] - self.search.null) ** 2 * curvature / 2 < CLEAR_SIGNAL**2)
 
     def warn_if_unsettled(self) -> None:
         if self._unsettled > 0.05 * self._fitted:

@@ -38,17 +38,7 @@ class Search:
         points = best.repeat(2, axis=1)
         points[signal] = null, null + direction * max(abs(best[signal, 0] - null), scale)
         points = np.clip(points, objective.lower, objective.upper)
-        effect = np.zeros(points.shape)
-        for term, place in objective.count_parts():
-            effect[place] += np.abs(
-                np.nan_to_num(term.prediction.expand(points[place], 1)[0][1:])
-            ).sum(axis=2)
-        hidden = np.flatnonzero(effect[:, 0] < 1e-12 * effect[:, 1])
-        if len(hidden):
-            # Only a constraint gives these a curvature. A tight one leaves nowhere else to look.
-            hessian = objective.expand(points[:, :1], FIRST_ROW, FIRST_ROW < 0).hessian
-            tightness = (diagonal(hessian) * reach_of(objective, points[:, 1:])[0] ** 2)[hidden, 0]
-            hidden = hidden[~(tightness > 2 / _TIGHT**2)]
+        hidden = without_effect(objective, points)
         if not len(hidden):
             return None
         axes = [_axis(objective, j, points[:, 1:]) for j in hidden.tolist()]
@@ -109,3 +99,19 @@ def _axis(objective: Objective, j: int, point: Array) -> Array:
         first, last = spans[0] if spans else (value - 5 * reach, value + 5 * reach)
         low, high = max(low, first), min(high, last)
     return np.linspace(low, high, int(np.clip(1.5 * (high - low) / reach, 5, 400)))
+
+
+def without_effect(objective: Objective, points: Array) -> Array:
+    """Return the parameters that act at the second of two `points`, but not at the first."""
+    effect = np.zeros(points.shape)
+    for term, place in objective.count_parts():
+        effect[place] += np.abs(np.nan_to_num(term.prediction.expand(points[place], 1)[0][1:])).sum(
+            axis=2
+        )
+    hidden = np.flatnonzero(effect[:, 0] < 1e-12 * effect[:, 1])
+    if len(hidden):
+        # Only a constraint gives these a curvature. A tight one leaves nowhere else to look.
+        hessian = objective.expand(points[:, :1], FIRST_ROW, FIRST_ROW < 0).hessian
+        tightness = (diagonal(hessian) * reach_of(objective, points[:, 1:])[0] ** 2)[hidden, 0]
+        hidden = hidden[~(tightness > 2 / _TIGHT**2)]
+    return hidden

@@ -98,7 +98,7 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
         _test_for_runaways(objective, result, rows, slow & (result.status == Status.CONVERGED))
     if free is not None:
         _test_bounds(objective, result, rows, ~free & converged & minimum.doubtful)
-    if not objective.has_likelihood_scale and converged.any():
+    if objective.needs_sandwich and converged.any():
         half = result.covariance[:, :, converged] / 2
         meat = objective.gradient_variance(values[:, converged], rows[converged])
         result.covariance[:, :, converged] = np.einsum("ijf,jkf,klf->ilf", half, meat, half)

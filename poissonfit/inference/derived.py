@@ -1,18 +1,35 @@
 """Values, slopes and standard errors of ``expr`` parameters."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from poissonfit.common import Array, some
+from poissonfit.common import Array, every, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.objective.objective import Objective
-from poissonfit.prediction.differences import parabolas
+from poissonfit.prediction.differences import Parabolas, parabolas
 
 _STEP = 1e-4  # standard errors
 _LEAST_STEP = 1e-11  # of the value, to stay clear of its rounding
 _ROUGH_ERROR = 1e-3  # of the value, for a parameter that has none
+_FLAT = 20  # a second-order change this many times the linear one leaves it no meaning
+_ROUNDING = 1e-14  # of an expression's value
+_OTHERS = 3  # random values of the other parameters
+_SAME = 1e-7  # of the distance to a target
 TINY = 1e-30  # a scale for a parameter whose value is zero too
+
+
+def _parabolas(
+    objective: Objective, wanted: Sequence[str], values: Array, scale: Array
+) -> Parabolas:
+    return parabolas(
+        lambda points: objective.table.compute(wanted, objective.names, points).T,
+        values,
+        slice(None),
+        np.maximum(_STEP * scale, _LEAST_STEP * np.abs(values)),
+        (objective.lower, objective.upper),
+    )
 
 
 def gradients(
@@ -20,34 +37,66 @@ def gradients(
 ) -> tuple[Array, Array]:
     """Return quantities (wanted, fits) and their gradients (wanted, parameters, fits).
 
-    Expressions are cheap and may call anything, so these are central differences over a small
-    part of `scale`, the parameters' rough errors.
+    Expressions are cheap and may call anything, so these are differences over a small part of
+    `scale`, the parameters' rough errors.
     """
-    found = parabolas(
-        lambda points: objective.table.compute(wanted, objective.names, points).T,
-        values,
-        slice(None),
-        np.maximum(_STEP * scale, _LEAST_STEP * np.abs(values)),
-        (objective.lower, objective.upper),
-    )
+    found = _parabolas(objective, wanted, values, scale)
     return found.centre.T, found.first.transpose(2, 0, 1)
 
 
 def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
-    """Return every derived parameter and its error, which is NaN if it rests only on limits."""
-    errors = estimate.errors
-    missing = np.isnan(errors)
-    scale = (
-        np.where(missing, _ROUGH_ERROR * np.abs(estimate.values) + TINY, errors)
-        if some(missing)
-        else errors
-    )
+    """Return every derived parameter and its error.
+
+    The error is NaN if it rests only on limits, or where the expression has no slope: there, as
+    at a bound, only an interval means anything.
+    """
+    scale = errors = estimate.errors
+    if some(missing := np.isnan(errors)):
+        scale = np.where(missing, _ROUGH_ERROR * np.abs(estimate.values) + TINY, errors)
+        errors = np.where(missing, 0.0, errors)
     table = objective.table
-    values, slopes = gradients(objective, table.derived, estimate.values, scale)
-    variances = np.einsum("djf,jkf,dkf->df", slopes, estimate.covariance, slopes)
-    if some(missing):
+    found = _parabolas(objective, table.derived, estimate.values, scale)
+    variances = np.einsum("jfd,jkf,kfd->df", found.first, estimate.covariance, found.first)
+    # What each order adds over one standard error, were the parameters independent.
+    linear, quadratic = (
+        np.einsum("jfd,jf->df", np.abs(part), errors**k)
+        for k, part in ((1, found.first), (2, found.second))
+    )
+    is_flat = _FLAT * linear <= quadratic
+    if some(is_flat):
+        rounding = _ROUNDING * np.abs(found.centre.T) / _STEP**2
+        is_flat &= (quadratic > rounding) | (linear == 0)
+    if some(missing) or some(is_flat):
         for row, name in enumerate(table.derived):
-            uses = np.isin(objective.names, table.needed_for([name]))
-            is_held = missing[uses].any(axis=0) & (variances[row] == 0)
-            variances[row, is_held | estimate.undetermined[uses].any(axis=0)] = np.nan
-    return values, np.sqrt(np.maximum(variances, 0.0))
+            if (uses := np.isin(objective.names, table.needed_for([name]))).any():
+                is_held = missing[uses].any(axis=0) & (variances[row] == 0)
+                variances[row, is_flat[row] | is_held | estimate.undetermined[uses].any(axis=0)] = (
+                    np.nan
+                )
+    return found.centre.T, np.sqrt(np.maximum(variances, 0.0))
+
+
+def pinning(
+    objective: Objective, name: str, target: float, values: Array, scale: Array
+) -> tuple[int, float] | None:
+    """Return a free parameter, and a value of it, that alone make `name` equal `target`.
+
+    A height of zero is an amplitude of zero, whatever the width. `values` is one column.
+    """
+    if name in objective.names:
+        return objective.names.index(name), target
+    (now,), (slopes,) = gradients(objective, [name], values, scale)
+    uses = np.flatnonzero(np.isin(objective.names, objective.table.needed_for([name])))
+    reach = abs(now[0] - target) + np.nansum(np.abs(slopes * scale))
+    others = values + scale * np.random.default_rng(0).uniform(-1, 1, (len(values), _OTHERS))
+    for j in uses.tolist():
+        low, high = objective.lower[j, 0], objective.upper[j, 0]
+        linear = values[j, 0] + (target - now[0]) / slopes[j, 0]
+        for value in (low, high, 0.0, linear):
+            points = np.clip(others, objective.lower, objective.upper)
+            points[j] = value
+            if low <= value <= high and math.isfinite(value):
+                miss = objective.table.compute([name], objective.names, points) - target
+                if every(np.abs(miss) <= _SAME * reach):
+                    return j, float(value)
+    return None

@@ -17,6 +17,8 @@ from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, restricted, units
 
+_BLOCK = 4096  # bins, each with a few dozen outcomes
+
 
 @dataclass(frozen=True)
 class GoodnessOfFit:
@@ -87,16 +89,17 @@ def has_cumulants(objective: Objective) -> bool:
     return all(term.is_plain and term.data.outcomes for term, _ in objective.count_parts())
 
 
-class _Outcomes(NamedTuple):
-    """Arrays of shape (outcomes, fits, bins), and the Jacobian."""
+class _Moments(NamedTuple):
+    """Each bin's moments of the centred statistic c and the score s, with shape (fits, bins)."""
 
-    chance: Array
-    centred: Array
-    score: Array
-    jacobian: Array
-
-    def mean(self, per_outcome: Array) -> Array:
-        return np.asarray(np.einsum("ofb,ofb->fb", self.chance, per_outcome))
+    mean: Array
+    ss: Array
+    cs: Array
+    cc: Array
+    sss: Array
+    css: Array
+    ccs: Array
+    ccc: Array
 
 
 def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cumulants:
@@ -107,11 +110,12 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
     counted, constraints = [], []
     for term, place in objective.parts():
         if counts := term.as_counts():
-            bins, own_mean = _outcomes(counts, values[place], name)
-            counted.append((bins, place))
-            mean += own_mean
-            own = np.einsum("jfb,kfb->jkf", bins.jacobian * bins.mean(bins.score**2), bins.jacobian)
-            covariance[place] += (bins.jacobian * bins.mean(bins.centred * bins.score)).sum(axis=2)
+            stack, _ = counts.prediction.expand(values[place], 1)
+            bins, jacobian = _moments(counts, stack[0], name), np.nan_to_num(stack[1:], copy=False)
+            counted.append((bins, jacobian, place))
+            mean += bins.mean.sum(axis=1)
+            own = np.einsum("jfb,kfb->jkf", jacobian * bins.ss, jacobian)
+            covariance[place] += np.einsum("jfb,fb->jf", jacobian, bins.cs)
         else:
             own = term.expand(values[place], rows, rows < 0).hessian / 2
             constraints.append((term.ndata, own, place))
@@ -124,33 +128,45 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
         np.linalg.pinv(scaled.T, 1e-12, hermitian=True).T * unit * unit[:, None] if size else scaled
     )
     regression = (inverse * covariance).sum(axis=1)
-    for bins, place in counted:
-        rest = bins.centred - np.einsum("jfb,jf->fb", bins.jacobian, regression[place]) * bins.score
-        spread = np.einsum(
-            "jfb,jkf,kfb->fb", bins.jacobian, inverse[place[:, None], place], bins.jacobian
-        )
-        kept = 1 - spread * bins.mean(bins.score**2)  # 1 - leverage
-        mean -= (spread * bins.mean(rest * bins.score**2)).sum(axis=1) / 2
-        variance += (kept * bins.mean(rest * rest)).sum(axis=1)
-        third += (kept * bins.mean(rest * rest * rest)).sum(axis=1)
+    for m, jacobian, place in counted:
+        # What is left of the statistic is c - b s.
+        b = np.einsum("jfb,jf->fb", jacobian, regression[place])
+        own = np.moveaxis(inverse[place[:, None], place], -1, 0) @ jacobian.transpose(1, 0, 2)
+        spread = np.einsum("fjb,jfb->fb", own, jacobian)
+        kept = 1 - spread * m.ss  # 1 - leverage
+        mean -= (spread * (m.css - b * m.sss)).sum(axis=1) / 2
+        variance += (kept * (m.cc - b * (2 * m.cs - b * m.ss))).sum(axis=1)
+        third += (kept * (m.ccc - b * (3 * m.ccs - b * (3 * m.css - b * m.sss)))).sum(axis=1)
     for count, own, place in constraints:
         degrees = count - (own * inverse[place[:, None], place]).sum(axis=(0, 1))
         mean, variance, third = mean + degrees, variance + 2 * degrees, third + 8 * degrees
     return Cumulants(mean, variance, third)
 
 
-def _outcomes(term: CountTerm, values: Array, name: str) -> tuple[_Outcomes, Array]:
-    stack, _ = term.prediction.expand(values, 1)
-    expected = np.nan_to_num(stack[0]).clip(0, term.statistic.traits.highest)
-    assert term.data.outcomes is not None
-    counts, chance = term.data.outcomes(expected, True)
-    chance = chance / chance.sum(axis=0)
-    possible, observed = chance > 1e-200, [counts, *term.observed[1:]]
-    score = np.where(possible, -term.statistic.slope(counts, expected, *observed[1:]) / 2, 0.0)
-    if name == "pearson":
-        own = (term.data.measured(observed) - expected) * score
-    else:
-        own = term.statistic.value(counts, expected, *observed[1:])
-    own = np.where(possible, own, 0.0)
-    mean = (chance * own).sum(axis=0)
-    return _Outcomes(chance, own - mean, score, np.nan_to_num(stack[1:])), mean.sum(axis=1)
+def _moments(term: CountTerm, expected: Array, name: str) -> _Moments:
+    """Sum over each bin's outcomes, a block of bins at a time."""
+    expected = np.nan_to_num(expected).clip(0, term.statistic.traits.highest)
+    outcomes, found = term.data.outcomes, np.empty((len(_Moments._fields), *expected.shape))
+    assert outcomes is not None
+    width = max(1, _BLOCK // len(expected))
+    for bins in (slice(first, first + width) for first in range(0, expected.shape[1], width)):
+        mean, extra = expected[:, bins], [array[:, bins] for array in term.observed[1:]]
+        counts, chance = outcomes(mean, True, bins)
+        chance = chance / chance.sum(axis=0)
+        s = np.where(
+            possible := chance > 1e-200, -term.statistic.slope(counts, mean, *extra) / 2, 0.0
+        )
+        if name == "pearson":
+            c = (term.data.measured([counts, *extra]) - mean) * s
+        else:
+            c = term.statistic.value(counts, mean, *extra)
+        c = np.where(possible, c, 0.0)
+        found[0, :, bins] = centre = (chance * c).sum(axis=0)
+        c = c - centre
+        by_s, by_c = chance * s, chance * c
+        ss, cc = by_s * s, by_c * c
+        for k, pair in enumerate(
+            [(by_s, s), (by_c, s), (by_c, c), (ss, s), (ss, c), (cc, s), (cc, c)], 1
+        ):
+            found[k, :, bins] = np.einsum("ofb,ofb->fb", *pair)
+    return _Moments(*found)

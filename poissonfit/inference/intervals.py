@@ -13,6 +13,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
 
 _HELD = 1e-12  # a quantity's variance, over a rough one, below which it rests on limits
+_BEYOND = 1e-3  # of its distance, by which a point must pass an end to put it in doubt
 _ARRIVED = 1e-3  # a predicted further fall in cost that is small enough to be believed
 
 
@@ -127,12 +128,57 @@ def _search(
     )
     for number, name in enumerate(names):
         own = np.flatnonzero(which == number)
-        profile = (
-            FreeProfile(objective, position[which[own]], rows[fit[own]])
-            if position[number] >= 0
-            else DerivedProfile(objective, name, rows[fit[own]], paths.origin[own])
+        if position[number] >= 0:
+            profile = FreeProfile(objective, position[which[own]], rows[fit[own]])
+            ends.put(own, find_ends(profile, paths.take(own)))
+        else:
+            ends.put(own, _derived_ends(objective, estimate, rows, name, fit[own], paths.take(own)))
+    return ends
+
+
+def _derived_ends(
+    objective: Objective, estimate: Estimate, rows: Array, name: str, fit: Array, paths: Paths
+) -> Ends:
+    """Follow a derived quantity outward from the minimum, and then from any better place.
+
+    Where it has no slope, or turns back, its extreme within the interval is not straight ahead.
+    The ends of the intervals of its free parameters show that. `paths` has both sides in turn.
+    """
+    ends = find_ends(DerivedProfile(objective, name, rows[fit], paths.origin), paths)
+    uses = [n for n in objective.table.needed_for([name]) if n in objective.names]
+    count, fits = len(fit), len(rows)
+    lower = np.flatnonzero(paths.direction < 0)
+    which, side, pair = np.indices((len(uses), 2, len(lower))).reshape(3, -1)
+    own = lower[pair]
+    corners = _search(
+        objective, estimate, rows, uses, which, fit[own], paths.sigma[own], 2.0 * side - 1
+    )
+    reached = objective.table.compute([name], objective.names, corners.values)[0]
+    reached = np.where(np.isfinite(corners.end), reached, np.nan).reshape(-1, len(lower))
+    # Each path's number among the pairs, and the path that leaves the other way.
+    pairs, opposite = (
+        np.arange(count) // (2 * fits) * fits + fit,
+        np.arange(count) - fits * paths.direction.astype(int),
+    )
+    distances = np.nan_to_num(
+        paths.direction * (reached[:, pairs] - paths.origin), nan=-np.inf, posinf=-np.inf
+    )
+    best, found = (
+        distances.argmax(axis=0),
+        np.nan_to_num(paths.direction * (ends.end - paths.origin)),
+    )
+    farthest = distances[best, np.arange(count)]
+    # Beyond a pole, which leaves the other side without an end, lies another branch.
+    again = np.flatnonzero((farthest > (1 + _BEYOND) * found) & np.isfinite(ends.end[opposite]))
+    if len(again):
+        other = paths.take(again)
+        other.values, other.guess = (
+            corners.values[:, best[again] * len(lower) + pairs[again]],
+            farthest[again],
         )
-        ends.put(own, find_ends(profile, paths.take(own)))
+        second = find_ends(DerivedProfile(objective, name, rows[fit[again]], other.origin), other)
+        better = np.flatnonzero(other.direction * (second.end - other.origin) > found[again])
+        ends.put(again[better], second.take(better))
     return ends
 
 

@@ -1,6 +1,7 @@
 """A profile on a grid of values."""
 
 import numpy as np
+from scipy.optimize import minimize
 
 from poissonfit.common import Array, every
 from poissonfit.inference.covariance import Estimate
@@ -10,6 +11,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal
 
 _BETTER = 1e-3  # in cost, by which a point from another start must win
+_REACHED = 1e-4  # of the distance to a target
 _ON_TARGET = 1e-4  # standard errors, from which the rest is extrapolated
 _MOST_AIMS = 6
 
@@ -65,3 +67,41 @@ def _profile(
     if name in objective.names:
         return FreeProfile(objective, np.full(len(rows), objective.names.index(name)), rows)
     return DerivedProfile(objective, name, rows, origins)
+
+
+def nearest_value(
+    objective: Objective, name: str, target: float, start: Array, scale: Array
+) -> float:
+    """Return `target` if a derived quantity can take it within the bounds, or else the nearest."""
+    lower, upper = objective.lower[:, 0], objective.upper[:, 0]
+    uses = np.flatnonzero(np.isin(objective.names, objective.table.needed_for([name])))
+    now = objective.table.compute([name], objective.names, start)[0]
+    reach = abs(now[0] - target)
+    if not 0 < reach < np.inf:
+        return target
+
+    def quantity(steps: Array) -> float:
+        point = start.copy()
+        point[uses, 0] = np.clip(start[uses, 0] + steps * scale[uses, 0], lower[uses], upper[uses])
+        return float(objective.table.compute([name], objective.names, point)[0, 0])
+
+    def miss(steps: Array) -> float:
+        return float(
+            np.nan_to_num(((quantity(steps) - target) / reach) ** 2, nan=1e30, posinf=1e30)
+        )
+
+    limits = np.array([lower - start[:, 0], upper - start[:, 0]])[:, uses] / scale[uses, 0]
+    # A simplex needs no slope at the start, and expands as far as it must.
+    found = minimize(
+        miss,
+        np.zeros(len(uses)),
+        method="Nelder-Mead",
+        options={
+            "initial_simplex": np.vstack(
+                [np.zeros(len(uses)), np.diag(np.where(limits[1] > -limits[0], 1.0, -1.0))]
+            ),
+            "xatol": 1e-9,
+            "fatol": 1e-14,
+        },
+    )
+    return target if found.fun < _REACHED**2 else quantity(found.x)

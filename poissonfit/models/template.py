@@ -71,17 +71,24 @@ class TemplateModel(Model):  # type: ignore[misc]
         self.template, self.finite_statistics = histogram_of(shape), bool(finite_statistics)
         shares = shape.counts / shape.counts.sum()
 
+        # Axes that are named x, y and z keep their names, in any order.
+        names = list("xyz"[: len(axes) if axes else 1])
+        if sorted(shape.axis_labels) == names:
+            names = list(shape.axis_labels)
+        order = ["xyz".index(name) for name in options.get("independent_vars", names)]
+
         def at(*coordinates: Array) -> Array:
-            return shares if axes is None else _density(shares, axes, coordinates)
+            return (
+                shares if axes is None else _density(shares, axes, [coordinates[k] for k in order])
+            )
 
         functions = [
             lambda x, amplitude=1.0: amplitude * at(x),
             lambda x, y, amplitude=1.0: amplitude * at(x, y),
             lambda x, y, z, amplitude=1.0: amplitude * at(x, y, z),
         ]
-        dimensions = len(axes) if axes else 1
-        defaults = {"name": "template", "independent_vars": list("xyz"[:dimensions])}
-        super().__init__(functions[dimensions - 1], prefix=prefix, **defaults | options)
+        defaults = {"name": "template", "independent_vars": names}
+        super().__init__(functions[len(names) - 1], prefix=prefix, **defaults | options)
         self.set_param_hint(f"{prefix}amplitude", value=float(shape.counts.sum()), min=0)
 
     def guess(self, data: DataLike, x: ArrayLike | None = None, **values: float) -> Parameters:
@@ -96,7 +103,7 @@ class TemplateModel(Model):  # type: ignore[misc]
         return update_param_vals(self.make_params(amplitude=total), self.prefix, **values)
 
 
-def _density(shares: Array, axes: tuple[Array, ...], coordinates: tuple[Array, ...]) -> Array:
+def _density(shares: Array, axes: tuple[Array, ...], coordinates: list[Array]) -> Array:
     index, factor = [], np.float64(1.0)
     for edges, x in zip(axes, coordinates, strict=True):
         index.append(np.clip(np.searchsorted(edges, x, "right") - 1, 0, len(edges) - 2))

@@ -9,9 +9,11 @@ import numpy as np
 
 from poissonfit.common import Array, InputError, every, some
 from poissonfit.data.base import Data, Draw
+from poissonfit.data.counts import Counts
+from poissonfit.objective.fine_bins import fine_axes
 from poissonfit.objective.fused import per_bin_terms
 from poissonfit.objective.term import FIRST_ROW, Expansion, Rows, Term
-from poissonfit.prediction.choose import refined, verified
+from poissonfit.prediction.choose import predict, refined, verified
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.tracing.derivatives import Derivatives
@@ -31,7 +33,9 @@ class CountTerm(Term):
         self.observed: Sequence[Array] = [array[None] for array in data.observed()]
         self.names = prediction.curve.names
         self.ndata = data.ndata
-        self.is_approximate = data.axes is not None or prediction.curve.needs_checks
+        self.is_approximate = (
+            data.axes is not None or data.response is not None or prediction.curve.needs_checks
+        )
 
     @property
     def has_likelihood_scale(self) -> bool:
@@ -47,6 +51,14 @@ class CountTerm(Term):
     def why_no_goodness(self) -> str | None:
         return self.data.why_no_goodness()
 
+    def simulable(self, values: Array, anywhere: bool) -> Term:
+        if self.data.events is None or self.data.axes is None:
+            return self
+        curve = self.prediction.curve
+        axes = fine_axes(curve, self.data.axes, values, anywhere)
+        data = Counts(np.histogramdd(self.data.events.T, list(axes))[0], list(axes))
+        return CountTerm(data, data.likelihood, predict(curve, data, values[:, :1]))
+
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         expected = self.prediction.expected(truth)[0]
         highest = min(self.statistic.traits.highest, 1e18)
@@ -59,13 +71,9 @@ class CountTerm(Term):
             )
         return self.data.simulator(expected, fixed_total)
 
-    def asimov(self, truth: Array) -> Term | None:
+    def asimov(self, truth: Array) -> Term:
         channels = self.data.asimov(self.prediction.expected(truth)[0])
-        return (
-            None
-            if channels is None
-            else self.with_observed([channel[None] for channel in channels])
-        )
+        return self.with_observed([channel[None] for channel in channels])
 
     def with_observed(self, channels: Sequence[Array]) -> Term:
         return self.replace(observed=[*channels, *self.observed[len(channels) :]])
@@ -103,6 +111,13 @@ class CountTerm(Term):
         costs = self.per_bin(self.statistic.value, expected, rows)
         valid = ~self.outside(expected) & np.isfinite(costs)
         return np.where(valid, costs, np.inf)
+
+    def deviances(self, values: Array, expected: Array) -> tuple[Array, Array]:
+        """Return `Data.deviances` of the first row, at a column of `values`."""
+        if self.is_plain:
+            return self.data.deviances(expected, [array[0] for array in self.observed])
+        # Systematics and finite templates have widened each bin's distribution.
+        return self.costs_at(values, expected[None], FIRST_ROW)[0], np.maximum(expected, 1.0)
 
     def pearson(self, expected: Array, rows: Rows) -> Array:
         """Return each bin's squared deviation over its variance."""
@@ -186,15 +201,27 @@ class CountTerm(Term):
         low, high = traits.lowest, traits.highest
         return expected < low if high == np.inf else (expected < low) | (expected > high)
 
+    @property
+    def needs_sandwich(self) -> bool:
+        has_ratios = self.is_plain and self.statistic.traits.takes_weights
+        return not self.has_likelihood_scale or (
+            has_ratios and self.data.variance_ratios(self.observed) is not None
+        )
+
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
-        if self.has_likelihood_scale:
+        if not self.needs_sandwich:
             return super().gradient_variance(values, rows)
         parts = []
         for part in self._blocks(len(rows)):
             stack, _ = self.prediction.expand(values[:, part], 1)
-            weight = self.per_bin(self.statistic.curvature, stack[0], rows[part])
-            parts.append(Derivatives(stack).chain(len(values), 0 * weight, weight**2 * stack[0])[1])
-        return np.concatenate(parts, axis=-1)
+            curvature = self.per_bin(self.statistic.curvature, stack[0], rows[part])
+            ratios = self.data.variance_ratios(self.observed_in(rows[part]))
+            weight = curvature**2 * stack[0] if ratios is None else 2 * curvature * (ratios - 1)
+            parts.append(Derivatives(stack).chain(len(values), 0 * weight, weight)[1])
+        total = np.concatenate(parts, axis=-1)
+        return (
+            total + super().gradient_variance(values, rows) if self.has_likelihood_scale else total
+        )
 
     def host_cost(self, vector: Array) -> float:
         costs, invalid, depth, _ = self._walled(vector, self.prediction.expected(vector[:, None]))

@@ -1,12 +1,14 @@
 """Terms that are not counts: Gaussian constraints, and any other function."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
-from typing import NoReturn
+from typing import Protocol
 
 import numpy as np
 
-from poissonfit.common import Array, InputError
+from poissonfit.common import Array, every
 from poissonfit.data.base import Draw
 from poissonfit.objective.term import Expansion, Rows, Term
 from poissonfit.prediction.steps import CostDifferences
@@ -31,13 +33,16 @@ class GaussianTerm(Term):
     def for_rows(self, rows: Rows) -> Term:
         return self if len(self.centres) == 1 else self.replace(centres=self.centres[rows])
 
+    def simulable(self, values: Array, anywhere: bool) -> Term:
+        return self
+
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         root = np.linalg.cholesky(self.covariance)
         return lambda generator, toys: [
             truth.T + generator.standard_normal((toys, len(root))) @ root.T
         ]
 
-    def asimov(self, truth: Array) -> Term | None:
+    def asimov(self, truth: Array) -> Term:
         return self.with_observed([truth.T])
 
     def with_observed(self, channels: Sequence[Array]) -> Term:
@@ -61,6 +66,19 @@ class GaussianTerm(Term):
         return -self._pulls(vector[:, None], np.zeros(1, dtype=int))[:, 0]
 
 
+class OpaqueCost(Protocol):
+    """A cost on the scale of -2 ln L. Where it cannot make other data, it raises an InputError."""
+
+    def __call__(self, vector: Array) -> float: ...
+
+    def expected(self, vector: Array) -> Array:
+        """Return its data as they are expected at `vector`, flattened."""
+
+    def simulator(self, vector: Array) -> Draw: ...
+
+    def with_data(self, data: Array) -> OpaqueCost: ...
+
+
 class FunctionTerm(Term):
     """A cost of which we know only the value. Its derivatives are finite differences."""
 
@@ -68,61 +86,56 @@ class FunctionTerm(Term):
     is_sum_of_squares = is_parabola = False
 
     def __init__(
-        self,
-        function: Callable[..., float],
-        names: list[str],
-        bounds: tuple[Array, Array],
-        errordef: float,
-        ndata: float,
+        self, cost: OpaqueCost, names: list[str], bounds: tuple[Array, Array], ndata: float
     ) -> None:
-        self.names, self.ndata = names, ndata
-        self._function, self._errordef = function, errordef
-        self._differences = CostDifferences(self._at, *bounds)
+        self.names, self.ndata, self._bounds = names, ndata, bounds
+        self.costs = [cost]  # one for all fits, or one for each row
+        self._steps = np.zeros(len(names))
 
     def as_counts(self) -> None:
         return None
 
-    def _at(self, vector: Array) -> Array:
-        value = self._function(*vector) / self._errordef
-        return np.array([value if math.isfinite(value) else np.inf])
+    def _of_row(self, row: int) -> Callable[[Array], Array]:
+        cost = self.costs[row if len(self.costs) > 1 else 0]
+        return lambda vector: np.array([value if math.isfinite(value := cost(vector)) else np.inf])
 
     def cost(self, values: Array, rows: Rows) -> Array:
-        return np.concatenate([self._at(vector) for vector in values.T])
+        return np.concatenate([self._of_row(r)(v) for r, v in zip(rows, values.T, strict=True)])
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
-        size, found = len(values), self._differences.expand(values, 2)
-        stack, result = found.arrays[:, :, 0], Expansion.zeros(*values.shape)
-        valid = np.isfinite(stack).all(axis=0)
-        result.cost[:] = np.where(valid, stack[0], np.inf)
-        stack = np.where(valid, stack, 0.0)
-        result.gradient[:] = stack[1 : 1 + size]
-        found.pairs.add_to(result.hessian, stack[1 + size :])
+        size, result = len(values), Expansion.zeros(*values.shape)
+        for i, row in enumerate(rows.tolist()):
+            differences = CostDifferences(self._of_row(row), *self._bounds)
+            differences.steps = self._steps
+            found = differences.expand(values[:, i : i + 1], 2)
+            stack = found.arrays[:, 0, 0]
+            if every(np.isfinite(stack)):
+                result.cost[i], result.gradient[:, i] = stack[0], stack[1 : 1 + size]
+                found.pairs.add_to(result.hessian[:, :, i], stack[1 + size :])
+            else:
+                result.cost[i] = np.inf
         return result
 
     def residual(self, vector: Array) -> Array:
         return np.zeros(0)
 
-    def simulator(self, truth: Array, fixed_total: bool) -> NoReturn:
-        raise _no_toys()
+    def simulable(self, values: Array, anywhere: bool) -> Term:
+        return self
 
-    def asimov(self, truth: Array) -> None:
-        return None
+    def simulator(self, truth: Array, fixed_total: bool) -> Draw:
+        return self.costs[0].simulator(truth[:, 0])
 
-    def with_observed(self, channels: Sequence[Array]) -> NoReturn:
-        raise _no_toys()
+    def asimov(self, truth: Array) -> Term:
+        return self.with_observed([self.costs[0].expected(truth[:, 0])[None]])
+
+    def with_observed(self, channels: Sequence[Array]) -> Term:
+        return self.replace(costs=[self.costs[0].with_data(row) for row in channels[0]])
 
     def for_rows(self, rows: Rows) -> Term:
-        return self
+        return self if len(self.costs) == 1 else self.replace(costs=[self.costs[r] for r in rows])
 
     def why_no_goodness(self) -> str:
         return (
             "cost: the distribution of iminuit's own cost is not known here. Test the other parts "
             "alone."
         )
-
-
-def _no_toys() -> InputError:
-    return InputError(
-        "cost: the sum has an iminuit cost from which no toys can be drawn. Only costs from "
-        "pf.make_cost and NormalConstraint can be simulated."
-    )

@@ -36,12 +36,14 @@ class MappedTerm(Term):
     def is_sum_of_squares(self) -> bool:
         return self.inner.is_sum_of_squares
 
+    def simulable(self, values: Array, anywhere: bool) -> Term:
+        return self
+
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         return self.inner.simulator(self.quantities(truth), fixed_total)
 
-    def asimov(self, truth: Array) -> Term | None:
-        inner = self.inner.asimov(self.quantities(truth))
-        return inner and self.replace(inner=inner)
+    def asimov(self, truth: Array) -> Term:
+        return self.replace(inner=self.inner.asimov(self.quantities(truth)))
 
     def with_observed(self, channels: Sequence[Array]) -> Term:
         return self.replace(inner=self.inner.with_observed(channels))

@@ -25,6 +25,7 @@ class Objective:
         self.names = table.free if names is None else names
         self.lower, self.upper = table.bounds(self.names)
         self.has_likelihood_scale = all(term.has_likelihood_scale for term in terms)
+        self.needs_sandwich = any(term.needs_sandwich for term in terms)
         self.is_sum_of_squares = all(term.is_sum_of_squares for term in terms)
         self.is_approximate = any(term.is_approximate for term in terms)
         self._only = terms[0] if len(terms) == 1 and terms[0].names == self.names else None
@@ -60,6 +61,14 @@ class Objective:
                 for term, place in self.parts()
             ]
         )
+
+    def simulable(self, values: Array, anywhere: bool = False) -> Objective:
+        """Return the objective from which toys and expected data are made; see `Term`."""
+        return self.with_terms([t.simulable(values[place], anywhere) for t, place in self.parts()])
+
+    def asimov(self, truth: Array) -> Objective:
+        """Return the objective of data that equal their expectation at `truth`."""
+        return self.with_terms([term.asimov(truth[place]) for term, place in self.parts()])
 
     def for_rows(self, rows: Rows) -> Objective:
         """Return the objective of the chosen data sets, numbered from 0 in that order."""

@@ -109,12 +109,9 @@ class TemplateTerm(CountTerm):
         if fixed_total:
             raise InputError("fixed_total: finite templates make the total uncertain. Remove it.")
         super().simulator(truth, fixed_total)  # for its checks
-        b = _Bins(
-            [a[0] for a in self.observed],
-            self.prediction.expected(truth)[0],
-            self.variance.expected(truth)[0],
-        )
+        expected = self.prediction.expected(truth)[0]
+        b = _Bins([a[0] for a in self.observed], expected, self.variance.expected(truth)[0])
         a = np.maximum(b.a, 1e-12)
-        return lambda generator, toys: [
-            generator.poisson(generator.gamma(1 / a, a * b.mean, (toys, len(a)))) / b.scale
-        ]
+        return lambda generator, toys: self.data.simulator(
+            generator.gamma(1 / a, a * expected, (toys, len(a))), False
+        )(generator, toys)

@@ -82,12 +82,19 @@ class Term(ABC):
     # Other data: toys, and expected ones. `truth` is a column of values.
 
     @abstractmethod
+    def simulable(self, values: Array, anywhere: bool) -> Term:
+        """Return the same likelihood near the columns `values`, in a form that has other data.
+
+        With `anywhere`, it must hold wherever a signal may be moved.
+        """
+
+    @abstractmethod
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         """Return a function that draws toy data."""
 
     @abstractmethod
-    def asimov(self, truth: Array) -> Term | None:
-        """Return the term of data that equal their expectation, if there are such."""
+    def asimov(self, truth: Array) -> Term:
+        """Return the term of data that equal their expectation."""
 
     @abstractmethod
     def with_observed(self, channels: Sequence[Array]) -> Term:
@@ -109,6 +116,11 @@ class Term(ABC):
 
     def host_gradient(self, vector: Array) -> Array:
         return self.expand(vector[:, None], FIRST_ROW, np.zeros(1, dtype=bool)).gradient[:, 0]
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Whether `gradient_variance` is other than twice the Hessian."""
+        return not self.has_likelihood_scale
 
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
         """Return the covariance of the gradient over repeated experiments."""

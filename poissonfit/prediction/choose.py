@@ -1,17 +1,27 @@
 """Choose the prediction that suits a model and its data."""
 
+import copy
 import dataclasses
 
 import numpy as np
 
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
+from poissonfit.data.checks import holds_whole_numbers
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import Convolved, Folded
 from poissonfit.prediction.integration import Integrated
 from poissonfit.prediction.prediction import Prediction
+from poissonfit.prediction.pulses import Train
 from poissonfit.prediction.sampled import Sampled
-from poissonfit.prediction.sampling import Bins, EdgeDifferences, Quadrature, Sampling, gauss_rule
+from poissonfit.prediction.sampling import (
+    Bins,
+    EdgeDifferences,
+    Quadrature,
+    Sampling,
+    WholeNumbers,
+    gauss_rule,
+)
 from poissonfit.prediction.unbinned import EventsAndCells
 
 _SAMPLED = 4  # fits of a block, beside the extreme ones; a call takes longer than a compiled fit
@@ -24,13 +34,18 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
     bins = Bins(data.counts.shape, data.axes, None if masked_too else data.used, data.exposure)
     if data.response is None:
         return predict_in(curve, bins, start, discrete=data.discrete)
+    if (convolution := data.convolution) is not None and convolution.period is not None:
+        train = Train.of(curve, data, convolution, predict_in)
+        return refined(
+            Convolved(train.pulses(start), bins, convolution, train.lead, train.length), start
+        )[0]
     inner = predict_in(curve, Bins((data.model_bins,), data.axes), start, discrete=data.discrete)
     if data.convolution is not None:
         return Convolved(inner, bins, data.convolution)
     return Folded(inner, bins, data.response)
 
 
-def predict_in(curve: Curve, bins: Bins, start: Array, *, discrete: bool = False) -> Prediction:
+def predict_in(curve: Curve, bins: Bins, start: Array, *, discrete: object = False) -> Prediction:
     """Return the model itself in each bin: at the user's points, or between the edges."""
     if bins.axes is None:
         if curve.function.is_cumulative:
@@ -38,10 +53,17 @@ def predict_in(curve: Curve, bins: Bins, start: Array, *, discrete: bool = False
                 "data: a cumulative model needs bin edges. Pass pf.Histogram(counts, edges)."
             )
         return Sampled(curve, Sampling(curve, bins), start)
+    is_summed = holds_whole_numbers(discrete, bins.axes)
     if curve.function.is_cumulative:
+        if is_summed:  # between the whole numbers, "up to" and "below" mean the same
+            bins = copy.copy(bins)
+            bins.axes = tuple(np.ceil(axis - 0.25) - 0.5 for axis in bins.axes or ())
         return Sampled(curve, EdgeDifferences(curve, bins), start)
     if discrete:
-        return Sampled(curve, Quadrature(curve, bins, gauss_rule(1)), start)
+        points = WholeNumbers(curve, bins) if is_summed else Quadrature(curve, bins, gauss_rule(1))
+        sampled = Sampled(curve, points, start)
+        sampled.require_pointwise_near(start[:, 0])
+        return sampled
     return refined(Integrated(curve, bins, start), start)[0]
 
 

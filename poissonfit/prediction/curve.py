@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from poissonfit.common import Array, InputError
+from poissonfit.data.attached import dimensionless
 from poissonfit.prediction.parameters import ParameterTable
 
 
@@ -91,6 +92,10 @@ class Curve:
     def flat(self, vector: Array, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
         """Evaluate the model at points of the given shape, and flatten the result."""
         returned = self(vector, variables)
+        if (
+            type(returned) is not np.ndarray
+        ):  # a ratio of times, say, whose units have not cancelled
+            returned = dimensionless(returned)
         result = np.asarray(np.ma.filled(returned, np.nan))
         if result.dtype.kind not in "biuf":
             raise InputError(

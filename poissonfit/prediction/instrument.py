@@ -17,6 +17,8 @@ from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.sampling import Bins
 from poissonfit.tracing.derivatives import Derivatives, Pairs
 
+MARGIN = 16  # bins of zeros around a kernel, over which its spline dies out
+
 
 class _Downstream(Prediction):
     """Maps the model's bins to the measured `bins`."""
@@ -64,18 +66,25 @@ class Convolved(_Downstream):
     measured one at whole shifts, is never negative, and has two continuous derivatives.
     """
 
-    _MARGIN = 16  # bins of zeros, over which the spline dies out
-
-    def __init__(self, inner: Prediction, bins: Bins, response: Convolution) -> None:
+    def __init__(
+        self,
+        inner: Prediction,
+        bins: Bins,
+        response: Convolution,
+        lead: int = 0,
+        length: int | None = None,
+    ) -> None:
+        """`inner` has `length` bins, of which `lead` lie before the measured ones."""
         super().__init__(inner, bins)
-        self._response, self._length = response, bins.shape[-1]
+        self._response, self._length = response, length or bins.shape[-1]
+        self._measured = slice(lead, lead + bins.shape[-1])
         self._size = (
             self._length
             if response.periodic
             else scipy.fft.next_fast_len(2 * self._length, real=True)
         )
-        roots = np.pad(np.sqrt(response.kernel), self._MARGIN)
-        self._delays = np.arange(len(roots)) - self._MARGIN - response.origin
+        roots = np.pad(np.sqrt(response.kernel), MARGIN)
+        self._delays = np.arange(len(roots)) - MARGIN - response.origin
         self._spline = CubicSpline(self._delays, roots, bc_type="clamped")
         table, names = inner.curve.table, inner.curve.names
         self._shift, self._background = (
@@ -123,7 +132,7 @@ class Convolved(_Downstream):
         added = _entries(*self._background.expand(values, order), size) if self._background else {}
         keys = list(spectra | added)
         result = scipy.fft.irfft([spectra.get(key, 0 * spectra[()]) for key in keys], self._size)[
-            ..., : self._length
+            ..., self._measured
         ]
         # Where nothing is expected, the FFT's rounding must not pass for a negative count.
         result[0][np.abs(result[0]) < 1e-15 * np.abs(result[0]).max(axis=1, keepdims=True)] = 0.0

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from poissonfit.common import Array
+from poissonfit.common import Array, InputError, every
 from poissonfit.prediction.curve import Curve
 
 _FEW_DIGITS = 3e-14  # a difference below this share of its terms is good to less than 1 %
+_ROUNDED = 1e-6  # by which an edge may lie above the whole number that it stands for
+_MOST_NUMBERS = 20_000_000
 
 
 class Bins:
@@ -109,8 +111,6 @@ def place(nodes: Array, lower: Array, upper: Array) -> Array:
 class Quadrature(Sampling):
     """The integral of a density over each bin, by one product rule in all of them."""
 
-    may_mix_points = False
-
     def __init__(self, curve: Curve, bins: Bins, rule: tuple[Array, Array]) -> None:
         nodes, weights = rule
         lower, upper = bins.corners
@@ -118,12 +118,17 @@ class Quadrature(Sampling):
         coordinates = [
             place(nodes[i], *ends).ravel() for i, *ends in zip(grid, lower, upper, strict=True)
         ]
-        self.bins = bins
         self._weights = weights[grid].prod(axis=0)
         self._volumes = bins.exposed((upper - lower).prod(axis=0))
-        self.points, self.keep, self.position = coordinates[0].size, None, coordinates[0]
+        self.may_mix_points = len(nodes) == 1 and bins.used is None  # each centre, once
+        self.place(curve, bins, coordinates)
+
+    def place(self, curve: Curve, bins: Bins, coordinates: list[Array]) -> None:
+        """Take the points, of which each bin has as many."""
+        self.bins, self.position = bins, coordinates[0]
+        self.points, self.keep = self.position.size, None
         self.shape = (self.points,)
-        owners = np.tile(bins.numbers, len(self._weights)) if curve.given else None
+        owners = np.tile(bins.numbers, self.points // bins.count) if curve.given else None
         self.variables = curve.variables_at(coordinates, owners, bins.shape)
 
     @property
@@ -131,7 +136,7 @@ class Quadrature(Sampling):
         return True
 
     def by_node(self, values: Array) -> Array:
-        return values.reshape(*values.shape[:-1], len(self._weights), self.bins.count)
+        return values.reshape(*values.shape[:-1], self.points // self.bins.count, self.bins.count)
 
     def to_bins(self, values: Array) -> Array:
         integrals: Array = self._weights @ self.by_node(values)
@@ -180,3 +185,28 @@ class EdgeDifferences(Sampling):
     @property
     def node_weights(self) -> Array | None:
         return None
+
+
+class WholeNumbers(Quadrature):
+    """The sum of the model over the whole numbers in each bin, its upper edge left out."""
+
+    def __init__(self, curve: Curve, bins: Bins) -> None:
+        first, end = (np.ceil(corner - _ROUNDED) for corner in bins.corners)
+        sizes = (end - first).max(axis=1).astype(int)
+        if (needed := bins.count * math.prod(sizes.tolist())) > _MOST_NUMBERS:
+            raise InputError(
+                f"discrete: summing over these bins takes {needed:,} points; the limit is "
+                f"{_MOST_NUMBERS:,}. Bins so wide can be integrated: leave discrete= out."
+            )
+        # A narrower bin repeats its last number, with a weight of zero.
+        numbers = first[:, None] + np.indices(sizes).reshape(len(sizes), -1, 1)
+        self._shares = bins.exposed((numbers < end[:, None]).all(axis=0).astype(float))
+        self.may_mix_points = bins.used is None and every(end - first == sizes[:, None])
+        self.place(curve, bins, [axis.ravel() for axis in np.minimum(numbers, end[:, None] - 1)])
+
+    def to_bins(self, values: Array) -> Array:
+        return np.asarray(np.einsum("...nb,nb->...b", self.by_node(values), self._shares))
+
+    @property
+    def node_weights(self) -> Array | None:
+        return self._shares

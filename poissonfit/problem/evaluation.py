@@ -8,16 +8,25 @@ from lmfit import Model
 
 from poissonfit.adapters.model_facts import component_name, unknown_keywords
 from poissonfit.common import Array, unknown_name
+from poissonfit.data.attached import in_unit, pure_number
 from poissonfit.prediction.differences import parabolas
 from poissonfit.problem.problem import Problem
-from poissonfit.problem.reading import copied
+from poissonfit.problem.variables import copied
 
 
 def evaluate(problem: Problem, values: Mapping[str, Any], keywords: Mapping[str, Any]) -> Array:
     """Return the expected counts in each bin, or the bare model at new independent variables."""
     table = problem.table
-    changed = {name: float(value) for name, value in keywords.items() if name in table.settings}
-    variables = {name: copied(value) for name, value in keywords.items() if name not in changed}
+    changed = {
+        name: float(pure_number(value, name))
+        for name, value in keywords.items()
+        if name in table.settings
+    }
+    variables = {
+        name: copied(in_unit(value, problem.units[name], name) if name in problem.units else value)
+        for name, value in keywords.items()
+        if name not in changed
+    }
     if changed:  # what is derived from them must follow
         values = {n: v for n, v in values.items() if n not in table.derived} | changed
     if not variables:

@@ -38,6 +38,7 @@ class Problem:
     axis_names: list[str]
     # The table's name for each parameter that the model may take. None means all, as they are.
     aliases: dict[str, str] | None = None
+    units: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of the variables
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
@@ -89,7 +90,7 @@ class Problem:
     def term(self, names: list[str], start: Array | None = None) -> CountTerm:
         """Return the cost as a function of `names`, with the other parameters as they are set."""
         start = self.table.start(names) if start is None else start
-        variance = template_variance(self.model, self.data, self.statistic)
+        variance = template_variance(self.model, self.data, self.statistic, self.axis_names)
         with np.errstate(all="ignore"):
             data = self.named_data()
             prediction = predict(self.curve(names), data, start)

@@ -1,26 +1,27 @@
 """The arguments that every entry point shares, read and checked in one place."""
 
+import inspect
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from lmfit import Model, Parameter, Parameters
+from lmfit import Model, Parameters
 
 from poissonfit.adapters.model_facts import required_variables, takes, unknown_keywords
 from poissonfit.adapters.model_reader import as_model
 from poissonfit.adapters.parameter_reader import check_start, read_parameters, with_any_start
 from poissonfit.common import InputError, unknown_name
+from poissonfit.data.attached import require_same_units, unit_of
+from poissonfit.data.base import Data
+from poissonfit.data.checks import warn_if_multiples
 from poissonfit.data.kinds import as_data
+from poissonfit.data.measurement import data_of
+from poissonfit.models.template import TemplateModel
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.problem.problem import Problem
-
-
-@dataclass(frozen=True)
-class AsGiven:
-    """An independent variable that is not to be converted to float64."""
-
-    value: Any
+from poissonfit.problem.templates import finite_templates
+from poissonfit.problem.together import check_together
+from poissonfit.problem.variables import is_array, matched_axes, open_variables, read_variables
 
 
 def read_problem(
@@ -55,7 +56,9 @@ def read_problem(
 
     plain_function = not isinstance(model, Model)
     if plain_function:
-        arrays = [name for name, value in keywords.items() if is_array(value)]
+        arrays = [
+            name for name, value in keywords.items() if _is_variable(model, name, value, data)
+        ]
         valued = {*keywords, *(params if isinstance(params, Mapping) else ())} - set(arrays)
         model = as_model(model, valued, arrays, axes)
     known = {*model.param_names, *(model.prefix + hint for hint in model.param_hints)}
@@ -68,7 +71,8 @@ def read_problem(
         )
     known.update(added)
     starts = {name: value for name, value in keywords.items() if name in known}
-    variables = {name: copied(value) for name, value in keywords.items() if name not in known}
+    given = {name: value for name, value in keywords.items() if name not in known}
+    variables, data = read_variables(given, data)
     if unknown := unknown_keywords(model, variables):
         if unknown[0] in ("edges", "variances", "mask", "exposure", "response", "systematics"):
             raise InputError(
@@ -87,29 +91,51 @@ def read_problem(
     # lmfit adds derived names to a model's own list as a side effect of make_params.
     required = [n for n in model.param_names if n in table.settings or takes(model, n)]
     check_start(table, dict.fromkeys([*required, *table.settings]))
-    axis_names = _axis_names(model, table, variables, axes)
-    if sorted(data.axis_labels) == sorted(axis_names):  # named axes are matched by name
-        axis_names = list(data.axis_labels)
-    return Problem(model, data, statistic, table, variables, axis_names)
-
-
-def is_array(value: Any) -> bool:
-    return not isinstance(value, Mapping | Parameter) and (
-        isinstance(value, list | tuple) or np.ndim(value) > 0
+    if plain_function and not table.settings:
+        _refuse_array_of_starts(variables, data)
+    axis_names = matched_axes(
+        model, open_variables(model, table, variables, axes), data.axis_labels
     )
+    for leaf in model.components:
+        if isinstance(leaf, TemplateModel):
+            require_same_units(
+                "edges", data_of(leaf.template).units["edges"], data.units.get("edges")
+            )
+    units = {name: unit for name, value in given.items() if (unit := unit_of(value)) is not None}
+    if data.units.get("edges") is not None:
+        units |= dict.fromkeys(axis_names[:1], data.units["edges"])
+    warn_if_multiples(data.raw_counts(data.observed()))
+    problem = Problem(model, data, statistic, table, variables, axis_names, units=units)
+    if len(finite_templates(model)) > 1:
+        check_together([problem])
+    return problem
 
 
-def copied(value: Any) -> Any:
-    """Copy a numeric array as float64, as lmfit converts it; leave anything else alone."""
-    if isinstance(value, AsGiven):
-        return value.value.copy() if isinstance(value.value, np.ndarray) else value.value
+def _is_variable(model: Any, name: str, value: Any, data: Data) -> bool:
+    """An array of one, such as ``x[[y.argmax()]]``, is a start value unless it fills the bins."""
     if not is_array(value):
-        return value
-    try:
-        array = np.asarray(value)
-    except ValueError:  # a tuple of arrays of several shapes
-        return tuple(copied(item) for item in value)
-    return array.astype(np.float64) if array.dtype.kind in "iuf" else array.copy()
+        return False
+    is_single = (
+        np.shape(value) == (1,)
+        if not isinstance(value, list | tuple)
+        else len(value) == 1 and not is_array(value[0])
+    )
+    if not is_single or data.model_bins == 1 or not callable(model):
+        return True
+    return name == next(iter(inspect.signature(model).parameters), None)
+
+
+def _refuse_array_of_starts(variables: Mapping[str, Any], data: Data) -> None:
+    for name, value in variables.items():
+        if (
+            isinstance(value, np.ndarray)
+            and value.ndim == 1
+            and len(value) not in data.counts.shape
+        ):
+            raise InputError(
+                f"{name}: an array is taken as an independent variable, which leaves nothing to "
+                "fit. Give the function one argument for each parameter, as in f(x, a, b)."
+            )
 
 
 def _within_annotations(table: ParameterTable, model: Model) -> ParameterTable:
@@ -126,29 +152,3 @@ def _refuse_misspelt(model: Model, table: ParameterTable, params: Iterable[str])
     for name in params:
         if name in table.settings and name not in used and not takes(model, name):
             raise unknown_name("params", name, model.param_names)
-
-
-def _axis_names(
-    model: Model, table: ParameterTable, variables: Mapping[str, Any], axes: int
-) -> list[str]:
-    """Return the independent variables that take their values from the histogram's axes."""
-    missing = [
-        n for n in required_variables(model) if n not in variables and n not in table.settings
-    ]
-    if not axes and missing:
-        raise InputError(
-            f"{missing[0]}: the model needs this independent variable. Pass {missing[0]}=, or "
-            "give the bin edges with pf.Histogram(counts, edges)."
-        )
-    if axes and not missing:
-        raise InputError(
-            f"{next(iter(variables), 'model')}: the histogram's edges already say where the model "
-            "is evaluated, and the model needs an independent variable left open for them. Leave "
-            "this one out to integrate over the bins, or pass the bare counts with it."
-        )
-    if axes and len(missing) not in (1, axes):
-        raise InputError(
-            f"model: the histogram has {axes} dimension(s), but the independent variables without "
-            f"values are {missing}. Pass those that are not axes as keywords."
-        )
-    return missing

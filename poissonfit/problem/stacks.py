@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 from lmfit import Model, Parameters
 
-from poissonfit.common import Array, InputError, real_array
+from poissonfit.common import Array, InputError, no_fit_warnings, real_array
+from poissonfit.data.attached import Labels, aligned, gaps, labels_of, pure_number
 from poissonfit.data.checks import edge_arrays
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import is_numpy_histogram
 from poissonfit.data.kinds import as_data
 from poissonfit.data.measurement import Measurement, data_of
 from poissonfit.problem.problem import Problem, refuse_systematics
-from poissonfit.problem.reading import is_array, read_problem
+from poissonfit.problem.reading import read_problem
+from poissonfit.problem.variables import is_array
 
 
 @dataclass
@@ -54,11 +56,13 @@ def read_template(
         axes = edge_arrays(edges)
         empty = Counts(np.zeros([max(np.size(axis) - 1, 0) for axis in axes]), axes)
         return read_problem(model, empty, params, cost, keywords)
-    problem = read_problem(model, [0], params, cost, keywords)
+    plain = {n: np.asarray(v) if gaps(v) is not None else v for n, v in keywords.items()}
+    with no_fit_warnings():
+        problem = read_problem(model, [0, 0], params, cost, plain)
     with np.errstate(all="ignore"):
         shape = np.shape(problem.curve([])([], problem.variables))
     shape = shape or np.broadcast_shapes(*(np.shape(v) for v in problem.variables.values()))
-    return problem.replace(data=Counts(np.zeros(shape)))
+    return read_problem(model, np.zeros(shape), params, cost, keywords)
 
 
 def read_stack(
@@ -75,7 +79,9 @@ def read_stack(
         counts, edges = counts[0], counts[1] if len(counts) == 2 else counts[1:]
     like = None if like is None else as_data(like).for_batch()
     whole = data_of(counts).for_batch() if isinstance(counts, Measurement) else None
+    hidden = None
     if whole is not None:
+        labels = whole.labels
         if edges is not None or like is not None:
             raise InputError(
                 "counts: this data object already gives the bins. Remove edges= and like=."
@@ -84,11 +90,19 @@ def read_stack(
         if whole.axes is not None or whole.response is not None:
             like = whole.first_row(len(shape) - len(whole.axes or [0]))
     else:
+        hidden, labels = gaps(counts), labels_of(counts)
         counts = _bare(counts)
         shape = counts.shape
     params, keywords, starts = _split_starts(model, params, keywords, shape)
     problem = read_template(model, params, None, keywords, edges, like)
     bins = problem.data.counts.shape
+    if labels is not None and len(shape) > len(bins):
+        rows, columns = labels.split(len(shape) - len(bins))
+        starts = {name: aligned(value, rows, name) for name, value in starts.items()}
+        keywords = {
+            name: _by_column(value, columns, rows, name) for name, value in keywords.items()
+        }
+        problem = read_template(model, params, None, keywords, edges, like)
     if shape[max(len(shape) - len(bins), 0) :] != bins or len(shape) == len(bins) > 1:
         raise InputError(
             f"counts: its shape is {shape}, but the model gives bins of shape {bins}. Put the "
@@ -97,51 +111,72 @@ def read_stack(
     leading, data = shape[: len(shape) - len(bins)], problem.data
     if whole is not None:
         stack = Stack(list(whole.channels(len(leading))), leading)
-        data = data if like is not None else whole.first_row(len(leading))
+        if like is None:
+            own, data = data.missing, whole.first_row(len(leading))
+            data = data if own is None else data.without(own)
     else:
         stack = Stack([counts], leading)
+        data = data if hidden is None else data.without(_shared_gaps(hidden, bins))
     problem = problem.replace(data=data, statistic=data.statistic(cost))
     refuse_systematics(problem, "a batch")
     for name, array in starts.items():
         if name not in problem.table.free:
             raise InputError(f"params: {name!r} is not free, so it takes one value for all rows.")
         try:
-            starts[name] = np.broadcast_to(array, stack.leading)
+            starts[name] = np.broadcast_to(_start_array(array, name), stack.leading)
+        except InputError:
+            raise
         except ValueError as error:
             raise InputError(
-                f"params: the start values of {name!r} have shape {array.shape}, but the rows have "
-                f"shape {stack.leading}. Pass one value, or one for each row."
+                f"params: the start values of {name!r} have shape {np.shape(array)}, but the "
+                f"rows have shape {stack.leading}. Pass one value, or one for each row."
             ) from error
     return problem, stack, starts
 
 
 def _bare(counts: Any) -> Array:
     """Return the counts as an array, without copying one that may be larger than memory."""
-    if np.ma.is_masked(counts):
-        raise InputError(
-            "counts: a batch cannot mask different bins in each row. Pass the plain counts, with "
-            "like=pf.Histogram(counts[0], mask=...) for a mask that all rows share."
-        )
     if isinstance(counts, list | tuple) and counts and isinstance(counts[0], Measurement):
         raise InputError(
             "counts: pass one array with a row for each data set, and like= one of them for "
             "the bins."
         )
+    counts = pure_number(counts, "counts")
     is_ready = isinstance(counts, np.ndarray) and counts.dtype.kind in "biuf"
     return np.asarray(counts) if is_ready else real_array(counts, "counts")
 
 
+def _shared_gaps(hidden: Array, bins: tuple[int, ...]) -> Array:
+    rows = hidden.reshape(-1, *bins)
+    if (rows != rows[0]).any():
+        raise InputError(
+            "counts: a batch cannot mask different bins in each row. Pass the plain counts, with "
+            "like=pf.Histogram(counts[0], mask=...) for a mask that all rows share."
+        )
+    return np.asarray(rows[0])
+
+
+def _by_column(value: Any, columns: Labels, rows: Labels, name: str) -> Any:
+    if crossed := set(getattr(value, "dims", ())).intersection(rows.names or ()):
+        raise InputError(
+            f"counts: {name} runs along {min(crossed)!r}, so that is an axis of bins. Transpose "
+            "the counts to put it last."
+        )
+    return aligned(value, columns, name)
+
+
 def _split_starts(
     model: Any, params: Any, keywords: Mapping[str, Any], shape: tuple[int, ...]
-) -> tuple[Any, dict[str, Any], dict[str, Array]]:
+) -> tuple[Any, dict[str, Any], dict[str, Any]]:
     """Take out the start values that are arrays, and leave a typical value in place of each."""
-    starts: dict[str, Array] = {}
+    starts: dict[str, Any] = {}
 
     def typical(name: str, given: Any) -> Any:
         value = given.get("value") if isinstance(given, Mapping) else given
         if not is_array(value):
             return given
-        array = starts[name] = real_array(value, f"params[{name!r}]")
+        starts[name] = value
+        array = _start_array(value, name)
         finite = array[np.isfinite(array)]
         middle = float(np.median(finite)) if finite.size else math.nan
         return {**given, "value": middle} if isinstance(given, Mapping) else middle
@@ -153,6 +188,12 @@ def _split_starts(
         for name, given in keywords.items()
     }
     return params, keywords, starts
+
+
+def _start_array(value: Any, name: str) -> Array:
+    """A masked start value is none, which gives its row the status BAD_INPUT."""
+    array = real_array(pure_number(value, f"params[{name!r}]"), f"params[{name!r}]")
+    return array if (hidden := gaps(value)) is None else np.where(hidden, np.nan, array)
 
 
 def _is_parameter(model: Any, params: Any, name: str, given: Any, shape: tuple[int, ...]) -> bool:

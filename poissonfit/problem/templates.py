@@ -10,7 +10,6 @@ from poissonfit.adapters.model_facts import is_sum
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
 from poissonfit.data.checks import same_axes
-from poissonfit.data.histogram import Histogram
 from poissonfit.data.measurement import data_of
 from poissonfit.models.template import TemplateModel
 from poissonfit.statistics.criterion import Criterion
@@ -30,18 +29,28 @@ class TemplateVariance:
         return sum(values[name] ** 2 * share for name, share in self._shares.items())
 
 
-def _variance_shares(template: Histogram) -> Array:
-    """Return each bin's variance at a yield of 1."""
-    counts, variances = template.counts, template.variances
-    return np.asarray((counts if variances is None else variances) / counts.sum() ** 2)
+def _as_the_data(leaf: TemplateModel, axis_names: list[str]) -> tuple[Array, tuple[Array, ...]]:
+    """Return each bin's variance at a yield of 1, and the edges, with the data's order of axes."""
+    template, own = data_of(leaf.template), leaf.independent_vars
+    variances = template.counts if template.variances is None else template.variances
+    shares, axes = variances / template.counts.sum() ** 2, template.axes or ()
+    if len(axes) < 2 or sorted(own) != sorted(axis_names):
+        return shares, axes
+    order = [own.index(name) for name in axis_names]
+    return shares.transpose(order), tuple(axes[k] for k in order)
 
 
-def template_variance(model: Model, data: Data, statistic: Criterion) -> TemplateVariance | None:
+def finite_templates(model: Model) -> list[TemplateModel]:
+    return [c for c in model.components if isinstance(c, TemplateModel) and c.finite_statistics]
+
+
+def template_variance(
+    model: Model, data: Data, statistic: Criterion, axis_names: list[str]
+) -> TemplateVariance | None:
     """Return the variance if any template has finite statistics, and refuse what is not right."""
-    finite = [c for c in model.components if isinstance(c, TemplateModel) and c.finite_statistics]
-    if not finite:
+    if not (finite := finite_templates(model)):
         return None
-    reason = None
+    shapes, reason = {c.prefix: _as_the_data(c, axis_names) for c in finite}, None
     if not statistic.traits.takes_templates or data.systematics is not None:
         reason = "it needs a Histogram without systematics, and the Poisson cost"
     elif data.response is not None:
@@ -49,9 +58,8 @@ def template_variance(model: Model, data: Data, statistic: Criterion) -> Templat
     elif not is_sum(model):
         reason = "the model must be a plain sum of its components"
     elif any(
-        c.template.counts.shape != data.counts.shape
-        or not same_axes(data_of(c.template).axes or (), data.axes or ())
-        for c in finite
+        shares.shape != data.counts.shape or not same_axes(axes, data.axes or ())
+        for shares, axes in shapes.values()
     ):
         reason = "each template must have the bins of the data, with the same edges or none"
     if reason:
@@ -60,5 +68,5 @@ def template_variance(model: Model, data: Data, statistic: Criterion) -> Templat
         )
     exposure = 1.0 if data.exposure is None else np.nan_to_num(data.exposure)
     return TemplateVariance(
-        {f"{c.prefix}amplitude": _variance_shares(c.template) * exposure**2 for c in finite}
+        {f"{prefix}amplitude": shares * exposure**2 for prefix, (shares, _) in shapes.items()}
     )

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from poissonfit.adapters import posterior
 from poissonfit.adapters.lmfit_result import shown_to
 from poissonfit.batch.workers import Resources
-from poissonfit.common import Array, InputError, checks_keywords, unknown_name
+from poissonfit.common import Array, InputError, checks_keywords, unknown_name, warn
 from poissonfit.display import report
 from poissonfit.files.writing import written
 from poissonfit.hypotheses.limits import Computed
@@ -26,6 +26,7 @@ from poissonfit.inference.interval import Interval, level
 from poissonfit.inference.intervals import require_likelihood
 from poissonfit.pickling import PickledByValue
 from poissonfit.results.low_counts import (
+    DEFAULT_TOYS,
     feldman_cousins_intervals,
     found_limit,
     found_significance,
@@ -178,6 +179,8 @@ class Result(PickledByValue):
             return feldman_cousins_intervals(solution, names, *chosen, toys, seed, resources)
         if method != "profile":
             raise unknown_name("method", method, ["profile", "feldman_cousins"])
+        if toys is not None:
+            warn("toys: a profile uses none. Pass method='feldman_cousins', or remove toys=.")
         found = profile_intervals(solution, names, [chosen])
         for name, own in found.items():
             remember(solution, name, own)
@@ -403,7 +406,7 @@ class Result(PickledByValue):
         *,
         method: Literal["asymptotic", "toys"] = "asymptotic",
         null: float = 0.0,
-        toys: int = 10_000,
+        toys: int = DEFAULT_TOYS,
         seed: Seed | None = None,
         backend: BackendName = "auto",
         workers: int | None = None,

@@ -9,9 +9,9 @@ import numpy as np
 
 from poissonfit.batch.simulation import MOST_TOYS, checked_seed
 from poissonfit.batch.workers import Resources, checked_count
-from poissonfit.common import InputError, unknown_name
+from poissonfit.common import InputError, unknown_name, warn
 from poissonfit.hypotheses import limits
-from poissonfit.hypotheses.goodness import goodness_of_fit
+from poissonfit.hypotheses.goodness import by_moments, goodness_of_fit
 from poissonfit.hypotheses.limits import Computed
 from poissonfit.hypotheses.ratios import RatioTest
 from poissonfit.inference.goodness import GoodnessOfFit
@@ -22,6 +22,7 @@ from poissonfit.results.solution import Solution
 from poissonfit.results.toy_study import ToyStudy
 from poissonfit.typing import Names
 
+DEFAULT_TOYS = 10_000  # of a significance
 _IN_THE_TAIL = 10  # toys that must be expected beyond a critical value
 
 
@@ -42,6 +43,11 @@ def _by_toys(method: str) -> bool:
     if method not in ("asymptotic", "toys"):
         raise unknown_name("method", method, ["asymptotic", "toys"])
     return method == "toys"
+
+
+def _warn_if_unused(has_toys: bool) -> None:
+    if has_toys:
+        warn("toys: the asymptotic method uses none. Pass method='toys', or remove toys=.")
 
 
 def _require_own_likelihood(solution: Solution) -> None:
@@ -115,6 +121,22 @@ def tested_goodness(
     return found
 
 
+def goodness_without_toys(solution: Solution) -> GoodnessOfFit | None:
+    """Return the test for a report, where moments are calibrated."""
+    objective, values = solution.objective, solution.estimate.values
+    terms = [term for term, _ in objective.count_parts()]
+    if (
+        not (solution.status.has_minimum and terms)
+        or any(term.why_no_goodness() for term in objective.terms)
+        or any(t.statistic != t.data.likelihood or t.data.systematics is not None for t in terms)
+    ):
+        return None
+    with np.errstate(all="ignore"):
+        if not solution.is_same_model():
+            return None
+        return by_moments(objective, values)
+
+
 def found_limit(
     solution: Solution,
     name: str,
@@ -127,6 +149,7 @@ def found_limit(
     resources: Resources,
 ) -> Computed:
     by_toys, (_, cl) = _by_toys(method), level(None, cl)
+    _warn_if_unused(toys is not None and not by_toys)
     if cl <= 0.5:
         raise InputError(f"cl: got {cl}. An upper limit needs a level above 0.5, such as 0.9.")
     with np.errstate(all="ignore"):
@@ -144,10 +167,10 @@ def found_significance(
     resources: Resources,
 ) -> Computed:
     by_toys = _by_toys(method)
+    _warn_if_unused(toys != DEFAULT_TOYS and not by_toys)
     with np.errstate(all="ignore"):
-        test = _test(solution, name, null, _toys_for(toys, 0.9), seed, resources)
-        setting = test.objective.table.settings[name]
-        if not setting.min <= null <= setting.max:
+        test = _test(solution, name, null, _toys_for(toys, 0.9) * by_toys, seed, resources)
+        if not test.is_null_reachable:
             raise InputError(
                 f"null: {null:g} is outside the bounds of {name!r}. Widen them, or pass null=."
             )

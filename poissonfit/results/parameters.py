@@ -15,7 +15,7 @@ from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.derived import derived_with_errors
 from poissonfit.objective.objective import Objective
-from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.prediction.parameters import ParameterTable, Setting
 
 
 def derived_parameters(
@@ -67,3 +67,16 @@ def _finite_copy(params: Parameters) -> Parameters:
         for n, s in table.settings.items()
     }
     return make_parameters(ParameterTable(settings, table.symbols), {})
+
+
+def is_edited(fitted: Setting | None, now: Setting) -> bool:
+    """Return whether a parameter's rules have changed. A free one's value is just a new start."""
+    if fitted is None or (fitted.expr, fitted.min, fitted.max) != (now.expr, now.min, now.max):
+        return True
+    return now.expr is None and (
+        fitted.vary != now.vary or not (now.vary or fitted.value == now.value)
+    )
+
+
+def same_symbols(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    return old.keys() == new.keys() and all(old[name] is new[name] for name in old)

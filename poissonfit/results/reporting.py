@@ -11,6 +11,7 @@ from poissonfit.files.layout import INTERVAL, fields
 from poissonfit.inference.messages import SUCCEEDED
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.problem.problem import Problem
+from poissonfit.results.low_counts import goodness_without_toys
 from poissonfit.results.solution import Solution
 
 _SUMMARY = (
@@ -20,6 +21,7 @@ _SUMMARY = (
 
 
 def summary_of(solution: Solution) -> dict[str, Any]:
+    solution.adopt_edits()
     return fields(solution, _SUMMARY) | {
         "cost": solution.cost_name,
         "params": [parameter.__getstate__() for parameter in solution.params.values()],
@@ -31,6 +33,7 @@ def summary_of(solution: Solution) -> dict[str, Any]:
 
 
 def sections_of(solution: Solution) -> Sections:
+    solution.adopt_edits()
     note = None if solution.message == SUCCEEDED else solution.message
     sections = Sections(
         _statistics(solution), note, solution.params, solution.at_limit, solution.intervals
@@ -59,7 +62,7 @@ def _statistics(solution: Solution) -> Mapping[str, Any]:
         for t in terms
     }
     is_uniform = len(titles) == 1 and len(terms) == len(solution.objective.terms)
-    test = solution.goodness
+    test = solution.goodness or goodness_without_toys(solution)
     rows = {
         "cost": solution.cost_name,
         "fitting method": solution.method,

@@ -8,7 +8,8 @@ import numpy as np
 from poissonfit.adapters import posterior
 from poissonfit.adapters.methods import method_name
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.common import Array, warn
+from poissonfit.common import Array, MisfitWarning, warn
+from poissonfit.hypotheses.misfit import misfit
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.objective.objective import Objective
 from poissonfit.problem.solving import solve
@@ -31,6 +32,12 @@ def solved(kind: type[_Solution], request: Request) -> _Solution:
         warn(INACCURATE)
     if not (solution.success or solution.status.was_interrupted):
         warn(solution.message)
+    if solution.status.has_minimum:
+        with np.errstate(all="ignore"):
+            said = misfit(solution.objective, solution.estimate.values, solution.at_minimum)
+        if said is not None:
+            solution.message += f" {said}"
+            warn(said, MisfitWarning)
     if method == "emcee":
         sampled = posterior.sample(*solution.minimum(), solution.params, solution.kws)
         solution.adopt_posterior(sampled)

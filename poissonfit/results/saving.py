@@ -15,7 +15,7 @@ _Solution = TypeVar("_Solution", bound=Solution)
 
 
 def saved_form(solution: Solution) -> Saved:
-    solution.adopt_new_parameters()
+    solution.adopt_edits()
     return Saved(
         solution.job.with_table(solution.objective.table),
         solution.estimate,

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn, cast
 
-import numpy as np
 from lmfit import Model, Parameters
 from lmfit.model import ModelResult
 
@@ -20,7 +19,12 @@ from poissonfit.problem import evaluation
 from poissonfit.problem.problem import Problem
 from poissonfit.results.base import Result, Shown, replace_solution, solution_of
 from poissonfit.results.running import solved
-from poissonfit.results.single_solution import SingleSolution, find_uncertainty, next_request
+from poissonfit.results.single_solution import (
+    SingleSolution,
+    find_uncertainty,
+    next_request,
+    residual_at,
+)
 from poissonfit.results.solution import Request
 from poissonfit.statistics.names import CostLike
 from poissonfit.typing import IterationCallback, Keyword, NanPolicy, ParamsLike
@@ -104,11 +108,8 @@ class FitResult(Result, LmfitResult):
         return self.message
 
     def userfcn(self, params: Parameters, *data: object, **variables: object) -> Array:
-        """Return the residuals of the fitted data at `params`."""
-        with np.errstate(all="ignore"):
-            return _own(self).objective.residual(
-                np.array([params[n].value for n in self.var_names])
-            )
+        """Return the residuals at `params`: of the fitted data, or of other counts or variables."""
+        return residual_at(_own(self), params, data, variables)
 
     def fit(
         self,
@@ -140,8 +141,14 @@ class FitResult(Result, LmfitResult):
         given = {name: value for name, value in options.items() if value is not _Kept.AS_BEFORE}
         earlier = _own(self)
         request = next_request(
-            earlier, data, params, method, nan_policy, keywords | given | {"weights": weights}
+            earlier,
+            data,
+            params,
+            method,
+            nan_policy,
+            keywords | given | {"weights": self.weights if weights is None else weights},
         )
+        self.scale_covar = False  # as ever, whatever was set
         replace_solution(self, solved(SingleSolution, request))
         try:
             _finish(self)
@@ -161,7 +168,7 @@ class FitResult(Result, LmfitResult):
     ) -> FitResult:
         """Return a new fit of the same data and cost, and leave this one as it is.
 
-        `options` are ``max_nfev``, and what the method itself takes.
+        `options` are ``max_nfev``, ``cost``, ``iter_cb``, and what the method itself takes.
 
         Examples
         --------
@@ -170,7 +177,10 @@ class FitResult(Result, LmfitResult):
         'nelder'
         """
         own = _own(self)
-        limits = {"max_nfev": options.pop("max_nfev", own.max_nfev), "fit_kws": options}
+        limits: dict[str, Any] = {
+            name: options.pop(name) for name in ("max_nfev", "cost", "iter_cb") if name in options
+        }
+        limits["fit_kws"] = options
         prepared, own.prepared = own.prepared, None
         if prepared is None or params is not None:
             return fitted_single(next_request(own, None, params, method, None, limits))
@@ -260,5 +270,5 @@ def fitted_single(request: Request) -> FitResult:
 
 def _finish(result: FitResult) -> FitResult:
     result.model.post_fit(result)
-    _own(result).adopt_new_parameters()
+    _own(result).adopt_edits()
     return result

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -11,16 +11,20 @@ from lmfit import Parameters
 
 from poissonfit.adapters.model_facts import arguments_at, component_name
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.common import Array, warn
+from poissonfit.common import Array, no_fit_warnings, warn
+from poissonfit.data.attached import in_unit
 from poissonfit.data.kinds import as_data_like
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.interval import level
 from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
 from poissonfit.problem import evaluation
 from poissonfit.problem.problem import Problem
-from poissonfit.problem.reading import AsGiven, read_problem
+from poissonfit.problem.reading import read_problem
 from poissonfit.problem.sums import Job
+from poissonfit.problem.variables import AsGiven
 from poissonfit.results.solution import Request, Solution
+from poissonfit.solvers.iwls import with_frozen_systematics
 
 
 class SingleSolution(Solution):
@@ -127,21 +131,55 @@ def next_request(
     nan_policy: str | None,
     keywords: dict[str, Any],
 ) -> Request:
-    """Return the request of a refit, which keeps all that is not given anew."""
+    """Return the request of a refit. It keeps all that is not given anew, or set on the result."""
     old, nan_policy = solution.problem, nan_policy or solution.nan_policy
+    if data is None and not _same(solution.data, old.data.reported()):
+        data = solution.data
     data = old.data if data is None else as_data_like(data, old.data, omit_nan=nan_policy == "omit")
     if isinstance(params, Mapping) and not isinstance(params, Parameters):
         keywords, params = {**params, **keywords}, None
-    iter_cb, max_nfev = (
-        keywords.pop("iter_cb", solution.iter_cb),
-        keywords.pop("max_nfev", solution.max_nfev),
-    )
+    iter_cb = keywords.pop("iter_cb", solution.iter_cb)
+    max_nfev = keywords.pop("max_nfev", solution.max_nfev)
     fit_kws = keywords.pop("fit_kws", solution.kws if method in (None, solution.method) else None)
-    cost = keywords.pop("cost", old.statistic)
-    kept = solution.userkws if (data.axes is None) == (old.data.axes is None) else {}
+    cost = keywords.pop(
+        "cost", old.statistic if solution.cost == old.statistic.name else solution.cost
+    )
     if cost == old.data.likelihood:  # which for other data means theirs
         cost = None
-    kept = {name: AsGiven(value) for name, value in kept.items()}
+    kept = solution.userkws if (data.axes is None) == (old.data.axes is None) else {}
+    variables = {name: AsGiven(value) for name, value in kept.items()} | keywords
+    for name in old.units.keys() & keywords.keys():  # the start values are in the earlier unit
+        variables[name] = in_unit(keywords[name], old.units[name], name)
     start = solution.params if params is None else params
-    problem = read_problem(solution.model, data, start, cost, kept | keywords, nan_policy)
+    problem = read_problem(solution.model, data, start, cost, variables, nan_policy)
+    problem = problem.replace(units={**old.units, **problem.units})
+    if not data.axis_labels and sorted(problem.axis_names) == sorted(old.axis_names):
+        problem = problem.replace(axis_names=old.axis_names)  # a file keeps these, not the labels
     return Request(problem, method or solution.method, iter_cb, max_nfev, fit_kws, nan_policy)
+
+
+def _same(given: Any, array: Array) -> bool:
+    return type(given) is np.ndarray and np.array_equal(given, array, equal_nan=True)
+
+
+def residual_at(
+    solution: SingleSolution,
+    params: Parameters,
+    arguments: Sequence[Any],
+    variables: Mapping[str, Any],
+) -> Array:
+    """Return the residuals for any parameters, fixed ones too, and any data and variables."""
+    data, weights = (*arguments, None, None)[:2]
+    is_own = data is None or _same(data, solution.problem.data.reported())
+    new = {
+        name: value for name, value in variables.items() if value is not solution.userkws.get(name)
+    }
+    with no_fit_warnings():
+        job = next_request(
+            solution, None if is_own else data, params, None, None, new | {"weights": weights}
+        ).job
+    objective, start = job.objective({}), job.table.start(job.table.free)
+    with np.errstate(all="ignore"):
+        return with_frozen_systematics(objective.refined(start, FIRST_ROW)[0], start).residual(
+            start[:, 0]
+        )

@@ -13,7 +13,7 @@ from lmfit import Parameters
 
 from poissonfit.adapters.parameter_reader import read_parameters
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.common import Array, InputError
+from poissonfit.common import Array, InputError, warn
 from poissonfit.inference import messages
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.estimate import estimate
@@ -22,9 +22,16 @@ from poissonfit.inference.interval import Interval
 from poissonfit.inference.likelihood import minus_two_log_likelihood
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
+from poissonfit.prediction.expressions import parse
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.problem.sums import Job
-from poissonfit.results.parameters import correlated_values, derived_parameters, store_errors
+from poissonfit.results.parameters import (
+    correlated_values,
+    derived_parameters,
+    is_edited,
+    same_symbols,
+    store_errors,
+)
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimum import Status
 from poissonfit.typing import IterationCallback
@@ -94,20 +101,59 @@ class Solution:
             store_errors(params, self.objective, self.estimate, errors, self.errorbars)
         return params
 
-    def adopt_new_parameters(self) -> None:
-        """Take in ``expr`` parameters and constants that were added to `params` after the fit."""
-        old = self.objective.table
-        if "params" not in vars(self) or self.params.keys() <= old.settings.keys():
-            return
-        new = read_parameters(None, self.params, {})
-        added = {
-            n: s._replace(vary=False) for n, s in new.settings.items() if n not in old.settings
+    def adopt_edits(self) -> list[str]:
+        """Take in what the user did to `params` beside the fit, such as an ``expr`` or a constant.
+
+        Return the edited parameters that the cost depends on, which only a refit takes in.
+        """
+        if "params" not in vars(self):
+            return []
+        old, new = self.objective.table, read_parameters(None, self.params, {})
+        edited = [name for name, s in new.settings.items() if is_edited(old.settings.get(name), s)]
+        edited += [name for name in old.settings if name not in new.settings]
+        if not edited and same_symbols(old.symbols, new.symbols):
+            return []
+        inputs = [name for part in self.job.parts for name in part.inputs()]
+        fitted = {*self.objective.names, *old.needed_for(inputs)}
+        settings = {
+            name: s for name, s in old.settings.items() if name in fitted or name in new.settings
         }
-        table = ParameterTable(old.settings | added, new.symbols | old.symbols)
-        self.objective = Objective(self.objective.terms, table, self.objective.names)
+        free = [name for name in edited if name not in fitted]
+        settings |= {n: new.settings[n]._replace(vary=False) for n in free if n in new.settings}
+        used = {
+            symbol for n in fitted if (expr := old.settings[n].expr) for symbol in parse(expr)[1]
+        }
+        kept = {name: symbol for name, symbol in old.symbols.items() if name in used}
+        table = ParameterTable(settings, new.symbols | kept)
+        if free or not same_symbols(old.symbols, table.symbols):
+            self._follow(table)
+        return [name for name in edited if name in fitted]
+
+    def _follow(self, table: ParameterTable) -> None:
+        earlier, self.objective = (
+            self.objective,
+            Objective(self.objective.terms, table, self.objective.names),
+        )
         with np.errstate(all="ignore"):
-            errors = derived_parameters(self.objective, self.estimate)[1]
-            store_errors(self.params, self.objective, self.estimate, errors, self.errorbars)
+            (old_values, old_errors), (values, errors) = (
+                derived_parameters(objective, self.estimate)
+                for objective in (earlier, self.objective)
+            )
+        for name, parameter in self.params.items():
+            # An error that the user set, as in post_fit, stays.
+            is_ours = parameter.stderr is None or parameter.stderr == old_errors.get(name, 0.0)
+            if is_ours and name not in self.best:
+                error = errors.get(name, 0.0 if self.errorbars else math.nan)
+                parameter.stderr = error if math.isfinite(error) else None
+        moved = {
+            n
+            for n in old_values
+            if old_values[n] != values.get(n) or earlier.table.settings[n] != table.settings[n]
+        }
+        self.intervals = {
+            key: found for key, found in self.intervals.items() if key[0] not in moved
+        }
+        vars(self).pop("uvars", None)
 
     def adopt_posterior(self, sampled: Any) -> None:
         for name in ("covar", "chain", "lnprob", "acceptance_fraction", "flatchain", "acor"):
@@ -122,10 +168,12 @@ class Solution:
         """Return the objective and its minimum, for inference that starts from there."""
         if not (self.status.has_minimum or self.status == Status.STOPPED):
             raise InputError(f"result: there is no minimum to start from. {self.message}")
-        self.adopt_new_parameters()
-        # A trace at fixed points has its own copy of all that the model reads.
-        if any(t.prediction.trace is None or t.data.axes for t, _ in self.objective.count_parts()):
-            self.require_same_model()
+        if edited := self.adopt_edits():
+            warn(
+                f"params: {', '.join(edited)} changed after the fit, and this answer is for the "
+                "fit as it was made. Call result.fit() first."
+            )
+        self.require_same_model()
         if self.status == Status.STOPPED:  # inference starts from the likelihood's own minimum
             with np.errstate(all="ignore"):
                 found, objective, _ = estimate(
@@ -134,15 +182,29 @@ class Solution:
             return objective, found
         return self.objective, self.estimate
 
-    def require_same_model(self) -> None:
+    def is_same_model(self, *, always: bool = False) -> bool:
+        """Return whether the user's function still gives the fitted values, where that matters.
+
+        A trace at fixed points has its own copy of all that the model reads.
+        """
         for (term, place), then in zip(self.objective.count_parts(), self.at_minimum, strict=True):
-            with np.errstate(all="ignore"):
-                now = term.prediction.call(self.estimate.values[place, 0])
-            if not same_counts(now, then):
-                raise InputError(
-                    "model: it no longer gives the values that were fitted; a variable that it "
-                    "reads has changed. Restore that variable, or fit again."
-                )
+            may_be_called = (
+                term.prediction.trace is None
+                or term.data.axes
+                or getattr(term.data.convolution, "period", None)
+            )
+            if always or (may_be_called and term.prediction.curve.needs_checks):
+                with np.errstate(all="ignore"):
+                    if not same_counts(term.prediction.call(self.estimate.values[place, 0]), then):
+                        return False
+        return True
+
+    def require_same_model(self, *, always: bool = False) -> None:
+        if not self.is_same_model(always=always):
+            raise InputError(
+                "model: it no longer gives the values that were fitted; a variable that it "
+                "reads has changed. Restore that variable, or fit again."
+            )
 
     @functools.cached_property
     def at_minimum(self) -> list[Array]:

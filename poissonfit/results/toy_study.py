@@ -60,6 +60,10 @@ class ToyStudy(PickledByValue):
             checked_count(toys, "toys", MOST_TOYS),
             checked_seed(seed),
         )
+        with np.errstate(all="ignore"):
+            objectives = {
+                name: objective.simulable(truth) for name, objective in objectives.items()
+            }
         self._objectives, first = objectives, objectives[self.costs[0]]
         if not isinstance(fixed_total, bool | np.bool_):
             raise InputError(

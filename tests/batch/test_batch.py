@@ -6,7 +6,19 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import COSTS, PEAK_START, A, X, ends, flat, peak, peak_model, printed, untraceable_peak
+from helpers import (
+    ANY_DATA,
+    COSTS,
+    PEAK_START,
+    A,
+    X,
+    ends,
+    flat,
+    peak,
+    peak_model,
+    printed,
+    untraceable_peak,
+)
 from lmfit.models import ConstantModel, Gaussian2dModel, LinearModel, LorentzianModel, Pearson7Model
 
 import poissonfit as pf
@@ -33,6 +45,7 @@ def assert_row_matches(batch, row, result):
 
 
 @BACKENDS
+@ANY_DATA
 def test_no_row_spoils_another(backend):
     counts = np.array([A, 10 * A, 0 * A, np.r_[A[:7], np.nan], -A, np.r_[np.inf, A[1:]]])
     batch = pf.fit_many(
@@ -78,6 +91,7 @@ def test_each_cost_matches_single_fits(cost, backend):
         (untraceable_peak, PEAK_START, toys(4)),
     ],
 )
+@ANY_DATA
 def test_bounds_edges_expressions_and_bad_starts(model, start, counts, backend):
     batch = pf.fit_many(model, counts, start, x=X, backend=backend)
     intervals = batch.intervals(cl=0.9)
@@ -90,6 +104,7 @@ def test_bounds_edges_expressions_and_bad_starts(model, start, counts, backend):
 
 
 @BACKENDS
+@ANY_DATA
 def test_edges_mask_and_exposure_in_every_form(backend):
     counts, facts = toys(5), {"mask": X < 4, "exposure": np.linspace(5, 7, 60)}
     plain = pf.fit(peak_model(), (counts[3], EDGES), PEAK_START)
@@ -203,6 +218,7 @@ def test_models_that_cannot_be_compiled_say_so(model, reason):
     assert reason in batch.backend_reason
 
 
+@ANY_DATA
 def test_auto_compiles_only_when_it_pays():
     def model(x, c):
         return c * (1 + 0.01 * np.sin(c * 1e-3 + x))

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 from derivatives import POSITIVE_X, UNARY
-from helpers import peak_model
+from helpers import ANY_DATA, peak_model
 from lmfit.models import ConstantModel, VoigtModel
 from numba.extending import intrinsic
 
@@ -125,6 +125,7 @@ def test_voigt_from_gaussian_to_lorentzian():
     )
 
 
+@ANY_DATA
 def test_deviance_keeps_its_digits_at_huge_counts():
     counts = 1e12 + np.array([[-1e6, 1e6] * 4])
     batch = pf.fit_many(lambda x, c: c, counts, x=np.arange(8), c=9e11, backend="compiled")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    ANY_DATA,
     PEAK_START,
     A,
     X,
@@ -85,6 +86,7 @@ def test_uhi_histograms_are_copied_and_match_numpy():
         assert result.data.sum() == 400
 
 
+@ANY_DATA
 def test_two_dimensional_histograms():
     x, y = np.random.default_rng(3).uniform(0, 2, (2, 300))
     boost = bh.Histogram(bh.axis.Regular(4, 0, 2), bh.axis.Regular(3, 0, 2)).fill(x, y)

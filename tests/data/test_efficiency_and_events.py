@@ -97,7 +97,6 @@ def test_line_that_reaches_both_ends(method):
         (lambda: pf.fit(flat, pf.Events([0.5], (0, 1)), c=1, cost="neyman"), "not for Events"),
         (lambda: pf.fit(flat, pf.Events([0.5], (0, 1)), c=1, method="iwls"), "binned"),
         (lambda: pf.fit(flat, pf.Events([0.5], (0, 1)), c=1).goodness_of_fit(), "says nothing"),
-        (lambda: pf.fit(flat, pf.Events([0.5], (0, 1)), c=1).toy_study(), "histogram"),
     ],
 )
 def test_refusals(attempt, message):

@@ -8,6 +8,7 @@ import scipy.sparse
 import uproot
 from derivatives import check_derivatives
 from helpers import (
+    ANY_DATA,
     PEAK_START,
     A,
     X,
@@ -125,6 +126,7 @@ def test_response_matrix(form, model):
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize(("origin", "shift"), [(0, 0), (10, 3), (0, -14), (0, 110)])
+@ANY_DATA
 def test_convolution_at_whole_shifts_is_the_direct_sum(periodic, origin, shift):
     response = pf.Convolution(
         IRF, origin=origin, shift="delay", background="dark", periodic=periodic
@@ -201,7 +203,8 @@ def test_weighted_fit_agrees_with_iminuit():
     reference = careful_minuit(
         ExtendedBinnedNLL(np.c_[WEIGHTED.counts, WEIGHTED.variances], EDGES, cdf), start
     )
-    result = pf.fit(peak_model(), WEIGHTED, start)
+    as_iminuit = pf.Histogram(WEIGHTED.counts, EDGES, WEIGHTED.variances, weighting="per_bin")
+    result = pf.fit(peak_model(), as_iminuit, start)
     assert (WEIGHTED.counts == 0).any()
     assert result.chisqr == pytest.approx(reference.fval, abs=1e-5)
     assert np.diag(result.covar) == pytest.approx(np.diag(reference.covariance), rel=2e-3)

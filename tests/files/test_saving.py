@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import (
+    ANY_DATA,
     PEAK_START,
     ROOT,
     A,
@@ -72,6 +73,7 @@ def test_everything_comes_back_and_a_refit_has_the_same_cost():
     ],
     ids=str,
 )
+@ANY_DATA
 def test_built_in_models_load_by_name(model):
     params = model.make_params(amplitude=9, center=0.1, c0=1, c1=0, c2=0)
     result = pf.fit(model, peak_counts(), params, x=X, max_nfev=20)

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from helpers import (
+    ANY_DATA,
     PEAK_START,
     A,
     X,
@@ -222,6 +223,7 @@ def test_significance():
     )
 
 
+@ANY_DATA
 def test_toys_agree_with_the_asymptotic_form_for_a_known_peak():
     result = pf.fit(peak, np.rint(peak(X, 3.5, 0, 0.5, 10)), KNOWN_SHAPE, x=X)
     toys = result.significance("amplitude", method="toys", seed=1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import (
+    ANY_DATA,
     PEAK_START,
     A,
     X,
@@ -122,6 +123,7 @@ def test_hand_over_to_minos():
     assert minuit.merrors["c"].upper == pytest.approx(result.intervals()["c"].plus, rel=0.01)
 
 
+@ANY_DATA
 def test_a_profile_that_finds_a_lower_minimum_says_so():
     result = pf.fit(lambda x, t: 100 + (t * t - 1) ** 2 + 0.3 * t, [50], x=[0], t=1.2, max_nfev=50)
     with pytest.warns(pf.FitWarning, match="local minimum"):

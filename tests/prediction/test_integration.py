@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import careful_minuit, deviance, printed
+from helpers import ANY_DATA, careful_minuit, deviance, printed
 from lmfit.models import ConstantModel, Gaussian2dModel, GaussianModel, LorentzianModel
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
@@ -68,6 +68,7 @@ def test_gaussian_in_tails_wide_bins_and_narrow_lines(edges, center, sigma):
         (lambda x, b: b / np.sqrt(x), lambda x, b: 2 * b * np.sqrt(x), np.arange(4.0)),
     ],
 )
+@ANY_DATA
 def test_steps_kinks_and_singularities(density, integral, edges):
     assert predicted(density, [edges], b=2.003) == pytest.approx(
         np.diff(integral(edges, 2.003)), rel=1e-6, abs=0
@@ -162,6 +163,7 @@ def test_filters_and_bin_widths_are_refused_with_edges(model, bins):
         pf.fit(model, (np.ones(bins), np.linspace(-5, 4, bins + 1)), a=10)
 
 
+@ANY_DATA
 def test_narrow_line_at_no_parameters_value():
     def model(x, a):
         return a * np.exp(-0.5 * ((x - 2.37) / 0.003) ** 2) / (0.003 * np.sqrt(2 * np.pi)) + 10

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from helpers import (
+    ANY_DATA,
     PEAK_START,
     A,
     X,
@@ -196,6 +197,7 @@ def test_refit_keeps_the_cost_and_the_bins_and_forgets_the_rest():
     assert result.params["c"].value == printed(1)
 
 
+@ANY_DATA
 def test_refit_after_fixing_a_parameter():
     result = fit_decay()
     result.params["b"].set(value=0, vary=False)

@@ -6,6 +6,7 @@ import lmfit
 import numpy as np
 import pytest
 from helpers import (
+    ANY_DATA,
     COSTS,
     PEAK_START,
     A,
@@ -260,6 +261,7 @@ def test_a_start_on_a_saddle_moves_off_it():
     )
 
 
+@ANY_DATA
 def test_a_vanished_line_is_no_minimum_even_with_all_its_parameters_on_bounds():
     limits = {
         "amplitude": (0, 0, 99),

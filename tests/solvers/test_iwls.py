@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import (
+    ANY_DATA,
     PEAK_START,
     A,
     S,
@@ -150,6 +151,7 @@ def fit_flat_histogram(data, **options):
 
 
 @BOTH
+@ANY_DATA
 def test_systematics_give_the_fixed_point_of_generalised_least_squares(method):
     counts, mask = 10 * paper_toys(1)[0] + 3, np.arange(10) != 4
     covariance = 25 * np.exp(-np.abs(T - T[:, None]) / 0.3)

@@ -1,0 +1,72 @@
+"""Sums of weights in bins: Bohm and Zech, Nucl. Instrum. Methods A 748, 1 (2014)."""
+
+from __future__ import annotations
+
+import functools
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from poissonfit.common import Array, every
+from poissonfit.data.base import Draw
+from poissonfit.data.binned import poisson_draws
+from poissonfit.data.weight_toys import Spread, spread_of
+from poissonfit.data.weights import equal_weights, own_scales, pooled_scales
+
+_EQUAL = 1e12  # the shape of weights that do not vary
+
+Weighting: TypeAlias = Literal["pooled", "per_bin"]
+
+
+class Weights:
+    """The part of a histogram that its variances add. It belongs to one choice of bins.
+
+    The channels are the effective counts per unit weight, and each bin's own variance over the
+    one that this scale implies.
+    """
+
+    def __init__(self, sums: Array, squares: Array, in_use: Array, weighting: Weighting) -> None:
+        self._sums, self._squares = (np.where(in_use, array, 0.0) for array in (sums, squares))
+        self._in_use, self._is_pooled = in_use, weighting == "pooled"
+        self._channels: dict[int, tuple[Array, Array]] = {}
+
+    def channels(self, leading: int) -> tuple[Array, Array]:
+        if leading not in self._channels:
+            shape = self._sums.shape
+            rows = (array.reshape(-1, *shape[leading:]) for array in (self._sums, self._squares))
+            scales, excess = self._of_rows(*rows)
+            self._channels[leading] = scales.reshape(shape), excess.reshape(shape)
+        return self._channels[leading]
+
+    def _of_rows(self, sums: Array, squares: Array) -> tuple[Array, Array]:
+        scales = (pooled_scales if self._is_pooled else own_scales)(sums, squares)
+        return scales, np.where(sums > 0, scales * squares / np.where(sums > 0, sums, 1.0), 1.0)
+
+    @functools.cached_property
+    def _equal(self) -> Array:
+        return np.asarray(equal_weights(self._sums[None], self._squares[None])[0])
+
+    @functools.cached_property
+    def are_equal(self) -> bool:
+        """Whether the events in each bin have one weight: then they are scaled Poisson counts."""
+        return every(self._equal | (self._squares == 0))
+
+    @functools.cached_property
+    def _spread(self) -> Spread:
+        """That of the weights in each fitted bin."""
+        sums, squares = (np.where(self._equal, 0.0, a)[None] for a in (self._sums, self._squares))
+        spread = spread_of(sums, squares)
+        return spread._replace(shape=np.where(self._equal[self._in_use], _EQUAL, spread.shape))
+
+    def simulator(self, expected: Array, fixed_total: bool) -> Draw:
+        """Draw the events and their weights, and find each toy's scales as those of the data."""
+        scales = pooled_scales(self._sums[None], self._squares[None])[0][self._in_use]
+        draw_events = poisson_draws(self._spread.events(expected * scales), fixed_total)
+
+        def draw(generator: np.random.Generator, toys: int) -> list[Array]:
+            sums, squares = np.zeros((2, toys, *self._sums.shape))
+            drawn = self._spread.sums(generator, draw_events(generator, toys), scales)
+            sums[:, self._in_use], squares[:, self._in_use] = drawn
+            return [array[:, self._in_use] for array in (sums, *self._of_rows(sums, squares))]
+
+        return draw

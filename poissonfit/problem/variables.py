@@ -1,0 +1,142 @@
+"""Independent variables: copied, put in the order of the counts, and matched with the axes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from lmfit import Model, Parameter
+from lmfit.models import ConstantModel
+
+from poissonfit.adapters.model_facts import required_variables
+from poissonfit.common import Array, InputError, warn
+from poissonfit.data.attached import Labels, aligned, gaps, labels_of, without_unit
+from poissonfit.data.base import Data
+from poissonfit.data.measurement import data_of
+from poissonfit.models.template import TemplateModel
+from poissonfit.prediction.parameters import ParameterTable
+
+
+@dataclass(frozen=True)
+class AsGiven:
+    """An independent variable that is not to be converted to float64."""
+
+    value: Any
+
+
+def is_array(value: Any) -> bool:
+    return not isinstance(value, Mapping | Parameter) and (
+        isinstance(value, list | tuple) or np.ndim(value) > 0
+    )
+
+
+def copied(value: Any) -> Any:
+    """Copy a numeric array as float64, as lmfit converts it; leave anything else alone."""
+    if isinstance(value, AsGiven):
+        return value.value.copy() if isinstance(value.value, np.ndarray) else value.value
+    if not is_array(value):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:  # a tuple of arrays of several shapes
+        return tuple(copied(item) for item in value)
+    return array.astype(np.float64) if array.dtype.kind in "iuf" else array.copy()
+
+
+def read_variables(given: Mapping[str, Any], data: Data) -> tuple[dict[str, Any], Data]:
+    """Return copies that are aligned with the counts, and the data less the bins that they mask."""
+    variables, shape = {}, data.counts.shape
+    labels = data.labels if data.response is None or data.model_bins == shape[-1] else None
+    for name, value in given.items():
+        if not is_array(own := value.value if isinstance(value, AsGiven) else value):
+            variables[name] = copied(value)
+            continue
+        if (hidden := gaps(own)) is not None:
+            data = data.without(_masked_bins(name, hidden, data))
+        ordered = _in_order(without_unit(own, name) if value is own else own, labels, name, shape)
+        if labels is None and np.shape(ordered) == shape and data.response is None:
+            labels = labels_of(own)  # the others follow the first that has an index
+        variables[name] = copied(ordered if value is own else AsGiven(ordered))
+    return variables, data
+
+
+def _in_order(value: Any, labels: Labels | None, name: str, shape: tuple[int, ...]) -> Any:
+    """A table that is shorter than the counts is no variable of the bins, whatever its index."""
+    if (own := labels_of(value)) is None:
+        return value
+    is_per_bin = own.names is not None or (
+        value.ndim == len(shape) and value.size >= math.prod(shape)
+    )
+    return aligned(value, labels, name) if is_per_bin else value
+
+
+def _masked_bins(name: str, hidden: Array, data: Data) -> Array:
+    shape = data.counts.shape
+    if hidden.shape[1:] == shape and hidden.ndim > len(shape):  # a row for each coordinate
+        hidden = np.logical_or.reduce(hidden)
+    is_per_bin = hidden.ndim == len(shape) and all(
+        n in (1, m) for n, m in zip(hidden.shape, shape, strict=True)
+    )
+    if data.response is not None or data.events is not None or not is_per_bin:
+        raise InputError(
+            f"{name}: some entries are masked, but they do not belong to single measured bins. "
+            "Fill them in, and leave bins out with pf.Histogram(counts, mask=...)."
+        )
+    return np.broadcast_to(hidden, shape)
+
+
+def open_variables(
+    model: Model, table: ParameterTable, variables: Mapping[str, Any], axes: int
+) -> list[str]:
+    """Return the independent variables that take their values from the histogram's axes."""
+    missing = [
+        n for n in required_variables(model) if n not in variables and n not in table.settings
+    ]
+    if not axes and missing:
+        raise InputError(
+            f"{missing[0]}: the model needs this independent variable. Pass {missing[0]}=, or "
+            "give the bin edges with pf.Histogram(counts, edges)."
+        )
+    if axes and not missing:
+        raise InputError(
+            f"{next(iter(variables), 'model')}: the histogram's edges already say where the model "
+            "is evaluated, and the model needs an independent variable left open for them. Leave "
+            "this one out to integrate over the bins, or pass the bare counts with it."
+        )
+    if axes and len(missing) not in (1, axes):
+        raise InputError(
+            f"model: the histogram has {axes} dimension(s), but the independent variables without "
+            f"values are {missing}. Pass those that are not axes as keywords."
+        )
+    return missing
+
+
+def matched_axes(model: Model, names: list[str], labels: Sequence[str]) -> list[str]:
+    """Return which of the open variables `names` each axis gives. Named axes go by name."""
+    if len(names) < 2:
+        return names
+    orders = []
+    for leaf in model.components:
+        if isinstance(leaf, TemplateModel):  # whose axes are in the order of its variables
+            own, variables = data_of(leaf.template).axis_labels, list(leaf.independent_vars)
+            is_named = sorted(own) == sorted(labels) and len(set(own)) == len(names)
+            orders.append(
+                [variables[own.index(label)] for label in labels] if is_named else variables
+            )
+        elif sorted(labels) == sorted(names) and not isinstance(leaf, ConstantModel):
+            orders.append(list(labels))
+    orders = [order for order in orders if sorted(order) == sorted(names)]
+    if any(order != orders[0] for order in orders):
+        raise InputError(
+            "data: the model's components disagree on the order of its axes. Give the data and "
+            "every template the same names for their axes, in the same order."
+        )
+    if not orders and (
+        moved := [a for a, b in zip(labels, names, strict=False) if a != b and a in names]
+    ):
+        warn(
+            f"data: its axes {list(labels)} are taken in order as the model's {names}, so axis "
+            f"{moved[0]!r} is not the variable of that name. To match by name, name all alike."
+        )
+    return orders[0] if orders else names
