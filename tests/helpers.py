@@ -31,6 +31,15 @@ CLOSED_FORMS = {
 }
 
 
+def gauss(x, n, mu, s):
+    return n * np.exp(-0.5 * ((x - mu) / s) ** 2) / (s * np.sqrt(2 * np.pi))
+
+
+def plain_fit(expected, counts, start):
+    """Fit `expected(*values)` with iminuit and a deviance that is written out."""
+    return careful_minuit(lambda *p: np.nan_to_num(deviance(counts, expected(*p)), nan=1e15), start)
+
+
 def flat(x, c):
     return c + 0 * x
 

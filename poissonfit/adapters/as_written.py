@@ -118,3 +118,4 @@ def _evaluate(model: Model, params: Parameters, variables: Mapping[str, Any]) ->
     finally:  # the user's model stays as it was
         symbols.clear()
         symbols.update(before)
+        model.asteval.symtable = symbols  # which a call of a procedure replaces

@@ -27,6 +27,8 @@ from poissonfit.inference.interval import Interval
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 
+_LEAST_OBSERVED = 2.5  # with 2 counts on a background of 3, the asymptotic limit is 13 % too low
+
 
 class Computed(float):
     """A float that also says how it was found.
@@ -177,22 +179,26 @@ def _warn_if_hidden(test: RatioTest) -> None:
 
 def _warn_if_few_counts(test: RatioTest, values: Array, least: float) -> None:
     """Count as a single bin would that had the same skewness in this parameter's score."""
-    objective, second, third = test.simulable, 0.0, 0.0
+    second = third = observed = 0.0
     if test.pin is not None:
         direction = np.eye(len(values))[test.pin.number]
     else:
-        direction = (gradients(objective, [test.name], values, test.scale)[1][0] * test.scale**2)[
-            :, 0
-        ]
-    for term, place in objective.count_parts():
+        slopes = gradients(test.objective, [test.name], values, test.scale)[1][0]
+        direction = (slopes * test.scale**2)[:, 0]
+    for term, place in test.simulable.count_parts():
         if direction[place].any():
             stack = term.prediction.expand(values[place], 1)[0]
             slope = np.abs(np.tensordot(direction[place], stack[1:], 1))
             weight = term.per_bin(term.statistic.step_curvature, stack[0], FIRST_ROW) / 2
+            expected = term.data.asimov(stack[0, 0])[0]
             second += (weight * slope**2).sum()
             third += (weight**2 * slope**3 / term.data.counts_per_unit()).sum()
-    if second**3 < least * third**2:
+            observed += (
+                weight * slope**2 * np.where(expected > 0, term.observed[0] / expected, 1.0)
+            ).sum()
+    # A deep deficit is as far from normal as a small expectation is.
+    if second**3 < least * third**2 or second**2 * observed < _LEAST_OBSERVED * third**2:
         warn(
-            f"Only about {second**3 / third**2:.1f} counts bear on {test.name!r}, which is too few "
-            "for the asymptotic form. Use method='toys'."
+            f"Only about {second**2 * min(second, observed) / third**2:.1f} counts bear on "
+            f"{test.name!r}, which is too few for the asymptotic form. Use method='toys'."
         )

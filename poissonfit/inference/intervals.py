@@ -1,5 +1,6 @@
 """Profile intervals of free and derived parameters, for one fit or many."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
 
 _HELD = 1e-12  # a quantity's variance, over a rough one, below which it rests on limits
+_NO_SLOPE = 1e-3  # a first guess below this share of a known distance is no use
 _BEYOND = 1e-3  # of its distance, by which a point must pass an end to put it in doubt
 _ARRIVED = 1e-3  # a predicted further fall in cost that is small enough to be believed
 
@@ -142,44 +144,44 @@ def _derived_ends(
     """Follow a derived quantity outward from the minimum, and then from any better place.
 
     Where it has no slope, or turns back, its extreme within the interval is not straight ahead.
-    The ends of the intervals of its free parameters show that. `paths` has both sides in turn.
+    The ends of the intervals of its free parameters show that.
     """
+    farthest, corners = _farthest_corners(objective, estimate, rows, name, fit, paths)
+    from_corner = dataclasses.replace(paths, values=corners, guess=farthest)
+    if len(flat := np.flatnonzero(paths.guess < _NO_SLOPE * farthest)):
+        paths.put(flat, from_corner.take(flat))
     ends = find_ends(DerivedProfile(objective, name, rows[fit], paths.origin), paths)
+    found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
+    # Beyond a pole, which leaves the other side without an end, lies another branch.
+    opposite = ends.end[np.arange(len(fit)) - len(rows) * paths.direction.astype(int)]
+    if len(again := np.flatnonzero((farthest > (1 + _BEYOND) * found) & np.isfinite(opposite))):
+        other = from_corner.take(again)
+        second = find_ends(DerivedProfile(objective, name, rows[fit[again]], other.origin), other)
+        better = np.flatnonzero(other.direction * (second.end - other.origin) > found[again])
+        ends.put(again[better], second.take(better))
+    return ends
+
+
+def _farthest_corners(
+    objective: Objective, estimate: Estimate, rows: Array, name: str, fit: Array, paths: Paths
+) -> tuple[Array, Array]:
+    """Return how far along each path the ends of the free parameters reach, and where that is.
+
+    `paths` has the lower ends of all fits and then the upper ones, for each level in turn.
+    """
     uses = [n for n in objective.table.needed_for([name]) if n in objective.names]
-    count, fits = len(fit), len(rows)
-    lower = np.flatnonzero(paths.direction < 0)
+    lower, each = np.flatnonzero(paths.direction < 0), np.arange(len(fit))
     which, side, pair = np.indices((len(uses), 2, len(lower))).reshape(3, -1)
     own = lower[pair]
     corners = _search(
         objective, estimate, rows, uses, which, fit[own], paths.sigma[own], 2.0 * side - 1
     )
     reached = objective.table.compute([name], objective.names, corners.values)[0]
-    reached = np.where(np.isfinite(corners.end), reached, np.nan).reshape(-1, len(lower))
-    # Each path's number among the pairs, and the path that leaves the other way.
-    pairs, opposite = (
-        np.arange(count) // (2 * fits) * fits + fit,
-        np.arange(count) - fits * paths.direction.astype(int),
-    )
-    distances = np.nan_to_num(
-        paths.direction * (reached[:, pairs] - paths.origin), nan=-np.inf, posinf=-np.inf
-    )
-    best, found = (
-        distances.argmax(axis=0),
-        np.nan_to_num(paths.direction * (ends.end - paths.origin)),
-    )
-    farthest = distances[best, np.arange(count)]
-    # Beyond a pole, which leaves the other side without an end, lies another branch.
-    again = np.flatnonzero((farthest > (1 + _BEYOND) * found) & np.isfinite(ends.end[opposite]))
-    if len(again):
-        other = paths.take(again)
-        other.values, other.guess = (
-            corners.values[:, best[again] * len(lower) + pairs[again]],
-            farthest[again],
-        )
-        second = find_ends(DerivedProfile(objective, name, rows[fit[again]], other.origin), other)
-        better = np.flatnonzero(other.direction * (second.end - other.origin) > found[again])
-        ends.put(again[better], second.take(better))
-    return ends
+    reached = np.where(np.isfinite(corners.end + reached), reached, np.nan).reshape(-1, len(lower))
+    pairs = each // (2 * len(rows)) * len(rows) + fit
+    distances = np.nan_to_num(paths.direction * (reached[:, pairs] - paths.origin), nan=-1.0)
+    best = distances.argmax(axis=0)
+    return distances[best, each], corners.values[:, best * len(lower) + pairs]
 
 
 def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:

@@ -16,7 +16,9 @@ def parse(expression: str) -> tuple[Any, frozenset[str]]:
         tree = ast.parse(expression.strip(), mode="eval")
     except SyntaxError as error:
         raise InputError(f"params: {expression!r} is not an expression. Correct it.") from error
-    names = frozenset(node.id for node in ast.walk(tree) if isinstance(node, ast.Name))
+    used = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    own = {node.id for node in used if isinstance(node.ctx, ast.Store)}  # of a comprehension
+    names = frozenset(node.id for node in used) - own
     return compile(tree, "<expression>", "eval"), names
 
 

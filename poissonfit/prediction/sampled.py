@@ -164,8 +164,9 @@ class Sampled(Prediction):
         if self.sampling.may_mix_points:
             return
         count = self.points
-        # Those at one end differ most from the whole, in their mean, their range and their number.
-        order = np.argsort(self.sampling.position)[: max(2, count // 2)]
+        # Those near one end differ from the whole in their mean, both extremes and their number.
+        order = np.argsort(self.sampling.position)
+        order = order[count // 8 : count // 2] if count >= 12 else order[: max(2, count // 2)]
         chosen = np.random.default_rng(0).permutation(order)[:_MOST_COMPARED]
         chosen = np.roll(np.sort(chosen), 1) if count < 12 else chosen  # few may stay in order
         variables = {

@@ -1,0 +1,84 @@
+"""Weighted bins, by simulation from single events."""
+
+import numpy as np
+import pytest
+from helpers import ANY_DATA
+
+import poissonfit as pf
+
+WEIGHTS = {
+    "exponential": lambda random, x: random.exponential(1, len(x)),
+    "rising": lambda random, x: random.exponential(1, len(x)) * np.exp(4 * (x - 0.5)),
+    "a function of x": lambda random, x: np.exp(4 * (x - 0.5)),
+}
+
+
+def density(x, total, slope):
+    return total * np.exp(slope * (x - 0.5))
+
+
+def experiments(name, count, **options):
+    random, rows = np.random.default_rng(0), []
+    for _ in range(count):
+        x = random.random(random.poisson(600))
+        rows.append(pf.Histogram.from_events(x, 60, (0, 1), weights=WEIGHTS[name](random, x)))
+    return pf.Histogram(
+        [r.counts for r in rows], rows[0].edges, [r.variances for r in rows], **options
+    )
+
+
+def pulls(name, **options):
+    batch = pf.fit_many(density, experiments(name, 1500, **options), total=600, slope=0)
+    return (batch.values["total"] - 600) / batch.errors["total"]
+
+
+@pytest.mark.parametrize("name", WEIGHTS)
+def test_ten_events_a_bin_are_unbiased(name):
+    found = pulls(name)
+    assert abs(found.mean()) < 0.3
+    assert np.mean(np.abs(found) < 1) == pytest.approx(0.68, abs=0.04)
+
+
+@ANY_DATA
+def test_iminuits_convention_has_its_bias_and_toys_show_it():
+    assert pulls("exponential", weighting="per_bin").mean() < -2
+    rows = experiments("exponential", 1)
+    data = pf.Histogram(rows.counts[0], rows.edges, rows.variances[0], weighting="per_bin")
+    row = (
+        pf.fit(density, data, total=600, slope=0)
+        .toy_study(300, seed=1)
+        .summary()["poisson"]["total"]
+    )
+    assert row["bias"] < -1.5 * row["std"]
+
+
+def test_a_row_of_a_batch_is_weighted_as_it_would_be_alone():
+    rows = experiments("rising", 3)
+    alone = pf.fit(
+        density, pf.Histogram(rows.counts[2], rows.edges, rows.variances[2]), total=600, slope=4
+    )
+    batch = pf.fit_many(density, rows, total=600, slope=4)
+    assert batch.covariance[2] == pytest.approx(alone.covar, rel=1e-3)
+
+
+def test_goodness_of_fit_is_calibrated():
+    rows, pvalues = experiments("exponential", 40), []
+    for seed, (counts, variances) in enumerate(zip(rows.counts, rows.variances, strict=True)):
+        result = pf.fit(density, pf.Histogram(counts, rows.edges, variances), total=600, slope=0)
+        pvalues.append(result.goodness_of_fit(toys=100, seed=seed, workers=1).pvalue)
+    assert np.quantile(pvalues, [0.25, 0.5, 0.75]) == pytest.approx([0.25, 0.5, 0.75], abs=0.17)
+
+
+def test_bins_with_one_weight_each_are_scaled_counts():
+    random = np.random.default_rng(1)
+    efficiency = random.uniform(0.2, 1, 30)
+    counts, edges = random.poisson(20 * efficiency) + 1, np.linspace(0, 1, 31)
+    raw, scaled = (
+        pf.fit(density, data, total=600, slope=0)
+        for data in (
+            pf.Histogram(counts, edges, exposure=efficiency),
+            pf.Histogram(counts / efficiency, edges, counts / efficiency**2),
+        )
+    )
+    assert scaled.covar == pytest.approx(raw.covar, rel=1e-4)
+    assert scaled.goodness_of_fit().pvalue == pytest.approx(raw.goodness_of_fit().pvalue)

@@ -1,0 +1,101 @@
+"""One likelihood gives one answer, however it is spelt."""
+
+import numpy as np
+import pytest
+from helpers import gauss
+from iminuit import cost as iminuits
+from scipy.special import ndtr
+
+import poissonfit as pf
+
+POSITIVE = {"value": 1, "min": 0}
+QUIETLY = {"seed": 1, "workers": 1, "progress": False}
+
+
+def test_limit_from_events_is_that_of_their_number():
+    events = pf.Events(np.linspace(0, 1, 80), (0, 1))
+    assert pf.fit(lambda x, s: s + 100, events, s=POSITIVE).upper_limit("s") == pytest.approx(
+        11.00, abs=0.01
+    )
+
+
+def test_no_events():
+    result = pf.fit(lambda x, s: s + 3, pf.Events([], (0, 1)), s=POSITIVE)
+    assert result.upper_limit("s", method="toys", **QUIETLY) == pytest.approx(
+        -np.log(0.05), abs=2e-3
+    )
+    with pytest.warns(pf.FitWarning, match="too few"):
+        result.upper_limit("s")
+
+
+@pytest.mark.parametrize("width", [0.5, 0.002])
+def test_events_and_fine_bins(width):
+    def model(x, s, b):
+        return gauss(x, s, 0.3, width) + b
+
+    events = pf.Events(np.random.default_rng(2).uniform(-5, 5, 20_000), (-5, 5))
+    unbinned, binned = (
+        pf.fit(model, data, s=POSITIVE, b=1e3) for data in (events, events.histogram(50_000))
+    )
+    assert unbinned.upper_limit("s") == pytest.approx(binned.upper_limit("s"), rel=0.01)
+    assert unbinned.significance("s") == pytest.approx(binned.significance("s"), abs=0.02)
+
+
+def test_toys_of_events_have_the_error_of_a_lifetime():
+    times = pf.Events(np.random.default_rng(1).exponential(2, 400), (0, 1000))
+    result = pf.fit(lambda t, n, tau: n / tau * np.exp(-t / tau), times, n=300, tau=1)
+    row = result.toy_study(2000, **QUIETLY).summary()["unbinned"]["tau"]
+    assert row["std"] == pytest.approx(row["truth"] / 20, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        iminuits.NormalConstraint("b", 100, 3),
+        iminuits.LeastSquares([0], [100], [3], lambda x, b: b + 0 * x),
+        iminuits.NormalConstraint("b", 100, 3) + 7.0,
+    ],
+)
+def test_constraints(constraint):
+    cost = pf.make_cost(lambda x, s, b: s + b, [70], x=[0], s=POSITIVE, b=100)
+    assert pf.minimize(cost + constraint).upper_limit("s") == pytest.approx(8.91, abs=0.01)
+
+
+def test_side_measurements_of_iminuits_give_the_same_limits_and_toys():
+    cost = pf.make_cost(lambda x, s, b: s + b, [60], x=[0], s=POSITIVE, b=50)
+    ours = pf.minimize(cost + pf.make_cost(lambda x, b: 2 * b, [110], x=[0], b=50))
+    theirs = pf.minimize(cost + iminuits.ExtendedBinnedNLL([110], [0, 2], lambda x, b: b * x))
+    assert theirs.upper_limit("s") == pytest.approx(ours.upper_limit("s"), rel=1e-3)
+    pvalues = [
+        r.significance("s", method="toys", toys=200, **QUIETLY).pvalue for r in (ours, theirs)
+    ]
+    assert pvalues[1] == pytest.approx(pvalues[0], abs=0.07)
+    squares = pf.minimize(cost + iminuits.LeastSquares([0], [55], [5], lambda x, b: b + 0 * x))
+    row = next(iter(squares.toy_study(300, coverage=False, **QUIETLY).summary().values()))["b"]
+    assert row["std"] == pytest.approx(4.6, rel=0.12)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        iminuits.UnbinnedNLL([0.1, -0.4], lambda x, b: ndtr(b / 100) * gauss(x, 1, 0, 1)),
+        iminuits.LeastSquares([0], [100], [3], lambda x, b: b + 0 * x, loss="soft_l1"),
+    ],
+)
+def test_without_expected_data_there_is_no_limit(other):
+    cost = pf.make_cost(lambda x, s, b: s + b * (1 - x), [100, 3], x=[0, 0.97], s=POSITIVE, b=100)
+    with pytest.raises(pf.InputError, match="expected data"):
+        pf.minimize(cost + other).upper_limit("s")
+
+
+def test_one_side_measurement_in_two_costs():
+    template = pf.models.TemplateModel([30, 20, 11], finite_statistics=True)
+    one, other = (pf.make_cost(template, counts, x=range(3)) for counts in ([9, 5, 3], [8, 7, 2]))
+    with pytest.warns(pf.FitWarning, match="template is used twice"):
+        one + other
+    one, other = (
+        pf.make_cost(lambda x, s: s, pf.OnOff(on, [4, 7, 5], 1), x=range(3), s=1)
+        for on in ([9, 5, 3], [8, 7, 2])
+    )
+    with pytest.warns(pf.FitWarning, match="background spectrum is used twice"):
+        one + other

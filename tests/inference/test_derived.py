@@ -1,0 +1,158 @@
+"""A derived parameter answers as it would if it were the free one."""
+
+import numpy as np
+import pytest
+from helpers import ends, flat, gauss, peak_model
+from lmfit import create_params
+from lmfit.lineshapes import lorentzian
+from lmfit.models import GaussianModel, LinearModel, VoigtModel
+
+import poissonfit as pf
+
+POSITIVE = {"value": 1, "min": 0}
+QUIETLY = {"seed": 1, "workers": 1, "progress": False}
+
+
+def two_bins(x, a, b):
+    return np.where(x, b, a)
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "sum([a, b])",
+        "sum(array([a, b]))",
+        "2 * mean([a, b])",
+        "max([a, b]) + min((a, b))",
+        "dot([a, b], [1, 1])",
+        "a + b if a < b else 0",
+        "sum([v for v in (a, b)])",
+        "interp(a, [0, 1000], [0, 1000]) + b",
+    ],
+)
+def test_expressions_on_lists_and_branches(expression):
+    params = create_params(a=90, b=300, t={"expr": expression})
+    assert pf.fit(two_bins, [100, 400], params, x=[0, 1]).params["t"].stderr == pytest.approx(
+        500**0.5
+    )
+    batch = pf.fit_many(two_bins, [[100, 400], [10, 40]], params, x=[0, 1])
+    assert batch.values["t"] == pytest.approx([500, 50], rel=1e-4)
+    assert batch.errors["t"] ** 2 == pytest.approx([500, 50], rel=1e-3)
+    assert batch.intervals("t")["t"].upper[1] == pytest.approx(
+        pf.count_interval(50, method="likelihood")[1], rel=1e-4
+    )
+
+
+def test_zero_slope_at_a_bound():
+    x = np.linspace(-10, 10, 80)
+    params = VoigtModel().make_params(amplitude=300, center=0, sigma=0.5)
+    params["gamma"].set(value=1, vary=True, min=0)
+    params.add("total", expr="sqrt(sigma**2 + 0.3**2)")
+    counts = np.random.default_rng(3).poisson(lorentzian(x, 400, 0, 1))
+    result = pf.fit(VoigtModel(), counts, params, x=x)
+    found = result.intervals(["sigma", "total"])
+    assert ends(found["total"]) == pytest.approx(
+        (0.3, np.hypot(found["sigma"].upper, 0.3)), rel=1e-3
+    )
+    assert result.params["total"].stderr is None
+
+
+@pytest.mark.parametrize("turn", [4, 3.7, 4.15])
+def test_expression_that_turns_back_inside_the_interval(turn):
+    params = {"c": 3, "t": {"expr": f"(c - {turn})**2"}}
+    result = pf.fit(flat, [4], params, x=[0])
+    batch = pf.fit_many(flat, [[4], [100]], params, x=[0]).intervals("t")["t"]
+    wanted = pytest.approx((0, (6.3463 - turn) ** 2), abs=2e-3)
+    assert ends(result.intervals("t")["t"]) == wanted
+    assert (batch.lower[0], batch.upper[0]) == wanted
+    assert (result.params["t"].stderr is None) == (turn == 4)
+
+
+def test_edits_after_the_fit():
+    result = pf.fit(flat, [100], x=[0], c=90)
+    result.params.add("efficiency", 0.5, vary=False)
+    result.params.add("rate", expr="c / efficiency")
+    assert result.intervals("rate")["rate"].value == pytest.approx(200)
+    result.params["efficiency"].value = 0.25
+    assert "[[Intervals]]" not in result.fit_report()
+    assert result.params["rate"].stderr == pytest.approx(40)
+    assert result.intervals("rate")["rate"].value == pytest.approx(400)
+    result.params["rate"].expr = "c * efficiency"
+    assert result.intervals("rate")["rate"].plus == pytest.approx(
+        result.intervals()["c"].plus / 4, rel=1e-3
+    )
+    result.params["c"].max = 105
+    with pytest.warns(pf.FitWarning, match="c changed after the fit"):
+        result.intervals()
+
+
+def test_errors_that_post_fit_sets_are_kept():
+    def add_products(result):
+        result.params.add("product", value=14.6)
+        result.params.add("twice", expr="2 * c")
+        result.params.add("thrice", expr="3 * c")
+        result.params["product"].stderr = result.params["thrice"].stderr = 2.5
+
+    model, x = peak_model(), np.linspace(-5, 5, 50)
+    model.post_fit = add_products
+    counts = np.random.default_rng(1).poisson(gauss(x, 30, 0, 1) + 1)
+    result = pf.fit(model, counts, x=x, amplitude=20, c=1)
+    result.intervals()
+    errors = [result.params[name].stderr for name in ("product", "thrice", "twice")]
+    assert errors == [2.5, 2.5, pytest.approx(2 * result.params["c"].stderr)]
+
+
+@pytest.mark.parametrize(
+    ("expression", "function"),
+    [
+        ("s / 10", lambda s: s / 10),
+        ("s**2", np.square),
+        ("sqrt(s)", np.sqrt),
+        ("s + 5", lambda s: s + 5),
+    ],
+)
+@pytest.mark.parametrize("count", [70, 100, 112])
+def test_limit_and_significance(expression, function, count):
+    result = pf.fit(
+        lambda x, s: s + 100, [count], {"s": POSITIVE, "t": {"expr": expression}}, x=[0]
+    )
+    free = result.upper_limit("s")
+    assert count != 70 or free == pytest.approx(8.478, abs=1e-3)
+    assert result.upper_limit("t") == pytest.approx(function(free), rel=2e-3)
+    assert result.significance("t", null=function(0)) == pytest.approx(
+        result.significance("s"), abs=1e-3
+    )
+    with pytest.raises(pf.InputError, match="outside the bounds"):
+        result.significance("t", null=-1)
+
+
+def test_warnings_at_few_counts():
+    result = pf.fit(lambda x, s: s + 0.1, [0], {"s": POSITIVE, "t": {"expr": "3 * s"}}, x=[0])
+    with pytest.warns(pf.FitWarning, match="too few"):
+        result.upper_limit("t")
+
+
+def test_height_has_the_significance_of_its_area():
+    x, counts = np.linspace(0, 100, 200), np.random.default_rng(3).poisson(20, 200)
+    centre = {"value": x[np.convolve(counts, np.ones(5), "same").argmax()], "min": 0, "max": 100}
+    start = {"amplitude": POSITIVE, "c": 20, "center": centre, "sigma": {"value": 1, "vary": False}}
+    result = pf.fit(peak_model(), counts, start, x=x)
+    area, height = (
+        result.significance(name, method="toys", toys=200, **QUIETLY).pvalue
+        for name in ("amplitude", "height")
+    )
+    assert height == area == pytest.approx(0.77, abs=0.08)
+    with pytest.warns(pf.FitWarning, match="look-elsewhere"):
+        result.significance("height")
+
+
+@pytest.mark.filterwarnings("ignore:The profiles of")
+def test_batch_intervals_of_fits_on_the_edge():
+    edges, model = np.linspace(0, 10, 41), GaussianModel() + LinearModel()
+    start = {"amplitude": 10, "center": 5, "sigma": 0.8, "slope": -0.05, "intercept": 0.6}
+    expected = model.eval(x=edges[1:] - 0.125, **start) / 4
+    counts = np.random.default_rng(2).poisson(expected, (30, 40))[12:18]
+    batch = pf.fit_many(
+        model, counts, start, edges=edges, backend="numpy", workers=1, progress=False
+    )
+    assert np.isfinite(batch.intervals("amplitude")["amplitude"].lower[batch.success]).all()
