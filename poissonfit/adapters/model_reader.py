@@ -75,7 +75,8 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
             f"model: got {function!r}. Pass a function f(x, a, b), or an lmfit Model such as "
             "GaussianModel()."
         )
-    bound = _bound_keywords(function) - set(valued)
+    partials = _partials(function)
+    bound = {name for partial in partials for name in partial.keywords} - set(valued)
     if not hasattr(function, "__name__"):
         function = _named(function)
     arguments = list(inspect.signature(function).parameters.values())
@@ -97,18 +98,21 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
         raise InputError(
             f"model: {error}. Write it as f(x, a, b), with named arguments."
         ) from error
-    for name, limits in describe(function, annotations=True).items():
+    if any(getattr(partial.func, _CUMULATIVE, False) for partial in partials):
+        setattr(model, _CUMULATIVE, True)
+    has_limits = hasattr(function, "_parameters") or any(
+        a.annotation is not a.empty for a in arguments
+    )
+    for name, limits in describe(function, annotations=True).items() if has_limits else ():
         if limits is not None and name in model.param_names:
             model.set_param_hint(name, min=limits[0], max=limits[1])
     return model
 
 
-def _bound_keywords(function: Any) -> set[str]:
-    """Return what ``functools.partial`` has bound, which a signature shows as mere defaults."""
+def _partials(function: Any) -> list[functools.partial[Any]]:
+    """Return the partials around a function. A signature shows what they bind as mere defaults."""
     inner = inspect.unwrap(function, stop=lambda f: isinstance(f, functools.partial))
-    if not isinstance(inner, functools.partial):
-        return set()
-    return set(inner.keywords) | _bound_keywords(inner.func)
+    return [inner, *_partials(inner.func)] if isinstance(inner, functools.partial) else []
 
 
 def _named(function: Any) -> Any:
@@ -137,6 +141,7 @@ class LmfitFunction:
     """An lmfit Model as a function of parameter values and independent variables.
 
     One that is not `is_readable` may do anything with any parameter, and only lmfit can call it.
+    One that `is_direct` calls the same functions as lmfit would, with the arguments that it chose.
     """
 
     def __init__(
@@ -145,7 +150,7 @@ class LmfitFunction:
         self.model = model
         self._arguments = list(parameters), list(variables)
         self._used: dict[str, None] = {}
-        self.is_built_in = self.is_readable = True
+        self.is_built_in = self.is_readable = self.is_direct = True
         self._evaluate = self._read(model)
         self.parameter_names = list(self._used)
         marks = {is_cumulative(leaf) for leaf in model.components}
@@ -174,7 +179,7 @@ class LmfitFunction:
             self.is_built_in &= op in CompositeModel._known_ops
             return lambda *arguments: op(left(*arguments), right(*arguments))
         if not is_plain_leaf(model):
-            self.is_readable = self.is_built_in = False
+            self.is_readable = self.is_built_in = self.is_direct = False
             self._used.update(dict.fromkeys(self._arguments[0]))
             return _unreadable
         return self._expression(model) if isinstance(model, ExpressionModel) else self._leaf(model)
@@ -204,7 +209,7 @@ class LmfitFunction:
         return leaf
 
     def _expression(self, model: ExpressionModel) -> Evaluator:
-        names, self.is_built_in = parse(model.expr)[1], False
+        names, self.is_built_in, self.is_direct = parse(model.expr)[1], False, False
         self._used.update(dict.fromkeys(name for name in self._arguments[0] if name in names))
 
         def expression(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:

@@ -32,7 +32,7 @@ from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.sums import Job, Sum, merged_table
 from poissonfit.problem.together import check_together
-from poissonfit.problem.variables import matched_axes
+from poissonfit.problem.variables import kept_variables, matched_axes, read_variables
 
 # One of our costs or iminuit's, a sum of such, or a number.
 Addable: TypeAlias = iminuit.cost.Cost | float
@@ -143,7 +143,12 @@ class Cost(_Hosted, IminuitCost):
             raise InputError("data: its response has other parameters. Make a new cost.")
         warn_if_multiples(new.raw_counts(new.observed()))
         cost = None if old.statistic == old.data.likelihood else old.statistic
-        self._live.set(old.replace(data=new, statistic=new.statistic(cost), axis_names=names))
+        variables, new = read_variables(kept_variables(old, old.variables, new), new)
+        self._live.set(
+            old.replace(
+                data=new, statistic=new.statistic(cost), variables=variables, axis_names=names
+            )
+        )
 
     n = data  # iminuit's name for it
 
@@ -204,6 +209,14 @@ class CostSum(_Hosted, IminuitSum):
         others = [ForeignCost(item) for item in self._addends if not isinstance(item, Cost)]
         self._table = merged_table(ours, others) if table is None else table
         super().__init__(self._addends, self._table)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """Refuse what only a single cost has."""
+        if name in ("mask", "data", "n"):
+            raise InputError(
+                f"{name}: a sum has none. Set it on one of its costs, such as total[0]."
+            )
+        super().__setattr__(name, value)
 
     def visualize(
         self, args: ArrayLike, component_kwargs: Mapping[int, Mapping[str, Any]] | None = None

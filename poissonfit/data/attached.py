@@ -111,35 +111,59 @@ class Labels(NamedTuple):
 
 
 def labels_of(value: Any) -> Labels | None:
+    if type(value) is np.ndarray:
+        return None
     if hasattr(value, "iloc") and hasattr(value, "axes"):
         return Labels(None, tuple(value.axes))
     if hasattr(value, "dims") and hasattr(value, "indexes"):
         return Labels(tuple(value.dims), tuple(value.indexes.get(name) for name in value.dims))
+    if hasattr(value, "axes") and hasattr(value, "variances"):  # a UHI histogram
+        names = tuple(getattr(axis, "name", "") for axis in value.axes)
+        return Labels(names, (None,) * len(names)) if all(names) else None
     return None
 
 
-def aligned(value: Any, like: Labels | None, argument: str) -> Any:
+def aligned(value: Any, like: Labels | None, argument: str, own: Labels | None = None) -> Any:
     """Return a labelled array in the order of `like`, as lmfit aligns x with the data.
 
-    One whose labels are unrelated to those is taken by position.
+    One whose labels are unrelated to those is taken by position. `own` labels a plain array.
     """
-    if like is None or (own := labels_of(value)) is None or len(own.indexes) > len(like.indexes):
+    own = own or labels_of(value)
+    if like is None or own is None or len(own.indexes) > len(like.indexes):
         return value
-    places = range(len(like.indexes) - len(own.indexes), len(like.indexes))
-    is_named = bool(own.names and like.names and set(own.names) <= set(like.names))
-    axes = (
-        [like.names.index(n) for n in own.names]
-        if is_named and own.names and like.names
-        else list(places)
-    )
-    array = np.asarray(value)
+    axes = places = list(range(len(like.indexes) - len(own.indexes), len(like.indexes)))
+    if own.names and like.names and set(own.names) <= set(like.names):
+        axes = [like.names.index(name) for name in own.names]
     for position, (index, axis) in enumerate(zip(own.indexes, axes, strict=True)):
         if (order := _order(index, like.indexes[axis], argument)) is not None:
-            array = array.take(order, position)
-    if axes == list(places):
-        return array
-    array = array.transpose(np.argsort(axes))
+            value = np.asarray(value).take(order, position)
+    if axes == places:
+        return value
+    array = np.asarray(value).transpose(np.argsort(axes))
     return np.expand_dims(array, [axis for axis in range(len(like.indexes)) if axis not in axes])
+
+
+def is_in_order(own: Labels | None, like: Labels | None) -> bool:
+    """Return whether two arrays may be paired by position: their labels are equal, or unrelated."""
+    if own is None or like is None or len(own.indexes) != len(like.indexes):
+        return True
+    if own.names != like.names and set(own.names or ()) == set(like.names or ()):
+        return False
+    return all(
+        a is None or b is None or a.equals(b) or a.nlevels != b.nlevels or not a.isin(b).any()
+        for a, b in zip(own.indexes, like.indexes, strict=True)
+    )
+
+
+def is_rearranged(own: Labels, like: Labels) -> bool:
+    """Return whether two arrays that are not `is_in_order` have the same labels."""
+    indexes = like.indexes
+    if own.names and like.names and set(own.names) == set(like.names):
+        indexes = tuple(indexes[like.names.index(name)] for name in own.names)
+    return all(
+        a is None or b is None or (len(a) == len(b) and bool(a.isin(b).all()))
+        for a, b in zip(own.indexes, indexes, strict=True)
+    )
 
 
 def _order(own: Any, wanted: Any, argument: str) -> Array | None:

@@ -47,7 +47,9 @@ class Data(ABC):
     discrete: bool | Literal["centres"] = False
     mask: Array | None = None
     used: Array | None = None  # flat numbers of the bins that are fitted; None for all
-    missing: Array | None = None  # bins that a masked array hid, which no mask brings back
+    chosen: Array | None = None  # the mask as the user gave it
+    # By argument, the bins that a masked array hid. No mask brings them back.
+    missing: Mapping[str, Array] = types.MappingProxyType({})
     labels: Labels | None = None  # of the counts, if they came with an index
     units: Mapping[str, Any] = types.MappingProxyType({})  # of the arguments that had one
     exposure: Array | None = None
@@ -75,8 +77,8 @@ class Data(ABC):
         """Return the same data with other bins in use."""
 
     @abstractmethod
-    def without(self, missing: Array) -> Self:
-        """Return the same data less the bins where an independent variable is masked."""
+    def with_missing(self, missing: Mapping[str, Array]) -> Self:
+        """Return the same data with other bins missing, as where x is masked."""
 
     @abstractmethod
     def with_counts(self, new: Data) -> Data:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -47,10 +47,11 @@ class Binned(Data):
     def use(self, mask: ArrayLike | None) -> None:
         """Choose the bins to fit, and check what they hold. A constructor ends with this."""
         shape = self.counts.shape
-        if mask is not None:
-            mask = checks.checked_mask(aligned(mask, self.labels, "mask"), shape)
-        if self.missing is not None:
-            mask = ~self.missing if mask is None else mask & ~self.missing
+        mask = self.chosen = (
+            None if mask is None else checks.checked_mask(aligned(mask, self.labels, "mask"), shape)
+        )
+        for missing in self.missing.values():
+            mask = ~missing if mask is None else mask & ~missing
         self.mask = None if mask is None else checks.frozen(np.asarray(mask))
         in_use = self.check()
         if in_use is not None and not in_use.any():
@@ -62,10 +63,12 @@ class Binned(Data):
         other.use(mask)
         return other
 
-    def without(self, missing: Array) -> Self:
+    def with_missing(self, missing: Mapping[str, Array]) -> Self:
+        if not (missing or self.missing):
+            return self
         other = copy.copy(self)
-        other.missing = missing if self.missing is None else missing | self.missing
-        other.use(self.mask)
+        other.missing = missing
+        other.use(self.chosen)
         return other
 
     def zero_if_masked(self, array: Array) -> Array:
@@ -124,7 +127,7 @@ class Binned(Data):
     def cut_to_row(self, index: tuple[Any, ...], **changes: Any) -> Self:
         """Return a copy that has one row of the counts and the mask, and `changes`."""
         other = copy.copy(self)
-        vars(other).update(changes, counts=self.counts[index], missing=None)
+        vars(other).update(changes, counts=self.counts[index], missing={})
         other.labels = self.labels and self.labels.split(len(index))[1]
         other.use(row_of(self.mask, index))
         return other

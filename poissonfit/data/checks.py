@@ -144,10 +144,10 @@ def count_array(counts: Any, argument: str) -> Array:
     return frozen(array)
 
 
-def missing_bins(shape: tuple[int, ...], *arrays: Any) -> Array | None:
-    """Return True for each bin that is masked in any of the masked arrays among `arrays`."""
-    found = [np.broadcast_to(own, shape) for array in arrays if (own := gaps(array)) is not None]
-    return np.logical_or.reduce(found) if found else None
+def masked_arguments(shape: tuple[int, ...], **arrays: Any) -> dict[str, Array]:
+    """Return True for each masked bin, for those of `arrays` that have any."""
+    found = ((name, None if array is None else gaps(array)) for name, array in arrays.items())
+    return {name: np.broadcast_to(own, shape) for name, own in found if own is not None}
 
 
 def same_axes(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:

@@ -11,7 +11,15 @@ from scipy.special import gammaln, xlogy
 
 from poissonfit.common import Array, InputError, no_fit_warnings, some, unknown_name, warn
 from poissonfit.data import checks
-from poissonfit.data.attached import labels_of, unit_of, without_unit
+from poissonfit.data.attached import (
+    Labels,
+    aligned,
+    is_in_order,
+    is_rearranged,
+    labels_of,
+    unit_of,
+    without_unit,
+)
 from poissonfit.data.base import Data, Draw, Outcomes
 from poissonfit.data.binned import (
     Binned,
@@ -50,6 +58,7 @@ class Counts(Binned):
         discrete: bool | Literal["centres"] = False,
         weighting: Weighting = "pooled",
     ) -> None:
+        self.labels = labels_of(counts)
         if edges is None:
             counts, edges, own_variances, is_discrete, self.axis_labels = unpack(counts)
             variances = own_variances if variances is None else variances
@@ -62,11 +71,12 @@ class Counts(Binned):
             "centres" if isinstance(discrete, str) else bool(discrete),
             weighting,
         )
-        self.counts, self.labels = checks.count_array(counts, "counts"), labels_of(counts)
+        self.counts = checks.count_array(counts, "counts")
         self.units = {"edges": unit_of(edges), "exposure": unit_of(exposure)}
         shape = self.counts.shape
         if response is not None:
-            self.response = checked_response(response, shape[-1])
+            rows = self.labels and Labels(None, (self.labels.indexes[-1], None))
+            self.response = checked_response(aligned(response, rows, "response"), shape[-1])
         if edges is not None:
             self.axes = checks.checked_axes(
                 edges, shape if response is None else (self.model_bins,)
@@ -79,12 +89,17 @@ class Counts(Binned):
             numbers = without_unit(exposure, "exposure")
             self.exposure = checks.per_bin(numbers, shape, "exposure", self.labels)
         if systematics is not None:
-            self.systematics = checked_systematics(systematics, self.counts.size)
+            both = self.labels and Labels(None, self.labels.indexes[-1:] * 2)
+            self.systematics = checked_systematics(
+                aligned(systematics, both, "systematics"), self.counts.size
+            )
         if variances is not None:
             numbers = without_unit(variances, "variances")
             array = checks.per_bin(numbers, shape, "variances", self.labels)
             self.variances = None if np.array_equal(array, self.counts, equal_nan=True) else array
-        self.missing = checks.missing_bins(shape, counts, variances, exposure)
+        self.missing = checks.masked_arguments(
+            shape, counts=counts, variances=variances, exposure=exposure
+        )
         self.use(mask)
         if self.variances is None:
             checks.warn_if_fractional(self.zero_if_masked(self.counts))
@@ -225,46 +240,70 @@ class Counts(Binned):
         """Return this measurement with the counts of `new`, and without the bins that it masks."""
         if self.variances is not None and new.axes is None:
             raise self.needs_more_than_counts()
-        gaps = np.zeros(self.counts.shape, dtype=bool) if self.mask is None else ~self.mask
-        gaps &= np.isfinite(self.counts)  # a bin that was masked for being NaN is so no longer
+        kept = self._lasting_facts(new)
+        if new.axes is not None and not self._has_bins_of(new):
+            if kept:
+                warn(
+                    f"data: the new bins differ, so the earlier {' and '.join(kept)} is dropped. "
+                    "Pass a pf.Histogram that says what holds for them."
+                )
+            return new
+        if not (kept or self.axes or self.discrete):
+            return new
+        if new.labels and self.labels and not is_in_order(new.labels, self.labels):
+            if self.axes or not (
+                kept.keys() <= {"mask", "exposure"} and is_rearranged(new.labels, self.labels)
+            ):
+                raise InputError(
+                    "data: its index differs from that of the earlier counts, whose bins would be "
+                    "kept. Reindex it, or pass a pf.Histogram with all its facts."
+                )
+            kept = {
+                name: aligned(fact, new.labels, name, self.labels) for name, fact in kept.items()
+            }
+        elif new.counts.shape != self.counts.shape:
+            raise InputError(
+                f"data: the new counts have shape {new.counts.shape}, the earlier ones "
+                f"{self.counts.shape}. Pass a pf.Histogram with its own edges, mask and exposure."
+            )
+        masks = [mask for mask in (kept.get("mask"), new.mask) if mask is not None]
+        own = {
+            "counts": new.counts,
+            "variances": new.variances,
+            "mask": np.logical_and.reduce(masks) if masks else None,
+        }
+        with no_fit_warnings():  # `new` has given them
+            other = self.remade(self.arguments() | kept | own)
+        other.labels, other.chosen = new.labels, kept.get("mask")
+        other.missing = new.missing
+        return other
+
+    def _lasting_facts(self, new: Data) -> dict[str, Any]:
+        """Return the per-bin facts that hold for other counts too."""
+        # A masked array brings its own mask. A bin that was masked for being NaN is so no longer.
+        names = ("exposure",) if "counts" in new.missing else ("exposure", "counts")
+        gaps = [self.missing[name] for name in names if name in self.missing]
+        hidden = np.logical_or.reduce([np.zeros(self.counts.shape, dtype=bool), *gaps])
+        hidden = (hidden if self.chosen is None else hidden | ~self.chosen) & np.isfinite(
+            self.counts
+        )
         facts = {
             "exposure": self.exposure,
             "response": self.response,
             "systematics": self.systematics,
         }
-        lost = [name for name, fact in facts.items() if fact is not None] + ["mask"] * some(gaps)
-        if new.axes is not None:
-            is_same = new.axis_labels == self.axis_labels or not (
-                new.axis_labels and self.axis_labels
-            )
-            if not (
-                is_same
-                and new.counts.shape == self.counts.shape
-                and checks.same_axes(new.axes, self.axes or ())
-            ):
-                if lost:
-                    warn(
-                        f"data: the new bins differ, so the earlier {' and '.join(lost)} is "
-                        "dropped. Pass a pf.Histogram that says what holds for them."
-                    )
-                return new
-        elif not (lost or self.axes or self.discrete):
-            return new
-        if new.counts.shape != self.counts.shape:
-            raise InputError(
-                f"data: the new counts have shape {new.counts.shape}, the earlier ones "
-                f"{self.counts.shape}. Pass a pf.Histogram with its own edges, mask and exposure."
-            )
-        mask = ~gaps if new.mask is None else new.mask & ~gaps
-        own = {
-            "counts": new.counts,
-            "variances": new.variances,
-            "mask": None if mask.all() else mask,
-        }
-        with no_fit_warnings():  # `new` has given them
-            other = self.remade(self.arguments() | own)
-        other.missing, other.labels = new.missing, self.labels
-        return other
+        facts["mask"] = ~hidden if some(hidden) else None
+        return {name: fact for name, fact in facts.items() if fact is not None}
+
+    def _has_bins_of(self, new: Data) -> bool:
+        is_named_alike = new.axis_labels == self.axis_labels or not (
+            any(new.axis_labels) and any(self.axis_labels)
+        )
+        return (
+            is_named_alike
+            and new.counts.shape == self.counts.shape
+            and checks.same_axes(new.axes or (), self.axes or ())
+        )
 
     def remade(self, arguments: dict[str, Any]) -> Counts:
         """Return the counts of other arguments, on axes of the same names."""

@@ -28,7 +28,7 @@ class Trials(Binned):
         self.passed = self.counts = checks.count_array(passed, "passed")
         shape, self.labels = self.counts.shape, labels_of(passed)
         self.trials = checks.per_bin(pure_number(trials, "trials"), shape, "trials", self.labels)
-        self.missing = checks.missing_bins(shape, passed, trials)
+        self.missing = checks.masked_arguments(shape, passed=passed, trials=trials)
         self.use(mask)
         for name, array in (("passed", self.passed), ("trials", self.trials)):
             checks.warn_if_fractional(self.zero_if_masked(array), name)

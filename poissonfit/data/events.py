@@ -1,6 +1,6 @@
 """Single events, for an unbinned fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -78,8 +78,8 @@ class EventList(Data):
             )
         return self
 
-    def without(self, missing: Array) -> Self:
-        return self.with_mask(~missing)
+    def with_missing(self, missing: Mapping[str, Array]) -> Self:
+        return self.with_mask(next(iter(missing.values()), None))
 
     def with_counts(self, new: Data) -> Data:
         raise self.needs_more_than_counts()

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from poissonfit.common import Array
 from poissonfit.data import reshaping
-from poissonfit.data.attached import in_unit, unit_of
+from poissonfit.data.attached import Labels, in_unit, unit_of
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import CountsLike, EdgesLike
 from poissonfit.data.measurement import Fact, Measurement, data_of
@@ -169,6 +169,8 @@ class Histogram(Measurement, kind=Counts):
         other = data.remade(arguments)
         if other.counts.shape == data.counts.shape:
             other.missing, other.labels = data.missing, data.labels
+        elif data.labels is not None:
+            other.labels = Labels(data.labels.names, (None,) * len(data.labels.indexes))
         return histogram_of(other)
 
 

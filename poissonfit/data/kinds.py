@@ -1,10 +1,9 @@
 """Recognise the data that a user brings."""
 
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from poissonfit.data.attached import aligned, labels_of
 from poissonfit.data.base import Data
 from poissonfit.data.checks import count_array
 from poissonfit.data.counts import Counts
@@ -29,8 +28,6 @@ def as_data_like(data: DataLike, earlier: Data, *, omit_nan: bool = False) -> Da
     """Return new data for a refit. What cannot say otherwise inherits the earlier facts."""
     if isinstance(data, Measurement):
         return data_of(data)
-    if labels_of(data) and earlier.labels and np.shape(cast(Any, data)) == earlier.counts.shape:
-        data = aligned(data, earlier.labels, "data")
     new = as_data(data, omit_nan=omit_nan)
     return new if new.axes is not None and as_counts(earlier) is None else earlier.with_counts(new)
 

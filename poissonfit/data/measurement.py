@@ -47,8 +47,8 @@ class Fact(Generic[_T]):
         new = data_of(KINDS[data.kind](**arguments))
         new.axis_labels, new.labels = data.axis_labels, new.labels or data.labels
         new.units = {**data.units, **{k: u for k, u in new.units.items() if u is not None}}
-        if self._name == "mask" and data.missing is not None:
-            new = new.without(data.missing)
+        if self._name == "mask":
+            new = new.with_missing(data.missing)
         measurement._checked = new
 
 

@@ -8,7 +8,13 @@ from numpy.typing import ArrayLike
 
 from poissonfit.common import Array, InputError, warn
 from poissonfit.data import checks
-from poissonfit.data.attached import aligned, pure_number, require_same_units
+from poissonfit.data.attached import (
+    aligned,
+    is_in_order,
+    is_rearranged,
+    pure_number,
+    require_same_units,
+)
 from poissonfit.data.base import Data, Draw
 from poissonfit.data.binned import Binned, Drawing, poisson_strength, rows_of_counts
 from poissonfit.data.counts import Counts
@@ -30,12 +36,19 @@ class SourceAndBackground(Binned):
     def __init__(self, on: Any, off: Any, ratio: ArrayLike) -> None:
         self.on = _spectrum(on, "on")
         self.labels, self.units = self.on.labels, self.on.units
-        self.off = _spectrum(aligned(off, self.labels, "off"), "off")
+        self.off = _spectrum(
+            off if hasattr(off, "variances") else aligned(off, self.labels, "off"), "off"
+        )
         require_same_units("edges", self.on.units["edges"], self.off.units["edges"])
-        if self.on.axis_labels != self.off.axis_labels and sorted(self.on.axis_labels) == sorted(
-            self.off.axis_labels
+        if (
+            self.labels
+            and self.off.labels
+            and not is_in_order(self.off.labels, self.labels)
+            and is_rearranged(self.off.labels, self.labels)
         ):
-            raise InputError("off: its axes are in another order than those of on. Project it.")
+            raise InputError(
+                "off: its axes or its index are in another order than those of on. Sort it."
+            )
         self.counts, self.exposure, self.response = (
             self.on.counts,
             self.on.exposure,
@@ -62,16 +75,11 @@ class SourceAndBackground(Binned):
         self.ratio = checks.per_bin(
             pure_number(ratio, "ratio"), self.counts.shape, "ratio", self.labels
         )
-        missing = [
-            m
-            for m in (
-                self.on.missing,
-                self.off.missing,
-                checks.missing_bins(self.counts.shape, ratio),
-            )
-            if m is not None
-        ]
-        self.missing = np.logical_or.reduce(missing) if missing else None
+        self.missing = checks.masked_arguments(self.counts.shape, ratio=ratio) | {
+            f"{side}: {name}": bins
+            for side, part in (("on", self.on), ("off", self.off))
+            for name, bins in part.missing.items()
+        }
         masks = [part.mask for part in (self.on, self.off) if part.mask is not None]
         self.use(np.logical_and.reduce(masks) if masks else None)
         background = self.in_use(self.off.counts)

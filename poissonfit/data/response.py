@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from poissonfit.common import InputError
+from poissonfit.common import InputError, real_array
 from poissonfit.data import checks
-from poissonfit.data.attached import whole_array, without_unit
+from poissonfit.data.attached import pure_number, whole_array, without_unit
 
 
 class Convolution:
@@ -78,13 +78,14 @@ class Convolution:
                     "the other parameters."
                 )
         if period is not None:
-            if not (isinstance(period, numbers.Real) and 1 < float(period) < math.inf):
+            bins = real_array(pure_number(period, "period"), "period")
+            if bins.ndim or not 1 < bins < math.inf:
                 raise InputError(
                     f"period: got {period!r}. Pass the time between pulses over the bin width."
                 )
             if periodic:
                 raise InputError("periodic: period= already brings back earlier pulses. Remove it.")
-            self.period = float(period)
+            self.period = float(bins)
         self.origin, self.shift, self.background, self.periodic = (
             int(origin),
             shift,

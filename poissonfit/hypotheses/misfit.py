@@ -44,6 +44,24 @@ def misfit(
     return _gross(objective, best, expected, level)
 
 
+def is_plainly_fine(objective: Objective, cost: float, expected: Sequence[Array]) -> bool:
+    """Return True for nearly every good fit of one data set, from what is at hand."""
+    if len(expected) != 1 or len(objective.terms) != 1:
+        return False
+    ((term, _),) = objective.count_parts()
+    if term.statistic != term.data.likelihood or term.why_no_goodness():
+        return False
+    rarer = np.minimum(expected[0], term.statistic.traits.highest - expected[0])
+    return _is_usual(cost, rarer * term.data.counts_per_unit(), len(objective.names))
+
+
+def _is_usual(deviance: float, means: Array, free: int) -> bool:
+    """A bin that expects half a count or more expects a deviance of 1 or more."""
+    return not deviance > max(
+        _LEAST_DEVIANCE, _TIMES_EXPECTED * (int(np.count_nonzero(means >= 0.5)) - free)
+    )
+
+
 def _gross(
     objective: Objective, best: Array, expected: Sequence[Array], level: float
 ) -> str | None:
@@ -80,10 +98,7 @@ def _message(where: str, deviance: float, usual: float) -> str:
 
 def _if_gross(deviance: float, means: Array, free: int, level: float) -> float | None:
     """Return the expected deviance if the observed one is grossly above it."""
-    # No bin expects less than this bound, which spares nearly every fit the rest.
-    if not deviance > max(
-        _LEAST_DEVIANCE, _TIMES_EXPECTED * (np.count_nonzero(means >= 0.5) - free)
-    ):
+    if _is_usual(deviance, means, free):
         return None
     places = (np.log(np.maximum(means, 1e-300)) - _LOG_MEANS[0]) / (_LOG_MEANS[1] - _LOG_MEANS[0])
     tally = np.bincount(

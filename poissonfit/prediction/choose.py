@@ -100,7 +100,10 @@ def verified(prediction: Prediction, data: Data, values: Array) -> Prediction:
         return prediction
     columns = _telling(values)
     while True:
-        parts = [(part, part.curve.as_written()) for part in prediction.samples()]
+        parts = [
+            (part, part.curve.as_written() if part.curve.judge else part.curve)
+            for part in prediction.samples()
+        ]
         wrong = (v for v in columns if not all(p.is_right_at(v, judge) for p, judge in parts))
         if (vector := next(wrong, None)) is None:
             return prediction

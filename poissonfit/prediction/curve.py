@@ -34,7 +34,7 @@ class Curve:
     `given` holds the independent variables that the user passed. `axis_names` are those that
     take a histogram's coordinates; a single name takes all of them, stacked. `judge` is
     the same model by the slow route that the user would take, against which `function` and its
-    trace are checked.
+    trace are checked. Without one, `function` is that route.
     """
 
     function: ModelFunction
@@ -45,13 +45,11 @@ class Curve:
     judge: ModelFunction | None = None
     why_untraced: str | None = None
     _needed: list[str] = field(init=False)
+    uses_expressions: bool = field(init=False)
 
     def __post_init__(self) -> None:
         self._needed = self.table.needed_for(self.function.parameter_names)
-
-    @property
-    def uses_expressions(self) -> bool:
-        return any(name in self._needed for name in self.table.derived)
+        self.uses_expressions = not set(self._needed).isdisjoint(self.table.derived)
 
     @property
     def needs_checks(self) -> bool:

@@ -90,6 +90,9 @@ class Train:
             inner = self.predict_in(
                 dataclasses.replace(self.curve, given=given), Bins(times.shape), start
             )
+            for sample in inner.samples():  # these times are ours, so none may depend on the others
+                sample.sampling.may_mix_points, sample.sampling.position = False, times
+                sample.require_pointwise_near(start[:, 0])
             entries = np.minimum(1 + ages.ravel(), 1.0), (owners, columns)
         else:
             ends = np.maximum(np.round([ages.ravel(), ages.ravel() + 1], _SAME_TIME), 0.0)

@@ -179,8 +179,9 @@ class Sampled(Prediction):
         if some(np.abs(alone - together) > _MIXED * size):
             raise InputError(
                 "model: its value at one point depends on the other points, as in a convolution "
-                "or a normalisation by the sum, so it cannot be integrated over bins. Pass the "
-                "counts with x= set to the bin centres."
+                "or a normalisation by the sum, so it cannot be integrated over bins, nor "
+                "continued for period=. Normalise it by a formula, or pass the counts with x= set "
+                "to the bin centres."
             )
 
     def require_pointwise_near(self, vector: Array) -> None:

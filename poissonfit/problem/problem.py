@@ -39,6 +39,7 @@ class Problem:
     # The table's name for each parameter that the model may take. None means all, as they are.
     aliases: dict[str, str] | None = None
     units: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of the variables
+    originals: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # see variables.py
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
@@ -66,9 +67,9 @@ class Problem:
 
     def curve(self, names: list[str]) -> Curve:
         read = self.function()
-        function = self._bound(read)
-        judge = AsWritten(self.model, function, self.table, names, self.aliases)
-        curve = Curve(function, self.table, names, self.variables, self.axis_names, judge)
+        curve = Curve(self._bound(read), self.table, names, self.variables, self.axis_names)
+        if not read.is_direct or curve.uses_expressions:
+            curve.judge = AsWritten(self.model, curve.function, self.table, names, self.aliases)
         return curve if read.is_readable else curve.as_written()
 
     def named_data(self) -> Data:

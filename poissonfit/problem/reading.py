@@ -21,7 +21,13 @@ from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.templates import finite_templates
 from poissonfit.problem.together import check_together
-from poissonfit.problem.variables import is_array, matched_axes, open_variables, read_variables
+from poissonfit.problem.variables import (
+    is_array,
+    matched_axes,
+    open_variables,
+    originals,
+    read_variables,
+)
 
 
 def read_problem(
@@ -105,7 +111,9 @@ def read_problem(
     if data.units.get("edges") is not None:
         units |= dict.fromkeys(axis_names[:1], data.units["edges"])
     warn_if_multiples(data.raw_counts(data.observed()))
-    problem = Problem(model, data, statistic, table, variables, axis_names, units=units)
+    problem = Problem(
+        model, data, statistic, table, variables, axis_names, None, units, originals(given)
+    )
     if len(finite_templates(model)) > 1:
         check_together([problem])
     return problem

@@ -10,7 +10,7 @@ import numpy as np
 from lmfit import Model, Parameters
 
 from poissonfit.common import Array, InputError, no_fit_warnings, real_array
-from poissonfit.data.attached import Labels, aligned, gaps, labels_of, pure_number
+from poissonfit.data.attached import Labels, aligned, gaps, is_in_order, labels_of, pure_number
 from poissonfit.data.checks import edge_arrays
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import is_numpy_histogram
@@ -90,7 +90,7 @@ def read_stack(
         if whole.axes is not None or whole.response is not None:
             like = whole.first_row(len(shape) - len(whole.axes or [0]))
     else:
-        hidden, labels = gaps(counts), labels_of(counts)
+        hidden, labels = gaps(counts), labels_of(counts) or _labels_of_rows(counts)
         counts = _bare(counts)
         shape = counts.shape
     params, keywords, starts = _split_starts(model, params, keywords, shape)
@@ -98,6 +98,10 @@ def read_stack(
     bins = problem.data.counts.shape
     if labels is not None and len(shape) > len(bins):
         rows, columns = labels.split(len(shape) - len(bins))
+        if like is not None and not is_in_order(columns, like.labels):
+            raise InputError(
+                "like: its bins are in another order than those of the rows. Reindex it."
+            )
         starts = {name: aligned(value, rows, name) for name, value in starts.items()}
         keywords = {
             name: _by_column(value, columns, rows, name) for name, value in keywords.items()
@@ -112,11 +116,14 @@ def read_stack(
     if whole is not None:
         stack = Stack(list(whole.channels(len(leading))), leading)
         if like is None:
-            own, data = data.missing, whole.first_row(len(leading))
-            data = data if own is None else data.without(own)
+            data = whole.first_row(len(leading)).with_missing(data.missing)
     else:
         stack = Stack([counts], leading)
-        data = data if hidden is None else data.without(_shared_gaps(hidden, bins))
+        data = (
+            data
+            if hidden is None
+            else data.with_missing({**data.missing, "rows": _shared_gaps(hidden, bins)})
+        )
     problem = problem.replace(data=data, statistic=data.statistic(cost))
     refuse_systematics(problem, "a batch")
     for name, array in starts.items():
@@ -154,6 +161,15 @@ def _shared_gaps(hidden: Array, bins: tuple[int, ...]) -> Array:
             "like=pf.Histogram(counts[0], mask=...) for a mask that all rows share."
         )
     return np.asarray(rows[0])
+
+
+def _labels_of_rows(counts: Any) -> Labels | None:
+    """Return the labels of a list of Series or histograms, which must all have the same."""
+    if not (isinstance(counts, list | tuple) and counts and (first := labels_of(counts[0]))):
+        return None
+    if not all(is_in_order(labels_of(row), first) for row in counts):
+        raise InputError("counts: the rows have their bins in different orders. Put them in one.")
+    return Labels(first.names and (None, *first.names), (None, *first.indexes))
 
 
 def _by_column(value: Any, columns: Labels, rows: Labels, name: str) -> Any:

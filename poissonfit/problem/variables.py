@@ -1,5 +1,6 @@
 """Independent variables: copied, put in the order of the counts, and matched with the axes."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,11 +12,14 @@ from lmfit.models import ConstantModel
 
 from poissonfit.adapters.model_facts import required_variables
 from poissonfit.common import Array, InputError, warn
-from poissonfit.data.attached import Labels, aligned, gaps, labels_of, without_unit
+from poissonfit.data.attached import Labels, aligned, gaps, is_rearranged, labels_of, without_unit
 from poissonfit.data.base import Data
 from poissonfit.data.measurement import data_of
 from poissonfit.models.template import TemplateModel
 from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.problem.problem import Problem
+
+_VARIABLE = "variable "  # ahead of its name, among the arguments that hide bins
 
 
 @dataclass(frozen=True)
@@ -46,19 +50,45 @@ def copied(value: Any) -> Any:
 
 def read_variables(given: Mapping[str, Any], data: Data) -> tuple[dict[str, Any], Data]:
     """Return copies that are aligned with the counts, and the data less the bins that they mask."""
-    variables, shape = {}, data.counts.shape
-    labels = data.labels if data.response is None or data.model_bins == shape[-1] else None
+    variables, shape, missing = {}, data.counts.shape, {}
+    is_per_bin = data.response is None or data.convolution is not None
+    labels = data.labels if is_per_bin else None
     for name, value in given.items():
-        if not is_array(own := value.value if isinstance(value, AsGiven) else value):
+        own = value.value if isinstance(value, AsGiven) else value
+        if type(own) is np.ndarray or not is_array(own):
             variables[name] = copied(value)
             continue
         if (hidden := gaps(own)) is not None:
-            data = data.without(_masked_bins(name, hidden, data))
+            missing[f"{_VARIABLE}{name}"] = _masked_bins(name, hidden, data)
         ordered = _in_order(without_unit(own, name) if value is own else own, labels, name, shape)
-        if labels is None and np.shape(ordered) == shape and data.response is None:
+        if labels is None and np.shape(ordered) == shape and is_per_bin:
             labels = labels_of(own)  # the others follow the first that has an index
         variables[name] = copied(ordered if value is own else AsGiven(ordered))
-    return variables, data
+    missing |= {name: bins for name, bins in data.missing.items() if not name.startswith(_VARIABLE)}
+    return variables, data.with_missing(missing)
+
+
+def originals(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return copies of the variables whose index or mask would apply to other counts too."""
+    return {
+        name: copy.deepcopy(value)
+        for name, value in given.items()
+        if labels_of(value) is not None or gaps(value) is not None
+    }
+
+
+def kept_variables(old: Problem, current: Mapping[str, Any], data: Data) -> dict[str, Any]:
+    """Return the variables of an earlier problem, as arguments for other `data`."""
+    kept, before, now = {}, old.data.labels, data.labels
+    for name, value in current.items():
+        if name in old.originals and value is old.variables[name]:
+            kept[name] = old.originals[name]
+            continue
+        is_per_bin = isinstance(value, np.ndarray) and value.shape == old.data.counts.shape
+        if is_per_bin and before and now and data.response is None and is_rearranged(now, before):
+            value = aligned(value, now, name, before)
+        kept[name] = AsGiven(value)
+    return kept
 
 
 def _in_order(value: Any, labels: Labels | None, name: str, shape: tuple[int, ...]) -> Any:

@@ -9,7 +9,7 @@ from poissonfit.adapters import posterior
 from poissonfit.adapters.methods import method_name
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, MisfitWarning, warn
-from poissonfit.hypotheses.misfit import misfit
+from poissonfit.hypotheses.misfit import is_plainly_fine, misfit
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.objective.objective import Objective
 from poissonfit.problem.solving import solve
@@ -32,7 +32,9 @@ def solved(kind: type[_Solution], request: Request) -> _Solution:
         warn(INACCURATE)
     if not (solution.success or solution.status.was_interrupted):
         warn(solution.message)
-    if solution.status.has_minimum:
+    if solution.status.has_minimum and not is_plainly_fine(
+        solution.objective, solution.chisqr, solution.at_minimum
+    ):
         with np.errstate(all="ignore"):
             said = misfit(solution.objective, solution.estimate.values, solution.at_minimum)
         if said is not None:

@@ -22,7 +22,7 @@ from poissonfit.problem import evaluation
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.reading import read_problem
 from poissonfit.problem.sums import Job
-from poissonfit.problem.variables import AsGiven
+from poissonfit.problem.variables import kept_variables
 from poissonfit.results.solution import Request, Solution
 from poissonfit.solvers.iwls import with_frozen_systematics
 
@@ -147,7 +147,7 @@ def next_request(
     if cost == old.data.likelihood:  # which for other data means theirs
         cost = None
     kept = solution.userkws if (data.axes is None) == (old.data.axes is None) else {}
-    variables = {name: AsGiven(value) for name, value in kept.items()} | keywords
+    variables = kept_variables(old, kept, data) | keywords
     for name in old.units.keys() & keywords.keys():  # the start values are in the earlier unit
         variables[name] = in_unit(keywords[name], old.units[name], name)
     start = solution.params if params is None else params

@@ -244,6 +244,10 @@ def test_period_refuses_what_it_cannot_continue():
     data = pf.Histogram(np.ones(250), response=pf.Convolution(IRF, period=300))
     for attempt, message in (
         (lambda: pf.fit(flat, data, x=T, c=1), "has not decayed"),
+        (
+            lambda: pf.fit(lambda x, a: a * np.exp(-x) / np.exp(-x).sum(), data, x=T, a=9),
+            "other points",
+        ),
         (lambda: pf.fit(ExponentialModel(), data, x=T**2), "even steps"),
         (lambda: pf.Convolution(IRF, period=300, periodic=True), "periodic"),
         (lambda: pf.Convolution(IRF, period=0), "period"),
@@ -279,3 +283,53 @@ def test_userfcn_sees_fixed_parameters_data_and_variables():
         COUNTS[::-1], expected
     )
     assert residual**2 == pytest.approx(2 * ratio)
+
+
+def test_refits_with_labelled_counts():
+    table = pd.DataFrame({"x": X, "n": COUNTS})
+    back, window = table[::-1], np.arange(20) >= 3
+
+    def refitted(first, data, x=table.x, **variables):
+        result, cost = (entry(gauss, first, START, x=x) for entry in (pf.fit, pf.make_cost))
+        result.fit(data, **variables)
+        if not variables:
+            cost.data = data
+            assert pf.minimize(cost).chisqr == pytest.approx(result.chisqr, abs=1e-4)
+        return list(result.best_values.values())
+
+    assert refitted(table.n, back.n, X) == plain()
+    assert refitted(table.n, pf.Histogram(back.n)) == plain()
+    assert refitted(table.n[:17], table.n[window]) == plain(window)
+    assert refitted(pf.Histogram(table.n, mask=~BAD), back.n) == plain(~BAD)
+    assert refitted(np.ma.array(COUNTS, mask=BAD), np.ma.array(COUNTS, mask=~window)) == plain(
+        window
+    )
+    assert refitted(COUNTS, SPIKED, np.ma.array(X, mask=BAD)) == plain(~BAD)
+    for x in (back.x, back.x.to_numpy()):
+        result = pf.fit(gauss, table.n, START, x=np.ma.array(X, mask=BAD))
+        result.fit(back.n, x=x)
+        assert list(result.best_values.values()) == plain()
+
+
+def test_labels_of_responses_exposures_and_rows():
+    table = pd.DataFrame({"x": X, "n": COUNTS})
+    back = table[::-1]
+    for response in (np.eye(20)[::-1], pd.DataFrame(np.eye(20))):
+        assert best(gauss, pf.Histogram(back.n, response=response), x=table.x) == plain()
+    assert [
+        v[0] for v in pf.fit_many(gauss, [back.n] * 2, START, x=table.x).values.values()
+    ] == plain()
+    exposure = named([[1, 1], [2, 2]], "x", "y")
+    assert (
+        pf.Histogram(named([[1, 2], [1, 2]], "y", "x"), exposure=exposure).exposure.tolist()
+        == [[1, 2]] * 2
+    )
+    for rows, like in (([back.n, table.n], None), ([back.n], pf.Histogram(table.n))):
+        with pytest.raises(pf.InputError, match="order"):
+            pf.fit_many(gauss, rows, START, x=X, like=like)
+
+
+def test_partial_of_a_cumulative_model():
+    cdf = pf.cumulative(lambda x, n, k: n * x**k)
+    result = pf.fit(functools.partial(cdf, k=2), ([10, 30], [0, 1, 2]), n=5)
+    assert result.params["n"].value == pytest.approx(10)
