@@ -1,6 +1,7 @@
 """What commit 411f755 released still works: its calls, and the files that it wrote.
 
-`saved/write.py` made the folder `saved/format_1` with that commit.
+`saved/write.py` made the folder `saved/format_1` with that commit. `saved/format_2` holds the fits
+whose files say more in that format.
 """
 
 import inspect
@@ -106,16 +107,19 @@ def test_statuses_keep_the_numbers_that_files_hold():
     assert [pf.Status(n).name for n in range(10)] == [*names.split(), "BAD_INPUT", "STOPPED"]
 
 
-def opened(name):
+def opened(name, folder=FOLDER):
     if name.startswith("own") and sys.version_info[:2] != (3, 11):
         pytest.skip("stored code runs only on the version of Python that wrote it")
-    path = FOLDER / f"{name}.json"
+    path = folder / f"{name}.json"
     return pf.load_modelresult(path, trusted=name.startswith("own")), json.loads(path.read_text())
 
 
-@pytest.mark.parametrize("name", FILES)
-def test_file_opens_whole_and_its_fit_is_repeated(name):
-    result, content = opened(name)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, name) for name in FILES] + [(2, "weighted"), (2, "discrete_whole_edges"), (2, "period")],
+)
+def test_file_opens_whole_and_its_fit_is_repeated(version, name):
+    result, content = opened(name, FOLDER.with_name(f"format_{version}"))
     saved = {key: entry["list"][:2] for key, entry in content["reported"].items()}
     assert {key: [p.value, p.stderr] for key, p in result.params.items()} == saved
     assert result.summary()["intervals"] == content["intervals"]

@@ -12,7 +12,14 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 from iminuit.cost import LeastSquares, NormalConstraint
-from lmfit.models import ConstantModel, ExpressionModel, Gaussian2dModel, GaussianModel, StepModel
+from lmfit.models import (
+    ConstantModel,
+    ExponentialModel,
+    ExpressionModel,
+    Gaussian2dModel,
+    GaussianModel,
+    StepModel,
+)
 from scipy.special import ndtr
 
 import poissonfit as pf
@@ -128,6 +135,18 @@ def fits():
     }
 
 
+def fits_since_format_2():
+    pulses = pf.Convolution([1, 2, 1], origin=1, period=12)
+    return {
+        "period": pf.fit(
+            ExponentialModel(),
+            pf.Histogram([31, 29, 22, 21, 15, 17, 12, 9, 10, 6, 7, 12], response=pulses),
+            {"amplitude": 25, "decay": 6},
+            x=np.arange(12),
+        )
+    }
+
+
 def signatures():
     """Return the arguments of each public function and method, as [name, kind, default]."""
     found = {}
@@ -154,7 +173,8 @@ def signatures():
 def main(folder):
     folder.mkdir(exist_ok=True)
     texts = {"signatures": json.dumps(signatures())}
-    for name, result in fits().items():
+    newer = fits_since_format_2() if json.loads(EARLIER.dumps())["format_version"] > 1 else {}
+    for name, result in (fits() | newer).items():
         if name != "systematics":
             result.user_options = {"run": 7}
             found = result.intervals(result.var_names[0])
