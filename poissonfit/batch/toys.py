@@ -10,6 +10,7 @@ from poissonfit.batch.fits import Fits, IntervalTask
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.common import Array
 from poissonfit.inference.estimate import Fitted, estimate
+from poissonfit.inference.sandwich import error_factors
 from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
@@ -47,10 +48,12 @@ class ToyTask:
         if objective.has_likelihood_scale and len(rows) and len(rises):
             found, start = found.take(rows), self._truth.repeat(len(rows), axis=1)
             truths = objective.table.compute(self._profiled, objective.names, start)
+            factors = error_factors(objective, found, rows, self._profiled)
             for rise, name, truth in zip(rises, self._profiled, truths, strict=True):
                 rise[rows] = (
                     profile_at(objective, found.values, rows, name, truth, start).cost - found.cost
                 )
+            rises[:, rows] /= factors**2
         return rises
 
 

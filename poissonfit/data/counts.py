@@ -192,8 +192,8 @@ class Counts(Binned):
 
     def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
         counts, *extra = observed
-        # One very heavy event is no misfit, so a bin's own variance counts where it is larger.
-        scale = extra[0] / np.maximum(extra[1], 1.0) if extra else 1.0
+        # Neither a heavy event nor the lack of one is a misfit, so the worst bin sets the scale.
+        scale = extra[0] / extra[1].max(initial=1.0) if extra else 1.0
         means = expected * scale
         return POISSON.value(counts * scale, means), np.maximum(means, 1.0) if extra else means
 

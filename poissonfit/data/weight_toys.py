@@ -20,7 +20,7 @@ _MOST_SINGLE_EVENTS = 100_000  # in a toy of lognormal weights, which are drawn 
 class Spread(NamedTuple):
     """The weights in a bin: `shape` is their mean² over their variance."""
 
-    shape: Array | float
+    shape: float
     is_lognormal: bool
 
     def events(self, effective: Array) -> Array:
@@ -34,8 +34,8 @@ class Spread(NamedTuple):
         if not self.is_lognormal:
             return _gamma_sums(generator, events, scales, self.shape)
         owners = np.repeat(np.arange(events.size), events.ravel())
-        variance = np.broadcast_to(np.log1p(1 / self.shape), events.shape).ravel()[owners]
-        weights = np.exp(generator.normal(-1.5 * variance, np.sqrt(variance)))
+        variance = math.log1p(1 / self.shape)
+        weights = np.exp(generator.normal(-1.5 * variance, math.sqrt(variance), len(owners)))
         sums, squares = (
             np.bincount(owners, weights**k, events.size).reshape(events.shape) for k in (1, 2)
         )
@@ -43,7 +43,7 @@ class Spread(NamedTuple):
 
 
 def _gamma_sums(
-    generator: np.random.Generator, events: Array, scales: Array, shape: Array | float
+    generator: np.random.Generator, events: Array, scales: Array, shape: float
 ) -> tuple[Array, Array]:
     """Return the sums of gamma-distributed weights and of their squares, for so many `events`.
 

@@ -13,8 +13,6 @@ from poissonfit.data.binned import poisson_draws
 from poissonfit.data.weight_toys import Spread, spread_of
 from poissonfit.data.weights import equal_weights, own_scales, pooled_scales
 
-_EQUAL = 1e12  # the shape of weights that do not vary
-
 Weighting: TypeAlias = Literal["pooled", "per_bin"]
 
 
@@ -43,20 +41,13 @@ class Weights:
         return scales, np.where(sums > 0, scales * squares / np.where(sums > 0, sums, 1.0), 1.0)
 
     @functools.cached_property
-    def _equal(self) -> Array:
-        return np.asarray(equal_weights(self._sums[None], self._squares[None])[0])
-
-    @functools.cached_property
     def are_equal(self) -> bool:
         """Whether the events in each bin have one weight: then they are scaled Poisson counts."""
-        return every(self._equal | (self._squares == 0))
+        return every(equal_weights(self._sums[None], self._squares[None]))
 
     @functools.cached_property
     def _spread(self) -> Spread:
-        """That of the weights in each fitted bin."""
-        sums, squares = (np.where(self._equal, 0.0, a)[None] for a in (self._sums, self._squares))
-        spread = spread_of(sums, squares)
-        return spread._replace(shape=np.where(self._equal[self._in_use], _EQUAL, spread.shape))
+        return spread_of(self._sums[None], self._squares[None])
 
     def simulator(self, expected: Array, fixed_total: bool) -> Draw:
         """Draw the events and their weights, and find each toy's scales as those of the data."""

@@ -10,9 +10,11 @@ import numpy as np
 from poissonfit.common import Array, every, some
 
 _WHOLE = 1e-6  # effective counts this near to a whole number show that a bin's weights are equal
+_LEAST_SHOWN = 3  # such bins, for chance not to explain them
 _LEAST_POOLED = 4  # filled bins; fewer have no trend, and too little bias to need one
 _ALLOWED_PULL = 0.05  # the bias in standard errors that is accepted for a share of the own scale
-_FARTHEST = 6.0  # times its spread for exponential weights, that chance takes the own scale
+_FARTHEST = 100.0  # between logarithms, to keep their exponentials finite
+_CLEARLY = 2.0  # standard errors, by which a narrower window must do better
 _WIDER = 2.5  # the factor between the windows that are tried
 _LEAST_IN_WINDOW = 20  # effective counts
 _RIDGE = 1e-3  # on the slopes of the trend, for a window whose bins lie on one side
@@ -26,34 +28,36 @@ def own_scales(sums: Array, squares: Array) -> Array:
 
 
 def equal_weights(sums: Array, squares: Array) -> Array:
-    """Return the bins whose events all have one weight, so that their own scale is exact."""
-    effective = effective_counts(sums, squares)
-    whole = np.abs(effective - np.rint(effective)) <= _WHOLE * np.minimum(effective, 1e4)
-    several = effective > 1 + _WHOLE  # one event says nothing
-    evidence, filled = _total(whole & several) > 0.5 * _total(several), squares > 0
+    """Return the rows in which each bin's events have one weight, so that its own scale is exact.
+
+    It must hold for every bin: where some hold a mixture, the others lack one only by luck.
+    """
+    effective, filled = effective_counts(sums, squares), squares > 0
+    broken = np.abs(effective - np.rint(effective)) > _WHOLE * np.minimum(effective, 1e4)
+    several = _total(effective > 1 + _WHOLE)  # one event says nothing
+    is_shown = (_total(broken) == 0) & (several >= np.minimum(_LEAST_SHOWN, _total(filled) / 2))
     own = np.where(filled, sums / np.where(filled, squares, 1.0), np.nan)
-    largest = np.fmax.reduce(own.reshape(len(own), -1), 1).reshape(evidence.shape)
-    is_one_scale = _total(own < (1 - _WHOLE) * largest) == 0
-    return np.asarray(filled & ((whole & evidence) | is_one_scale))
+    largest = np.fmax.reduce(own.reshape(len(own), -1), 1).reshape(several.shape)
+    return np.asarray(is_shown | (_total(own < (1 - _WHOLE) * largest) == 0))
 
 
 def pooled_scales(sums: Array, squares: Array) -> Array:
     """Return scales that follow the weights' trend along the axes, but not each bin's luck."""
     effective, own = effective_counts(sums, squares), np.log(own_scales(sums, squares).clip(1e-300))
     filled, exact = effective > 0, equal_weights(sums, squares)
-    if every(exact | ~filled) and not some(_total(filled * np.abs(own - own.flat[0])) > _WHOLE):
+    if every(exact) and not some(_total(filled * np.abs(own - own.flat[0])) > _WHOLE):
         return np.asarray(np.exp(own))
     trend = trend_of(own, effective)
     # The level at which the variance of the score equals the curvature of the cost.
     scaled, weight = sums * np.exp(trend) * filled, _total(squares * np.exp(2 * trend) * filled)
     trend += np.log(np.where(weight > 0, _total(scaled), 1.0) / np.where(weight > 0, weight, 1.0))
-    spread = np.where(filled, effective, np.inf) ** -0.5
-    pull = _total(spread) / np.sqrt(np.maximum(_total(filled), 1))  # of a fit with the own scales
+    # Many light events look precise, so a scale's luck is taken from its distance to the trend too.
+    luck = np.maximum(np.where(filled, effective, np.inf) ** -0.5, filled * np.abs(trend - own))
+    pull = _total(luck) / np.sqrt(np.maximum(_total(filled), 1))  # of a fit with the own scales
     share = np.where(
         _total(filled) < _LEAST_POOLED, 1.0, _ALLOWED_PULL / np.maximum(pull, _ALLOWED_PULL)
     )
-    shift = np.clip((1 - share) * (trend - own), -_FARTHEST * spread, _FARTHEST * spread)
-    return np.asarray(np.exp(np.where(filled, own + shift * ~exact, trend)))
+    return np.asarray(np.exp(np.where(filled, own + (1 - share) * (trend - own) * ~exact, trend)))
 
 
 def effective_counts(sums: Array, squares: Array) -> Array:
@@ -64,43 +68,66 @@ def _total(per_bin: Array) -> Array:
     return np.asarray(per_bin.sum(axis=tuple(range(1, per_bin.ndim)), keepdims=True))
 
 
-def trend_of(values: Array, weights: Array) -> Array:
-    """Predict each bin from its neighbours by a local line, in the window that predicts best."""
-    weights = np.sqrt(weights * np.minimum(weights, 1e4))  # so that no few bins decide it all
+def trend_of(scales: Array, effective: Array) -> Array:
+    """Predict each bin's logarithm of its scale from the others, in the window that does best.
+
+    Rare heavy events carry the variance. So a window pools sums rather than scales, and is judged
+    by the likelihood of a variance, for which too low a one is much the worse fault.
+    """
+    filled, shape = effective > 0, np.array(scales.shape[1:])
+    weights = np.sqrt(effective * np.minimum(effective, 1e4))  # so that no few bins decide it all
     total = np.maximum(_total(weights), 1e-300)
-    mean = _total(weights * values) / total
-    values, others = values - mean, total - weights
-    best = -weights * values / np.where(others > 1e-9 * total, others, np.inf)
-    lowest = _total(weights * (values - best) ** 2)
-    shape, reach = np.array(values.shape[1:]), _WIDER
-    while reach < _WIDER * shape.max():
+    mean = _total(weights * scales) / total
+    scales = scales - mean
+    candidates = [_pooled(0 * scales, scales, weights, np.ones(2 * shape - 1))]
+    reach = _WIDER ** np.ceil(np.log(shape.max()) / np.log(_WIDER))
+    while reach > 2:
         reaches = np.minimum(np.maximum(np.rint(reach * shape / shape.max()), 2), 2 * shape)
         if some(enough := total * min(np.prod(2 * reaches / shape), 1) >= _LEAST_IN_WINDOW):
-            line = _local_line(values, weights, reaches.astype(int))
-            error = _total(weights * (values - line) ** 2)
-            better = enough & (error < lowest)
-            best, lowest = np.where(better, line, best), np.where(better, error, lowest)
-        reach *= _WIDER
+            window, grid = _window(reaches.astype(int), shape)
+            line = _local_line(scales, weights, window, grid)
+            candidates.append(np.where(enough, _pooled(line, scales, weights, window), np.nan))
+        reach /= _WIDER
+    best = candidates[0]
+    for candidate in candidates[1:]:
+        old, new = (np.exp(guess - scales) - (guess - scales) for guess in (best, candidate))
+        gains = filled * (old - new)
+        best = np.where(_total(gains) > _CLEARLY * np.sqrt(_total(gains**2)), candidate, best)
     return np.asarray(mean + best)
 
 
-def _local_line(values: Array, weights: Array, reaches: Array) -> Array:
+def _window(reaches: Array, shape: Array) -> tuple[Array, list[Array]]:
+    """Return a window's height and its coordinates, around a bin in the middle."""
+    halves = np.minimum(reaches, shape - 1)
+    steps = (np.arange(-h, h + 1) / (r + 1) for h, r in zip(halves, reaches, strict=True))
+    grid = list(np.meshgrid(*steps, indexing="ij"))
+    return np.prod([1 - u * u for u in grid], axis=0), grid
+
+
+def _around(per_bin: Array, window: Array) -> Array:
+    """Return each bin's sum over the others in a window."""
     from scipy.signal import fftconvolve  # slow to import, and needed only here
 
-    halves = np.minimum(reaches, np.array(values.shape[1:]) - 1)
-    grid = np.meshgrid(
-        *(np.arange(-h, h + 1) / (r + 1) for h, r in zip(halves, reaches, strict=True)),
-        indexing="ij",
+    window = window.copy()
+    window[tuple(np.array(window.shape) // 2)] = 0.0
+    return np.asarray(fftconvolve(per_bin, window[None], "same", axes=range(1, per_bin.ndim)))
+
+
+def _pooled(line: Array, scales: Array, weights: Array, window: Array) -> Array:
+    """Shift a line to where the others' sum of weights equals their sum of squares."""
+    excess = np.exp(np.clip(line - scales, -_FARTHEST, _FARTHEST))
+    sums, squares = weights * excess, weights * excess**2
+    # A window without events falls back to the whole.
+    top, bottom = (np.abs(_around(a, window)) + 1e-9 * _total(a) + 1e-300 for a in (sums, squares))
+    return np.asarray(line + np.log(top / bottom))
+
+
+def _local_line(values: Array, weights: Array, window: Array, grid: list[Array]) -> Array:
+    basis = [np.ones(window.shape), *grid]
+    matrix = np.stack(
+        [np.stack([_around(weights, window * a * b) for b in basis], -1) for a in basis], -1
     )
-    window = np.prod([1 - u * u for u in grid], axis=0)
-    window[tuple(halves)] = 0.0
-    basis, axes = [np.ones(window.shape), *grid], tuple(range(1, values.ndim))
-
-    def around(per_bin: Array, factor: Array) -> Array:
-        return np.asarray(fftconvolve(per_bin, (window * factor)[None], "same", axes=axes))
-
-    matrix = np.stack([np.stack([around(weights, a * b) for b in basis], -1) for a in basis], -1)
-    right = np.stack([around(weights * values, a) for a in basis], -1)
+    right = np.stack([_around(weights * values, window * a) for a in basis], -1)
     # A window without events falls back to the mean.
     inside, floor = np.abs(matrix[..., 0, 0]), 1e-9 * _total(weights) + 1e-300
     for k in range(len(basis)):

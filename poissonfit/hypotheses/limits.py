@@ -61,7 +61,7 @@ class Computed(float):
 
 def _method(test: RatioTest, by_toys: bool) -> str:
     test.warn_if_unsettled()
-    if by_toys and test.pin is None and test.hidden:
+    if by_toys and test.signal is None and test.hidden:
         warn(
             f"Without a signal, nothing determines {', '.join(test.hidden)}, and toys search those "
             "only for one signal at a time. Set vary=False there, or test each signal alone."
@@ -96,7 +96,8 @@ def significance(test: RatioTest, by_toys: bool) -> Computed:
         _warn_if_hidden(test)
         if math.isfinite(null.root) and abs(null.root) > 1:
             _warn_if_few_counts(test, test.estimate.values, 3)
-        return Computed(null.root + 0.0)._described("asymptotic", 0.0, ndtr(-abs(null.root)))
+        z = null.root / test.error_factor + 0.0
+        return Computed(z)._described("asymptotic", 0.0, ndtr(-abs(z)))
     chance = test.chance(null, null, excess if null.root >= 0 else deficit, is_step=False)
     if not test.used_toys and chance.value < 1e-8:
         warn(
@@ -133,7 +134,7 @@ def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Compute
         )
 
     def by_formula(h: Hypothesis) -> Chance:
-        root = max(-h.root, 0.0)
+        root = max(-h.root, 0.0) / test.error_factor
         expected = math.inf if asimov is None else _expected_root(test, asimov, h)
         if root > expected > 0 and test.is_null_lowest:  # the bound keeps the fit from following
             root = (root**2 + expected**2) / (2 * expected)
@@ -166,7 +167,8 @@ def _expected_root(test: RatioTest, asimov: Objective, h: Hypothesis) -> float:
     """Return how many standard deviations lie between the null and a hypothesis."""
     null = test.at_null.values
     found = held_at(asimov, null, FIRST_ROW, test.name, h.target, h.values, test.pin)
-    return math.sqrt(max(float(found.cost[0] - asimov.cost(null, FIRST_ROW)[0]), 0.0))
+    rise = float(found.cost[0] - asimov.cost(null, FIRST_ROW)[0])
+    return math.sqrt(max(rise, 0.0)) / test.error_factor
 
 
 def _warn_if_hidden(test: RatioTest) -> None:
@@ -175,13 +177,19 @@ def _warn_if_hidden(test: RatioTest) -> None:
             f"Without a signal, nothing determines {', '.join(test.hidden)}. The asymptotic form "
             "ignores that look-elsewhere effect. Set vary=False there, or use method='toys'."
         )
+    elif test.pin and test.signal is None:
+        names = " and ".join(test.objective.names[j] for j in test.pin.numbers)
+        warn(
+            f"{test.name} = {test.null:g} fixes {names} at once, and chance can move any of them. "
+            "The asymptotic form ignores that look-elsewhere effect. Use method='toys'."
+        )
 
 
 def _warn_if_few_counts(test: RatioTest, values: Array, least: float) -> None:
     """Count as a single bin would that had the same skewness in this parameter's score."""
     second = third = observed = 0.0
-    if test.pin is not None:
-        direction = np.eye(len(values))[test.pin.number]
+    if test.signal is not None:
+        direction = np.eye(len(values))[test.signal]
     else:
         slopes = gradients(test.objective, [test.name], values, test.scale)[1][0]
         direction = (slopes * test.scale**2)[:, 0]

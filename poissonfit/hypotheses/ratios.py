@@ -17,10 +17,12 @@ from poissonfit.batch.workers import Resources, as_argument, run
 from poissonfit.common import Array, warn
 from poissonfit.hypotheses.search import Search, without_effect
 from poissonfit.inference.covariance import Estimate
-from poissonfit.inference.derived import gradients, pinning
+from poissonfit.inference.derived import gradients
 from poissonfit.inference.intervals import first_scale
-from poissonfit.inference.profile import ProfilePoint, lowest_cost
-from poissonfit.inference.scan import nearest_value, profile_at
+from poissonfit.inference.profile import ProfilePoint, lowest_cost, pinned_minimum
+from poissonfit.inference.reach import Pin, nearest, pinning
+from poissonfit.inference.sandwich import error_factors
+from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.solvers.levenberg_marquardt import Options
@@ -45,14 +47,6 @@ class Hypothesis(NamedTuple):
     root: float
 
 
-class Pin(NamedTuple):
-    """The tested quantity is at `target` just when the free parameter `number` is at `value`."""
-
-    target: float
-    number: int
-    value: float
-
-
 def held_at(
     objective: Objective,
     best: Array,
@@ -64,7 +58,7 @@ def held_at(
 ) -> ProfilePoint:
     """Return each fit's profile at one target. A free parameter is held exactly, so prefer one."""
     if pin is not None and target == pin.target:
-        name, target = objective.names[pin.number], pin.value
+        return pinned_minimum(objective, pin, start, rows)
     return profile_at(objective, best, rows, name, np.full(len(rows), target), start)
 
 
@@ -133,15 +127,17 @@ class RatioTest:
         self.toys, self._seed, self.resources = toys, seed, resources
         self.best = float(objective.table.compute([name], objective.names, estimate.values)[0, 0])
         self.scale = first_scale(estimate)
+        self.error_factor = float(error_factors(objective, estimate, FIRST_ROW, [name])[0, 0])
         self._backend: Objective | None = None
         self._fitted = self._unsettled = 0
         self.used_toys = False
-        self.pin: Pin | None = None
         self.search: Search | None = None
         self.null, self.is_null_reachable = self._nearest_reachable(null)
-        if (pin := pinning(objective, name, self.null, estimate.values, self.scale)) is not None:
-            self.pin = Pin(self.null, *pin)
-            self.search = Search.of(objective, estimate.values, *pin, self.scale[pin[0], 0])
+        self.pin = pin = pinning(objective, name, self.null, estimate.values, self.scale)
+        # The one free parameter that the null fixes, if there is such.
+        self.signal = j = pin.numbers[0] if pin and len(pin.numbers) == 1 else None
+        if pin and j is not None:
+            self.search = Search.of(objective, estimate.values, j, pin.values[0], self.scale[j, 0])
 
     def _nearest_reachable(self, target: float) -> tuple[float, bool]:
         """Return the nearest value that the parameter can take, and whether that is `target`."""
@@ -151,7 +147,7 @@ class RatioTest:
             self.objective, self.name, inside, best, self.scale
         ):
             return inside, inside == target
-        reached = nearest_value(self.objective, self.name, inside, best, self.scale)
+        reached, _ = nearest(self.objective, self.name, inside, best, self.scale)
         return reached, reached == target
 
     @functools.cached_property
@@ -174,13 +170,14 @@ class RatioTest:
     @functools.cached_property
     def hidden(self) -> list[str]:
         """The parameters that mean nothing at the null."""
-        if self.pin is not None:
+        if self.signal is not None:
             numbers = self.search.hidden if self.search else np.zeros(0, dtype=int)
         else:  # several signals vanish together
             numbers = without_effect(
                 self.objective, np.hstack([self.at_null.values, self.estimate.values])
             )
-        return [self.objective.names[j] for j in numbers]
+        pinned = self.pin.numbers if self.pin else []
+        return [self.objective.names[j] for j in numbers if j not in pinned]
 
     def hypothesis(self, target: float, start: Array | None = None) -> Hypothesis:
         best = self.estimate.values

@@ -38,7 +38,7 @@ class Search:
         points = best.repeat(2, axis=1)
         points[signal] = null, null + direction * max(abs(best[signal, 0] - null), scale)
         points = np.clip(points, objective.lower, objective.upper)
-        hidden = without_effect(objective, points)
+        hidden = np.setdiff1d(without_effect(objective, points), signal)
         if not len(hidden):
             return None
         axes = [_axis(objective, j, points[:, 1:]) for j in hidden.tolist()]

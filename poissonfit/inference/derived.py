@@ -1,11 +1,10 @@
 """Values, slopes and standard errors of ``expr`` parameters."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from poissonfit.common import Array, every, some
+from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.objective.objective import Objective
 from poissonfit.prediction.differences import Parabolas, parabolas
@@ -15,8 +14,6 @@ _LEAST_STEP = 1e-11  # of the value, to stay clear of its rounding
 _ROUGH_ERROR = 1e-3  # of the value, for a parameter that has none
 _FLAT = 20  # a second-order change this many times the linear one leaves it no meaning
 _ROUNDING = 1e-14  # of an expression's value
-_OTHERS = 3  # random values of the other parameters
-_SAME = 1e-7  # of the distance to a target
 TINY = 1e-30  # a scale for a parameter whose value is zero too
 
 
@@ -74,29 +71,3 @@ def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array
                     np.nan
                 )
     return found.centre.T, np.sqrt(np.maximum(variances, 0.0))
-
-
-def pinning(
-    objective: Objective, name: str, target: float, values: Array, scale: Array
-) -> tuple[int, float] | None:
-    """Return a free parameter, and a value of it, that alone make `name` equal `target`.
-
-    A height of zero is an amplitude of zero, whatever the width. `values` is one column.
-    """
-    if name in objective.names:
-        return objective.names.index(name), target
-    (now,), (slopes,) = gradients(objective, [name], values, scale)
-    uses = np.flatnonzero(np.isin(objective.names, objective.table.needed_for([name])))
-    reach = abs(now[0] - target) + np.nansum(np.abs(slopes * scale))
-    others = values + scale * np.random.default_rng(0).uniform(-1, 1, (len(values), _OTHERS))
-    for j in uses.tolist():
-        low, high = objective.lower[j, 0], objective.upper[j, 0]
-        linear = values[j, 0] + (target - now[0]) / slopes[j, 0]
-        for value in (low, high, 0.0, linear):
-            points = np.clip(others, objective.lower, objective.upper)
-            points[j] = value
-            if low <= value <= high and math.isfinite(value):
-                miss = objective.table.compute([name], objective.names, points) - target
-                if every(np.abs(miss) <= _SAME * reach):
-                    return j, float(value)
-    return None

@@ -9,12 +9,15 @@ from poissonfit.common import Array, InputError, every, some, unknown_name, warn
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.crossing import Ends, Paths, find_ends
 from poissonfit.inference.derived import gradients
-from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile
+from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile, pinned_minimum
+from poissonfit.inference.reach import ANY_VALUE, Range, pinning, range_of
+from poissonfit.inference.sandwich import error_factors
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
 
 _HELD = 1e-12  # a quantity's variance, over a rough one, below which it rests on limits
 _NO_SLOPE = 1e-3  # a first guess below this share of a known distance is no use
+_LOOK_AHEAD = 3.0  # first guesses, within which an extreme of a quantity is looked for
 _BEYOND = 1e-3  # of its distance, by which a point must pass an end to put it in doubt
 _ARRIVED = 1e-3  # a predicted further fall in cost that is small enough to be believed
 
@@ -76,7 +79,8 @@ def profile_ends(
     """Return the ends, each with shape (names, sigmas, lower or upper, fits)."""
     shape = (len(names), len(sigmas), 2, len(rows))
     which, level, side, fit = np.indices(shape).reshape(4, -1)
-    sigma, direction = np.array(sigmas)[level], 2.0 * side - 1
+    sigma = np.array(sigmas)[level] * error_factors(objective, estimate, rows, names)[which, fit]
+    direction = 2.0 * side - 1
     while True:
         ends = _search(objective, estimate, rows, names, which, fit, sigma, direction)
         finite = np.isfinite(ends.end) & ~ends.at_limit
@@ -147,18 +151,67 @@ def _derived_ends(
     The ends of the intervals of its free parameters show that.
     """
     farthest, corners = _farthest_corners(objective, estimate, rows, name, fit, paths)
+    scale = first_scale(estimate)[:, fit]
+    reach = _range_ahead(objective, name, paths, farthest, scale)
+    if reach.period < np.inf:
+        return find_ends(DerivedProfile(objective, name, rows[fit], paths.origin, reach), paths)
+
+    def followed(chosen: Array, paths: Paths) -> Ends:
+        profile = DerivedProfile(objective, name, rows[fit[chosen]], paths.origin[chosen], reach)
+        return find_ends(profile, paths.take(chosen))
+
     from_corner = dataclasses.replace(paths, values=corners, guess=farthest)
     if len(flat := np.flatnonzero(paths.guess < _NO_SLOPE * farthest)):
         paths.put(flat, from_corner.take(flat))
-    ends = find_ends(DerivedProfile(objective, name, rows[fit], paths.origin), paths)
+    ends = _at_extremes(objective, name, rows[fit], paths, reach, scale)
+    if len(others := np.flatnonzero(~ends.at_limit)):
+        ends.put(others, followed(others, paths))
     found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
     # Beyond a pole, which leaves the other side without an end, lies another branch.
     opposite = ends.end[np.arange(len(fit)) - len(rows) * paths.direction.astype(int)]
     if len(again := np.flatnonzero((farthest > (1 + _BEYOND) * found) & np.isfinite(opposite))):
-        other = from_corner.take(again)
-        second = find_ends(DerivedProfile(objective, name, rows[fit[again]], other.origin), other)
-        better = np.flatnonzero(other.direction * (second.end - other.origin) > found[again])
-        ends.put(again[better], second.take(better))
+        second = followed(again, from_corner)
+        gain = paths.direction[again] * (second.end - paths.origin[again]) - found[again]
+        ends.put(again[gain > 0], second.take(np.flatnonzero(gain > 0)))
+    return ends
+
+
+def _range_ahead(
+    objective: Objective, name: str, paths: Paths, farthest: Array, scale: Array
+) -> Range:
+    """Return the extremes that the paths may meet, unless a corner shows them to be local."""
+    guess = np.where(paths.guess < _NO_SLOPE * farthest, farthest, paths.guess)
+    ahead = paths.origin + paths.direction * _LOOK_AHEAD * guess
+    outermost = [[np.argmax(np.nan_to_num(side * ahead, nan=-np.inf))] for side in (-1, 1)]
+    found = range_of(
+        objective, name, [(ahead[k[0]], paths.values[:, k], scale[:, k]) for k in outermost]
+    )
+    low, high = found.extremes
+    reached = paths.origin + paths.direction * np.maximum(farthest, 0.0)
+    slack = _NO_SLOPE * guess
+    return ANY_VALUE if some((reached < low - slack) | (reached > high + slack)) else found
+
+
+def _at_extremes(
+    objective: Objective, name: str, rows: Array, paths: Paths, reach: Range, scale: Array
+) -> Ends:
+    """Return ends in which those paths are `at_limit` whose interval holds an extreme.
+
+    The parameters are held there, since a spring does not settle on the tip of a cone.
+    """
+    ends = Ends(np.nan * paths.origin, paths.sigma < 0, paths.values.copy(), paths.cost.copy())
+    setting = objective.table.settings[name]
+    for side, extreme, place in zip((-1, 1), reach.extremes, reach.places, strict=True):
+        if place is None or not setting.min <= extreme <= setting.max:
+            continue
+        own = np.flatnonzero(paths.direction == side)
+        pin = pinning(objective, name, extreme, paths.values[:, own[:1]], scale[:, own[:1]])
+        if pin is None:
+            continue
+        found = pinned_minimum(objective, pin, paths.values[:, own], rows[own])
+        inside = found.cost - paths.cost[own] < paths.sigma[own] ** 2
+        ends.end[own[inside]], ends.at_limit[own[inside]] = extreme, True
+        ends.values[:, own[inside]] = found.values[:, inside]
     return ends
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from poissonfit.common import Array, every
+from poissonfit.inference.reach import ANY_VALUE, Pin, Range
 from poissonfit.objective.external import GaussianTerm
 from poissonfit.objective.mapped import MappedTerm
 from poissonfit.objective.objective import Objective
@@ -51,6 +52,15 @@ def lowest_cost(minimum: Minimum) -> tuple[Array, Array]:
     return minimum.cost - np.where(converged, minimum.remaining, 0.0), settled
 
 
+def pinned_minimum(objective: Objective, pin: Pin, start: Array, rows: Array) -> ProfilePoint:
+    """Return each fit's profile at the target of a pin, whose parameters are held exactly."""
+    start, held = start.copy(), np.zeros(start.shape, dtype=bool)
+    start[pin.numbers], held[pin.numbers] = np.array(pin.values)[:, None], True
+    found = held_minimum(objective, start, rows, held)
+    cost, settled = lowest_cost(found)
+    return ProfilePoint(np.full(len(rows), pin.target), cost, np.nan * cost, found.values, settled)
+
+
 class FreeProfile:
     """Profiles of free parameters; path i follows parameter `which[i]` in data set `rows[i]`."""
 
@@ -78,17 +88,25 @@ class FreeProfile:
 class _Spring(GaussianTerm):
     """Pulls a quantity toward a target, for each fit with its own target and stiffness."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, period: float) -> None:
         super().__init__([name], np.zeros((1, 1)), np.ones((1, 1)))
         self.targets = self.widths = np.zeros(0)
+        self._period = period
+
+    def stretch(self, values: Array, rows: Rows) -> Array:
+        """Return the distance from the target; for a phase, the shortest way round."""
+        stretch: Array = values - self.targets[rows]
+        if self._period < np.inf:
+            stretch -= self._period * np.rint(stretch / self._period)
+        return stretch
 
     def cost(self, values: Array, rows: Rows) -> Array:
-        cost: Array = ((values[0] - self.targets[rows]) / self.widths[rows]) ** 2
+        cost: Array = (self.stretch(values[0], rows) / self.widths[rows]) ** 2
         return cost
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
         stiffness = 2 / self.widths[rows] ** 2
-        gradient = stiffness * (values - self.targets[rows])
+        gradient = stiffness * self.stretch(values, rows)
         return Expansion(self.cost(values, rows), gradient, stiffness[None, None])
 
 
@@ -101,16 +119,23 @@ class DerivedProfile:
 
     may_extrapolate = False  # a start on the far side of a pole would follow the wrong branch
 
-    def __init__(self, objective: Objective, name: str, rows: Array, origins: Array) -> None:
+    def __init__(
+        self, objective: Objective, name: str, rows: Array, origins: Array, reach: Range = ANY_VALUE
+    ) -> None:
         self.objective, self.rows, self._origins = objective, rows, origins
-        self._spring = _Spring(name)
+        self._spring = _Spring(name, reach.period)
         self._term = MappedTerm(self._spring, objective.table, objective.names)
         setting = objective.table.settings[name]
-        self.lower, self.upper = np.full(len(rows), setting.min), np.full(len(rows), setting.max)
+        self.lower = np.full(len(rows), max(setting.min, reach.extremes[0]))
+        self.upper = np.full(len(rows), min(setting.max, reach.extremes[1]))
+        self._reach = reach
 
     def at(self, paths: Array, targets: Array, start: Array) -> ProfilePoint:
         spring, order = self._spring, np.arange(len(paths))
         distances = np.abs(targets - self._origins[paths])
+        # The profile of a square is infinitely steep at zero, and would hold the spring back.
+        gap = np.abs(targets - np.array(self._reach.extremes)[:, None]).min(axis=0)
+        distances = np.minimum(distances, _SPRING_WIDTH * distances + gap / _SPRING_WIDTH)
         spring.targets, spring.widths = (
             targets,
             np.where(distances > 0, _SPRING_WIDTH * distances, np.inf),
@@ -120,6 +145,8 @@ class DerivedProfile:
         found = minimise(pulled, start, order, _SPRING_OPTIONS)
         own = found.values[[plain.names.index(name) for name in self._term.names]]
         quantity = self._term.quantities(own)
+        if self._reach.period < np.inf:
+            quantity = targets + spring.stretch(quantity, order)
         cost, settled = lowest_cost(found)
         slope = 2 * (targets - quantity[0]) / spring.widths**2
         return ProfilePoint(

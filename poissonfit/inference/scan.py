@@ -1,7 +1,6 @@
 """A profile on a grid of values."""
 
 import numpy as np
-from scipy.optimize import minimize
 
 from poissonfit.common import Array, every
 from poissonfit.inference.covariance import Estimate
@@ -11,9 +10,9 @@ from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal
 
 _BETTER = 1e-3  # in cost, by which a point from another start must win
-_REACHED = 1e-4  # of the distance to a target
 _ON_TARGET = 1e-4  # standard errors, from which the rest is extrapolated
-_MOST_AIMS = 6
+_MOST_AIMS = 12
+_MOST_LEVER = 30.0  # by which an aim is moved further than the quantity fell short
 
 
 def scan(objective: Objective, estimate: Estimate, name: str, targets: Array) -> ProfilePoint:
@@ -50,13 +49,15 @@ def profile_at(
         scale,
         np.abs(targets - objective.table.compute([name], objective.names, best)[0]),
     )
-    aims = targets
-    for _ in range(_MOST_AIMS):  # it stops short, so aim further by as much
+    aims, moved, earlier = targets, 0 * targets, np.inf
+    for _ in range(_MOST_AIMS):  # it stops short, so aim further
         found = DerivedProfile(objective, name, rows, aims - scale).at(paths, aims, start)
         short = np.nan_to_num(targets - found.quantity)
         if every(np.abs(short) <= _ON_TARGET * scale):
             break
-        aims, start = aims + short, found.values
+        lever = np.clip(np.nan_to_num(moved / (earlier - short)), 1.0, _MOST_LEVER)
+        moved, earlier = lever * short, short
+        aims, start = aims + moved, found.values
     found.cost = found.cost + np.where(short != 0, found.slope * short, 0.0)
     return found
 
@@ -67,41 +68,3 @@ def _profile(
     if name in objective.names:
         return FreeProfile(objective, np.full(len(rows), objective.names.index(name)), rows)
     return DerivedProfile(objective, name, rows, origins)
-
-
-def nearest_value(
-    objective: Objective, name: str, target: float, start: Array, scale: Array
-) -> float:
-    """Return `target` if a derived quantity can take it within the bounds, or else the nearest."""
-    lower, upper = objective.lower[:, 0], objective.upper[:, 0]
-    uses = np.flatnonzero(np.isin(objective.names, objective.table.needed_for([name])))
-    now = objective.table.compute([name], objective.names, start)[0]
-    reach = abs(now[0] - target)
-    if not 0 < reach < np.inf:
-        return target
-
-    def quantity(steps: Array) -> float:
-        point = start.copy()
-        point[uses, 0] = np.clip(start[uses, 0] + steps * scale[uses, 0], lower[uses], upper[uses])
-        return float(objective.table.compute([name], objective.names, point)[0, 0])
-
-    def miss(steps: Array) -> float:
-        return float(
-            np.nan_to_num(((quantity(steps) - target) / reach) ** 2, nan=1e30, posinf=1e30)
-        )
-
-    limits = np.array([lower - start[:, 0], upper - start[:, 0]])[:, uses] / scale[uses, 0]
-    # A simplex needs no slope at the start, and expands as far as it must.
-    found = minimize(
-        miss,
-        np.zeros(len(uses)),
-        method="Nelder-Mead",
-        options={
-            "initial_simplex": np.vstack(
-                [np.zeros(len(uses)), np.diag(np.where(limits[1] > -limits[0], 1.0, -1.0))]
-            ),
-            "xatol": 1e-9,
-            "fatol": 1e-14,
-        },
-    )
-    return target if found.fun < _REACHED**2 else quantity(found.x)

@@ -8,9 +8,8 @@ import numpy as np
 from iminuit import Minuit
 from numpy.typing import ArrayLike
 
-from poissonfit.common import InputError, warn
+from poissonfit.common import InputError
 from poissonfit.display import plots
-from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.interval import Interval, level
 from poissonfit.inference.intervals import (
     checked_names,
@@ -18,13 +17,11 @@ from poissonfit.inference.intervals import (
     require_likelihood,
     warn_about,
 )
+from poissonfit.inference.sandwich import error_factors
 from poissonfit.inference.scan import scan
-from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.results.solution import Solution
 from poissonfit.typing import Names
-
-_MOST_DIFFERENCE = 1.2  # between the errors of the likelihood and of the sandwich
 
 
 def profile_intervals(
@@ -39,7 +36,6 @@ def profile_intervals(
         ends = profile_ends(objective, estimate, FIRST_ROW, chosen, [sigma for sigma, _ in levels])
         values = objective.table.compute(chosen, objective.names, estimate.values)[:, 0].tolist()
     warn_about(ends, chosen, estimate.cost)
-    _warn_if_sandwich_differs(objective, estimate)
     found: dict[str, list[Interval]] = {}
     for name, value, end, flags in zip(
         chosen, values, ends.end[..., 0].tolist(), ends.at_limit[..., 0].tolist(), strict=True
@@ -49,22 +45,6 @@ def profile_intervals(
             for i, (_, cl) in enumerate(levels)
         ]
     return found
-
-
-def _warn_if_sandwich_differs(objective: Objective, estimate: Estimate) -> None:
-    free = estimate.errors[:, 0] > 0
-    if objective.needs_sandwich and free.any() and estimate.edges[0] is None:
-        plain = 2 * np.diag(
-            np.linalg.pinv(
-                estimate.hessian[np.ix_(free, free)][..., 0]
-                * np.outer(*[estimate.errors[free, 0]] * 2)
-            )
-        )
-        if (worst := np.abs(np.log(plain)).max() / 2) > math.log(_MOST_DIFFERENCE):
-            warn(
-                f"The weights do not follow a trend from bin to bin, and intervals may be off by a "
-                f"factor of {math.exp(worst):.2g}. Quote stderr, or use weighting='per_bin'."
-            )
 
 
 def remember(solution: Solution, name: str, found: Iterable[Interval]) -> None:
@@ -96,7 +76,9 @@ def drawn_profile(solution: Solution, name: str, sigma: float, points: int, ax: 
     high = outer.upper if math.isfinite(outer.upper) else inner.value + far
     objective, estimate = solution.minimum()
     curve = scan(objective, estimate, name, np.linspace(low, high, points))
-    rise = curve.cost - estimate.cost[0]
+    with np.errstate(all="ignore"):
+        factor = error_factors(objective, estimate, FIRST_ROW, [name])[0, 0]
+    rise = (curve.cost - estimate.cost[0]) / factor**2
     return plots.plot_profile(name, curve.quantity, rise, inner, solution.params[name].stderr, ax)
 
 
