@@ -48,7 +48,7 @@ class ToyTask:
         if objective.has_likelihood_scale and len(rows) and len(rises):
             found, start = found.take(rows), self._truth.repeat(len(rows), axis=1)
             truths = objective.table.compute(self._profiled, objective.names, start)
-            factors = error_factors(objective, found, rows, self._profiled)
+            factors = error_factors(objective, found.values, rows, self._profiled)
             for rise, name, truth in zip(rises, self._profiled, truths, strict=True):
                 rise[rows] = (
                     profile_at(objective, found.values, rows, name, truth, start).cost - found.cost

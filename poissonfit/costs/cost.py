@@ -24,7 +24,7 @@ from poissonfit.common import Array, InputError
 from poissonfit.costs.live import LiveCost
 from poissonfit.data.attached import require_same_units
 from poissonfit.data.checks import warn_if_multiples
-from poissonfit.data.kinds import DataLike, as_data_like
+from poissonfit.data.kinds import OMITTED, DataLike, as_data_like
 from poissonfit.display import plots
 from poissonfit.display.plots import FitStyle
 from poissonfit.pickling import PickledByValue
@@ -96,6 +96,7 @@ class Cost(_Hosted, IminuitCost):
         names = problem.needed()
         self._table = problem.table.restricted_to(names)
         self._live = LiveCost(problem)
+        self._own_mask: Array | None = None
         super().__init__(self._table.minuit_limits(names), self._live)
 
     @property
@@ -121,6 +122,7 @@ class Cost(_Hosted, IminuitCost):
             mask = np.zeros(shape, dtype=bool)
             mask[given] = True
         self._live.set(self._live.problem.replace(data=data.with_mask(mask)))
+        self._own_mask = None if mask is None else self._live.problem.data.chosen
 
     @property
     def data(self) -> Array:
@@ -130,7 +132,10 @@ class Cost(_Hosted, IminuitCost):
     @data.setter
     def data(self, data: DataLike) -> None:
         old = self._live.problem
-        new = as_data_like(data, old.data)
+        new = as_data_like(data, old.data, omit_nan=OMITTED in old.data.missing)
+        mask = self._own_mask
+        if mask is not None and new.mask is None and mask.shape == new.counts.shape:
+            new = new.with_mask(mask)  # as in iminuit, it belongs to the cost
         if len(new.axes or ()) != len(old.data.axes or ()):
             raise InputError("data: one has edges and the other has not. Make a new cost.")
         names = (

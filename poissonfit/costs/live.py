@@ -5,11 +5,16 @@ from lmfit import Parameters
 
 from poissonfit.common import Array, warn
 from poissonfit.inference.messages import INACCURATE
+from poissonfit.inference.sandwich import warn_if_uncorrected
 from poissonfit.objective.counts import WALL, CountTerm
+from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.problem.problem import Problem, refuse_systematics
+from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.minimise import minimise
 
 _RELEVANT = 100  # a point whose cost is further above the lowest is in no interval
+_ROUGHLY = Options(aim=0.1, max_steps=30)
 
 
 class LiveCost:
@@ -24,6 +29,7 @@ class LiveCost:
         self.problem = problem
         self._direct_term: CountTerm | None = None
         self._has_warned, self._lowest = False, np.inf
+        self._has_weights_to_check = self.term.needs_sandwich and self.term.has_likelihood_scale
 
     @property
     def ndata(self) -> float:
@@ -31,7 +37,20 @@ class LiveCost:
 
     def value(self, vector: Array) -> float:
         with np.errstate(all="ignore"):
+            if self._has_weights_to_check:
+                self._check_weights(vector)
             return self._evaluate(self.term, vector)[1]
+
+    def _check_weights(self, vector: Array) -> None:
+        """The host knows no sandwich errors, so look ahead to where it will need them."""
+        self._has_weights_to_check = False
+        start = dict(zip(self.term.names, vector.tolist(), strict=True))
+        table = self.problem.table
+        term = self.problem.free_term(table, start)
+        objective = Objective([term], table, term.names)
+        found = minimise(objective, table.column(term.names, start), FIRST_ROW, _ROUGHLY)
+        if found.converged[0]:
+            warn_if_uncorrected(objective, found.values, "the errors of HESSE and MINOS")
 
     def gradient(self, vector: Array) -> Array:
         with np.errstate(all="ignore"):

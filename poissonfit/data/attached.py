@@ -93,7 +93,10 @@ def require_same_units(argument: str, first: Any, second: Any) -> None:
     """Refuse two units of one dimension whose numbers would be taken for each other."""
     if first is None or second is None or first == second:
         return
-    if (factor := _converted(1.0 * first, second)) is not None and not math.isclose(factor, 1):
+    # A loaded fit knows its units only by name.
+    unit, other = (second, first) if isinstance(first, str) else (first, second)
+    factor = math.nan if isinstance(unit, str) else _converted(1.0 * unit, other)
+    if factor is not None and not math.isclose(factor, 1):
         raise InputError(f"{argument}: one is in {first} and another in {second}. Use one unit.")
 
 

@@ -44,7 +44,9 @@ def check_counts(counts: Array, mask: Array | None, argument: str = "counts") ->
         counts,
         argument,
         "not finite",
-        "Leave it out with pf.Histogram(counts, mask=np.isfinite(counts)).",
+        "Leave it out with pf.Histogram(counts, mask=np.isfinite(counts))."
+        if argument == "counts"
+        else f"Leave it out by passing np.ma.masked_invalid({argument}).",
     )
     refuse_bins(
         in_use < 0,

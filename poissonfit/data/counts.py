@@ -63,6 +63,9 @@ class Counts(Binned):
             counts, edges, own_variances, is_discrete, self.axis_labels = unpack(counts)
             variances = own_variances if variances is None else variances
             discrete = discrete or is_discrete
+        elif hasattr(counts, "variances") and hasattr(counts, "axes"):  # a histogram, rebinned
+            counts, _, own_variances, *_ = unpack(counts)
+            variances = own_variances if variances is None else variances
         if weighting not in ("pooled", "per_bin"):
             raise unknown_name("weighting", weighting, ["pooled", "per_bin"])
         if isinstance(discrete, str) and discrete != "centres":
@@ -247,7 +250,7 @@ class Counts(Binned):
                     f"data: the new bins differ, so the earlier {' and '.join(kept)} is dropped. "
                     "Pass a pf.Histogram that says what holds for them."
                 )
-            return new
+            return self._read_alike(new)
         if not (kept or self.axes or self.discrete):
             return new
         if new.labels and self.labels and not is_in_order(new.labels, self.labels):
@@ -276,6 +279,18 @@ class Counts(Binned):
             other = self.remade(self.arguments() | kept | own)
         other.labels, other.chosen = new.labels, kept.get("mask")
         other.missing = new.missing
+        return other
+
+    def _read_alike(self, new: Data) -> Data:
+        """Return counts in other bins with the choices that do not depend on the bins."""
+        choices: dict[str, Any] = {
+            "discrete": self.discrete or new.discrete,
+            "weighting": self.weighting,
+        }
+        with no_fit_warnings():  # `new` has given them
+            other = Counts(**new.arguments() | choices)
+        other.axis_labels, other.units, other.labels = new.axis_labels, new.units, new.labels
+        other.missing, other.chosen = new.missing, None
         return other
 
     def _lasting_facts(self, new: Data) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from poissonfit.common import warn
 from poissonfit.data.base import Data
 from poissonfit.data.checks import count_array
 from poissonfit.data.counts import Counts
@@ -12,6 +13,7 @@ from poissonfit.data.measurement import KINDS, Measurement, data_of, from_format
 from poissonfit.data.response import Convolution, convolution_arguments
 
 DataLike: TypeAlias = CountsLike | Measurement
+OMITTED = "NaN"  # among the causes of missing bins, under nan_policy="omit"
 
 
 def as_data(data: DataLike | Data, *, omit_nan: bool = False) -> Data:
@@ -20,8 +22,12 @@ def as_data(data: DataLike | Data, *, omit_nan: bool = False) -> Data:
         return data_of(data)
     if isinstance(data, Data):
         return data
-    mask = ~np.isnan(count_array(unpack(data).counts, "counts")) if omit_nan else None
-    return Counts(data, mask=mask)
+    if not omit_nan:
+        return Counts(data)
+    gaps = np.isnan(count_array(unpack(data).counts, "counts"))
+    counts = Counts(data, mask=~gaps)
+    counts.chosen = None  # so that a later mask adds to these
+    return counts.with_missing({**counts.missing, OMITTED: gaps})
 
 
 def as_data_like(data: DataLike, earlier: Data, *, omit_nan: bool = False) -> Data:
@@ -29,7 +35,14 @@ def as_data_like(data: DataLike, earlier: Data, *, omit_nan: bool = False) -> Da
     if isinstance(data, Measurement):
         return data_of(data)
     new = as_data(data, omit_nan=omit_nan)
-    return new if new.axes is not None and as_counts(earlier) is None else earlier.with_counts(new)
+    if new.axes is None or as_counts(earlier) is not None:
+        return earlier.with_counts(new)
+    if earlier.events is None:
+        warn(
+            f"data: these are plain counts, so all else that the earlier pf.{earlier.kind} held is "
+            f"dropped. Pass a new pf.{earlier.kind}, or a pf.Histogram if that is what you mean."
+        )
+    return new
 
 
 def as_counts(data: DataLike | Data) -> Counts | None:

@@ -7,11 +7,14 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from poissonfit.common import Array, every
+from poissonfit.common import Array, every, warn
 from poissonfit.data.base import Draw
 from poissonfit.data.binned import poisson_draws
 from poissonfit.data.weight_toys import Spread, spread_of
 from poissonfit.data.weights import equal_weights, own_scales, pooled_scales
+
+_TRIAL_TOYS = 30
+_UNLIKE, _NO_CHANCE = 0.2, 3.0  # a relative difference, and one in standard deviations
 
 Weighting: TypeAlias = Literal["pooled", "per_bin"]
 
@@ -27,6 +30,7 @@ class Weights:
         self._sums, self._squares = (np.where(in_use, array, 0.0) for array in (sums, squares))
         self._in_use, self._is_pooled = in_use, weighting == "pooled"
         self._channels: dict[int, tuple[Array, Array]] = {}
+        self._is_imitated: bool | None = None
 
     def channels(self, leading: int) -> tuple[Array, Array]:
         if leading not in self._channels:
@@ -51,6 +55,28 @@ class Weights:
 
     def simulator(self, expected: Array, fixed_total: bool) -> Draw:
         """Draw the events and their weights, and find each toy's scales as those of the data."""
+        draw = self._drawing(expected, fixed_total)
+        if self._is_imitated is None:  # the first toys are those of the fit, or of its null
+            self._is_imitated = self._are_alike(draw)
+        if not self._is_imitated:
+            warn(
+                "The weights differ from bin to bin in a way that toys cannot imitate, as when "
+                "samples of very different weights are added, so results from toys are unreliable. "
+                "Simulate the events yourself, and fit those histograms with pf.fit_many."
+            )
+        return draw
+
+    def _are_alike(self, draw: Draw) -> bool:
+        """Whether the bins' own variances stray from the pooled ones as far in toys as here."""
+        toys = draw(np.random.default_rng(0), _TRIAL_TOYS)[2]
+        ratios = np.vstack([self.channels(0)[1][self._in_use], toys]).clip(1e-300)
+        summaries = ratios.mean(axis=1), *np.quantile(ratios, [0.25, 0.75], axis=1)
+        return all(
+            abs(own - np.mean(others)) <= max(_UNLIKE, _NO_CHANCE * float(np.std(others)))
+            for own, *others in np.log(summaries)
+        )
+
+    def _drawing(self, expected: Array, fixed_total: bool) -> Draw:
         scales = pooled_scales(self._sums[None], self._squares[None])[0][self._in_use]
         draw_events = poisson_draws(self._spread.events(expected * scales), fixed_total)
 

@@ -108,6 +108,7 @@ def _part(entry: Mapping[str, Any], table: ParameterTable, decoder: Decoder) -> 
         decoder.value(entry["variables"]),
         list(entry["axis_names"]),
         entry["aliases"],
+        dict(entry.get("units", {})),
     )
 
 

@@ -9,7 +9,9 @@ import scipy.sparse
 
 from poissonfit.adapters.parameter_reader import standard_symbols
 from poissonfit.common import InputError, no_fit_warnings
-from poissonfit.data.kinds import described_object, made_object
+from poissonfit.data.kinds import as_data, described_object, made_object
+from poissonfit.data.measurement import KINDS
+from poissonfit.files.attachments import attach, attachments
 from poissonfit.files.expressions import check_expression
 from poissonfit.files.layout import FORMAT_VERSION
 from poissonfit.files.stored_code import stored_code
@@ -31,7 +33,9 @@ def encode(value: Any, name: str) -> Any:
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": {key: encode(item, key) for key, item in value.items()}}
     if (described := described_object(value)) is not None:
-        return {"object": described[0], "arguments": encode(described[1], name)}
+        entry = {"object": described[0], "arguments": encode(described[1], name)}
+        attached = described[0] in KINDS and attachments(as_data(value))
+        return entry | {"attached": attached} if attached else entry
     if scipy.sparse.issparse(value):
         entries = value.tocoo()
         return {
@@ -68,7 +72,12 @@ class Decoder:
             return np.array(entry["array"], dtype=entry["dtype"]).reshape(entry["shape"])
         if "object" in entry:
             with no_fit_warnings():  # they were given when it was fitted
-                return made_object(entry["object"], self.value(entry["arguments"]), self.version)
+                made: Any = made_object(
+                    entry["object"], self.value(entry["arguments"]), self.version
+                )
+            if "attached" in entry:
+                attach(as_data(made), entry["attached"])
+            return made
         if "sparse" in entry:
             numbers, rows, columns = self.value(entry["sparse"])
             return scipy.sparse.coo_array((numbers, (rows, columns)), shape=tuple(entry["shape"]))

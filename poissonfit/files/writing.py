@@ -4,6 +4,7 @@ import json
 from typing import Any, Unpack
 
 from poissonfit.adapters.foreign_cost import ForeignCost
+from poissonfit.files.attachments import unit_names
 from poissonfit.files.layout import (
     FORMAT_VERSION,
     GOODNESS,
@@ -62,4 +63,5 @@ def _part(part: Part) -> dict[str, Any]:
         "variables": encode(part.variables, "variables"),
         "axis_names": part.axis_names,
         "aliases": part.aliases,
+        **({"units": unit_names(part.units)} if part.units else {}),
     }

@@ -127,7 +127,9 @@ class RatioTest:
         self.toys, self._seed, self.resources = toys, seed, resources
         self.best = float(objective.table.compute([name], objective.names, estimate.values)[0, 0])
         self.scale = first_scale(estimate)
-        self.error_factor = float(error_factors(objective, estimate, FIRST_ROW, [name])[0, 0])
+        self.error_factor = float(
+            error_factors(objective, estimate.values, FIRST_ROW, [name])[0, 0]
+        )
         self._backend: Objective | None = None
         self._fitted = self._unsettled = 0
         self.used_toys = False

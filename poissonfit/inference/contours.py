@@ -10,8 +10,10 @@ from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.intervals import first_scale, require_likelihood
 from poissonfit.inference.profile import held_minimum, lowest_cost
+from poissonfit.inference.sandwich import error_factors, warn_if_uncorrected
 from poissonfit.inference.scan import scan
 from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
 
 _MOST_GRID_POINTS = 1_000_000
 
@@ -27,7 +29,8 @@ def traces(
         found = scan(objective, estimate, name, np.linspace(min(finite), max(finite), 25))
         with np.errstate(all="ignore"):
             values = objective.table.compute(every, objective.names, found.values)
-        rise = np.maximum(found.cost - estimate.cost[0], 0.0)
+            factor = error_factors(objective, estimate.values, FIRST_ROW, [name])[0, 0]
+        rise = np.maximum(found.cost - estimate.cost[0], 0.0) / factor**2
         result[name] = dict(zip(every, values, strict=True)) | {"prob": erf(np.sqrt(rise / 2))}
     return result
 
@@ -45,6 +48,7 @@ def grid(
     for name in names:
         if name not in objective.names:
             raise unknown_name("x_name, y_name", name, objective.names)
+    warn_if_uncorrected(objective, estimate.values, "contours")
     if names[0] == names[1]:
         raise InputError("y_name: it is the same as x_name. Name two parameters.")
     if min(sizes) < 1 or sizes[0] * sizes[1] > _MOST_GRID_POINTS:

@@ -79,7 +79,9 @@ def profile_ends(
     """Return the ends, each with shape (names, sigmas, lower or upper, fits)."""
     shape = (len(names), len(sigmas), 2, len(rows))
     which, level, side, fit = np.indices(shape).reshape(4, -1)
-    sigma = np.array(sigmas)[level] * error_factors(objective, estimate, rows, names)[which, fit]
+    sigma = (
+        np.array(sigmas)[level] * error_factors(objective, estimate.values, rows, names)[which, fit]
+    )
     direction = 2.0 * side - 1
     while True:
         ends = _search(objective, estimate, rows, names, which, fit, sigma, direction)

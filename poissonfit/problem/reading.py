@@ -104,9 +104,13 @@ def read_problem(
     )
     for leaf in model.components:
         if isinstance(leaf, TemplateModel):
-            require_same_units(
-                "edges", data_of(leaf.template).units["edges"], data.units.get("edges")
-            )
+            shape = data_of(leaf.template)
+            if data.axes and not (shape.axes or data.discrete) and shape.counts.size > 1:
+                raise InputError(
+                    "template: the data have edges and it has none. Pass "
+                    "TemplateModel((counts, edges))."
+                )
+            require_same_units("edges", shape.units["edges"], data.units.get("edges"))
     units = {name: unit for name, value in given.items() if (unit := unit_of(value)) is not None}
     if data.units.get("edges") is not None:
         units |= dict.fromkeys(axis_names[:1], data.units["edges"])

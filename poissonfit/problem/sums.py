@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from lmfit import Parameters
 
 from poissonfit.adapters.foreign_cost import ForeignCost
@@ -92,7 +93,8 @@ def merged_table(
     spare: dict[str, Setting] = {}
     symbols: dict[str, Any] = {}
     for used, given in ours:
-        symbols |= given.symbols
+        _require_same_symbols(used, symbols)
+        symbols = given.symbols | symbols
         spare = given.settings | spare
         for name, setting in used.settings.items():
             settings[name] = _agreed(name, settings.get(name, setting), setting)
@@ -113,6 +115,23 @@ def merged_table(
         settings | {n: s for n, s in spare.items() if n not in settings}, symbols
     )
     return table.restricted_to([name for name, s in settings.items() if s.expr is None])
+
+
+def _require_same_symbols(table: ParameterTable, earlier: Mapping[str, Any]) -> None:
+    """Symbols are shared by name too. Two objects may do the same, so compare what they give."""
+    names = [name for name, own in table.symbols.items() if earlier.get(name, own) is not own]
+    if not names:
+        return
+    other = ParameterTable(table.settings, table.symbols | {n: earlier[n] for n in names})
+    start = table.start(table.free)
+    points = np.hstack([start, np.clip(1.1 * start + 0.1, *table.bounds(table.free))])
+    with np.errstate(all="ignore"):
+        own, shared = (t.compute(table.derived, table.free, points) for t in (table, other))
+    if not np.allclose(own, shared, rtol=1e-12, atol=0, equal_nan=True):
+        raise InputError(
+            f"cost: {', '.join(map(repr, names))} stands for one thing in the expressions of one "
+            "cost, and for another in those of the next. Give each its own name."
+        )
 
 
 def _agreed(name: str, first: Setting, second: Setting) -> Setting:

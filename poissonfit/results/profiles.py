@@ -77,7 +77,7 @@ def drawn_profile(solution: Solution, name: str, sigma: float, points: int, ax: 
     objective, estimate = solution.minimum()
     curve = scan(objective, estimate, name, np.linspace(low, high, points))
     with np.errstate(all="ignore"):
-        factor = error_factors(objective, estimate, FIRST_ROW, [name])[0, 0]
+        factor = error_factors(objective, estimate.values, FIRST_ROW, [name])[0, 0]
     rise = (curve.cost - estimate.cost[0]) / factor**2
     return plots.plot_profile(name, curve.quantity, rise, inner, solution.params[name].stderr, ax)
 

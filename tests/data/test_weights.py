@@ -82,3 +82,49 @@ def test_bins_with_one_weight_each_are_scaled_counts():
     )
     assert scaled.covar == pytest.approx(raw.covar, rel=1e-4)
     assert scaled.goodness_of_fit().pvalue == pytest.approx(raw.goodness_of_fit().pvalue)
+
+
+def peak(x, n, b):
+    return n * np.exp(-2 * x**2) / np.sqrt(np.pi / 2) + b / 10
+
+
+def mixtures(count, signal, background):
+    """Two simulated samples, each given as its number of events and their weight."""
+    random, rows = np.random.default_rng(0), []
+    for _ in range(count):
+        sizes = random.poisson([signal[0], background[0]])
+        x = np.r_[random.normal(0, 0.5, sizes[0]), random.uniform(-5, 5, sizes[1])]
+        weights = np.repeat([signal[1], background[1]], sizes)
+        rows.append(pf.Histogram.from_events(x, 40, (-5, 5), weights=weights))
+    return rows, {"n": np.prod(signal), "b": np.prod(background)}
+
+
+@pytest.mark.parametrize("samples", [((20, 5.0), (2000, 0.1)), ((5000, 0.02), (50, 1.0))])
+def test_rare_heavy_events_count_in_full(samples):
+    rows, truth = mixtures(800, *samples)
+    data = pf.Histogram([r.counts for r in rows], rows[0].edges, [r.variances for r in rows])
+    batch = pf.fit_many(peak, data, truth)
+    for name, found in batch.intervals().items():
+        pull = (batch.values[name] - truth[name]) / batch.errors[name]
+        covers = (found.lower < truth[name]) & (truth[name] < found.upper)
+        assert abs(pull.mean()) < 0.3
+        assert [np.mean(abs(pull) < 1), covers.mean()] == pytest.approx([0.68] * 2, abs=0.04)
+
+
+def test_limits_follow_the_sandwich_errors_and_minuit_is_warned():
+    (data,), truth = mixtures(1, (20_000, 0.02), (400, 1.0))
+    result = pf.fit(peak, data, truth)
+    value, error = result.params["n"].value, result.params["n"].stderr
+    assert result.upper_limit("n", cl=0.95) - value == pytest.approx(1.645 * error, rel=0.06)
+    assert result.significance("n", null=value - error) == pytest.approx(1, rel=0.06)
+    (data,), truth = mixtures(1, (10_000, 0.01), (50, 1.0))
+    with pytest.warns(pf.FitWarning, match="HESSE and MINOS can be off"):
+        pf.make_cost(peak, data, truth)(100, 50)
+
+
+def test_mixed_weights_are_no_misfit_but_beyond_toys():
+    rows, truth = mixtures(15, (10_000, 0.01), (50, 1.0))
+    results = [pf.fit(peak, data, truth) for data in rows]
+    assert all(result.success for result in results)
+    with pytest.warns(pf.FitWarning, match="toys cannot imitate"):
+        results[0].goodness_of_fit(toys=100, seed=1, workers=1)

@@ -156,3 +156,62 @@ def test_batch_intervals_of_fits_on_the_edge():
         model, counts, start, edges=edges, backend="numpy", workers=1, progress=False
     )
     assert np.isfinite(batch.intervals("amplitude")["amplitude"].lower[batch.success]).all()
+
+
+HOURS = np.arange(24) * np.pi / 12
+
+
+def harmonic(x, c, a, b):
+    return c * (1 + a * np.cos(x) + b * np.sin(x))
+
+
+def modulation(seed, a=0.04, b=0.03):
+    counts = np.random.default_rng(seed).poisson(harmonic(HOURS, 100, a, b))
+    derived = {"size": "hypot(a, b)", "power": "a**2 + b**2", "phase": "arctan2(b, a)"}
+    derived["angle"] = "degrees(phase) % 360"
+    params = create_params(c=100, a=0.01, b=0.01, **{n: {"expr": e} for n, e in derived.items()})
+    result = pf.fit(harmonic, counts, params, x=HOURS)
+    return result, np.sqrt(2 * np.sum(counts * np.log(result.best_fit / counts.mean())))
+
+
+def polar(result):
+    def wave(x, c, size, phase):
+        return c * (1 + size * np.cos(x - phase))
+
+    start = {name: result.params[name].value for name in ("c", "size", "phase")}
+    return pf.fit(wave, result.data, start | {"size": {"value": start["size"], "min": 0}}, x=HOURS)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 7, 21])
+def test_a_length_reaches_zero_just_when_the_likelihood_allows(seed):
+    result, root = modulation(seed)
+    found, free = result.intervals(["size", "power"], sigma=2), polar(result)
+    wanted = 0.0 if root < 2 else free.intervals("size", sigma=2)["size"].lower
+    assert [found["size"].lower, found["power"].lower ** 0.5] == pytest.approx([wanted] * 2, 0.01)
+    assert found["size"].lower_at_limit == (root < 2)
+    batch = pf.fit_many(harmonic, [result.data], result.params, x=HOURS)
+    assert batch.intervals("size", sigma=2)["size"].lower == pytest.approx([wanted], 0.01)
+
+
+@pytest.mark.parametrize("name", ["size", "power"])
+def test_a_null_that_fixes_two_parameters(name):
+    result, root = modulation(3)
+    with pytest.warns(pf.FitWarning, match="fixes a and b at once"):
+        assert result.significance(name) == pytest.approx(root, rel=1e-4)
+    by_toys = result.significance(name, method="toys", toys=4000, **QUIETLY)
+    assert by_toys.pvalue == pytest.approx(np.exp(-(root**2) / 2), abs=0.025)
+
+
+@pytest.mark.parametrize(("name", "a", "unit"), [("phase", -0.1, 1), ("angle", 0.1, 180 / np.pi)])
+def test_a_phase_goes_past_its_cut(name, a, unit):
+    result, _ = modulation(3, a, 0)
+    found, free = (
+        r.intervals(n, sigma=2)[n] for r, n in ((result, name), (polar(result), "phase"))
+    )
+    assert (found.minus, found.plus) == pytest.approx((unit * free.minus, unit * free.plus), 1e-3)
+    assert (found.lower_at_limit, found.upper_at_limit) == (False, False)
+
+
+def test_a_squared_signal_does_not_hide_itself():
+    result = pf.fit(lambda x, g: g**2 + 100, [130], x=[0], g=5)
+    assert result.significance("g") == pytest.approx(np.sqrt(2 * (130 * np.log(1.3) - 30)), 1e-4)

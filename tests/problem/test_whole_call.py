@@ -333,3 +333,88 @@ def test_partial_of_a_cumulative_model():
     cdf = pf.cumulative(lambda x, n, k: n * x**k)
     result = pf.fit(functools.partial(cdf, k=2), ([10, 30], [0, 1, 2]), n=5)
     assert result.params["n"].value == pytest.approx(10)
+
+
+def test_a_refit_in_other_bins_stays_discrete():
+    def pmf(k, n, mean):
+        return n * stats.poisson.pmf(k, mean)
+
+    first, second = np.random.default_rng(0).poisson(4, (2, 1000))
+    result = pf.fit(pmf, hist.Hist.new.Int(0, 20).Double().fill(first), n=900, mean=3)
+    result.fit(np.histogram(second, np.arange(25)))
+    assert result.params["mean"].value == pytest.approx(second.mean(), rel=1e-4)
+
+
+def test_a_symbol_means_one_thing_in_a_sum():
+    def cost(factor):
+        params = lmfit.Parameters(usersyms={"scaled": lambda a: factor * a})
+        params.add("a", 1)
+        params.add("c", expr="scaled(a)")
+        return pf.make_cost(flat, [4, 8], params, x=[0, 1])
+
+    assert pf.minimize(cost(2) + cost(2)).params["a"].value == pytest.approx(3, rel=1e-3)
+    with pytest.raises(pf.InputError, match="'scaled' stands for one thing"):
+        cost(2) + cost(3).rename(c="other")
+
+
+def test_plain_counts_in_place_of_on_and_off():
+    result = pf.fit(flat, pf.OnOff(([30, 30], [0, 1, 2]), [100, 100], 0.2), c=5)
+    with pytest.warns(pf.FitWarning, match="earlier pf.OnOff held is dropped"):
+        result.fit(([30, 30], [0, 1, 2]))
+
+
+def test_a_cost_keeps_its_mask_and_its_nan_policy():
+    cost = pf.make_cost(flat, pf.Efficiency([9, 9, 9], 20), x=range(3), c=0.4)
+    cost.mask = [True, True, False]
+    cost.data = pf.Efficiency([10, 10, 0], 20)
+    assert pf.minimize(cost).params["c"].value == pytest.approx(0.5, rel=1e-3)
+    cost = pf.make_cost(flat, [50, np.nan, 4, 6], x=range(4), c=4, nan_policy="omit")
+    cost.mask = np.arange(4) > 0
+    assert pf.minimize(cost).params["c"].value == pytest.approx(5, rel=1e-3)
+    cost.data = [50, 8, np.nan, 6]
+    assert pf.minimize(cost).params["c"].value == pytest.approx(7, rel=1e-3)
+
+
+def test_a_weighted_histogram_with_edges_of_its_own():
+    weighted = hist.Hist.new.Reg(2, 0, 2).Weight().fill([0.5, 1.5], weight=[2, 3])
+    assert pf.Histogram(weighted, [0, 10, 20]).variances.tolist() == [4, 9]
+
+
+def test_a_template_without_edges_on_data_with_them():
+    with pytest.raises(pf.InputError, match="the data have edges and it has none"):
+        pf.fit(pf.models.TemplateModel(COUNTS), (COUNTS, EDGES))
+
+
+def reloaded(result):
+    lmfit.model.save_modelresult(result, "result.json")
+    return pf.load_modelresult("result.json")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(20),
+        pd.Index([f"run {k}" for k in range(20)]),
+        pd.date_range("2020-03-28", periods=20, tz="Europe/Paris"),
+        pd.MultiIndex.from_product([range(4), list("abcde")]),
+    ],
+)
+def test_a_loaded_fit_knows_its_index(index):
+    counts, model = pd.Series(COUNTS, index), lmfit.models.GaussianModel()
+    result = reloaded(pf.fit(model, counts, x=X, amplitude=700, center=4, sigma=2))
+    result.fit(counts[::-1])
+    assert result.params["center"].value == pytest.approx(best(gauss, COUNTS, x=X)[1], rel=1e-4)
+
+
+def test_a_loaded_fit_knows_its_axes():
+    points = np.random.default_rng(0).normal([[0.5], [-0.5]], 1, (2, 2000))
+    image = hist.Hist.new.Reg(9, -4, 4, name="x").Reg(9, -4, 4, name="y").Double().fill(*points)
+    result = reloaded(pf.fit(Gaussian2dModel(), image, amplitude=2000))
+    result.fit(image.project("y", "x"))
+    assert result.params["centerx"].value == pytest.approx(0.5, abs=0.08)
+
+
+def test_a_loaded_fit_knows_its_units():
+    u = pytest.importorskip("astropy.units")
+    result = reloaded(pf.fit(ExponentialModel(), [80, 40, 20], x=[0, 1, 2] * u.min, amplitude=70))
+    assert result.eval(x=[60] * u.s) == pytest.approx([40], rel=1e-3)
