@@ -17,6 +17,10 @@ CASES = {
     "exponential": (lambda n: RANDOM.exponential(1, n), 0),
     "exponential, rising 55-fold with x": (lambda n: RANDOM.exponential(1, n), 4),
     "lognormal, σ = 1": (lambda n: RANDOM.lognormal(-0.5, 1, n), 0),
+    "2 % of events 12 times as heavy": (
+        lambda n: np.where(RANDOM.random(n) < 0.02, 12, 1) / 1.22,
+        0,
+    ),
 }
 
 
@@ -47,9 +51,10 @@ def main(experiments):
                 np.mean([i.lower < EVENTS < i.upper for i in ends]),
             ]
             if weighting == "pooled":
+                tested = fits[: experiments // 8]  # toys take a hundred times as long
                 options = {"toys": 119, "workers": 1, "progress": False}
                 p = np.array(
-                    [fit.goodness_of_fit(seed=k, **options).pvalue for k, fit in enumerate(fits)]
+                    [fit.goodness_of_fit(seed=k, **options).pvalue for k, fit in enumerate(tested)]
                 )
                 shares += [np.mean(p <= 0.05), np.mean(p > 0.95)]
             cells = [f"{100 * share:.1f} %" for share in shares] + [""] * (4 - len(shares))
@@ -63,4 +68,4 @@ def main(experiments):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pf.FitWarning)
-    main(int(sys.argv[1]) if sys.argv[1:] else 1000)
+    main(int(sys.argv[1]) if sys.argv[1:] else 2000)

@@ -70,10 +70,13 @@ class Weights:
         """Whether the bins' own variances stray from the pooled ones as far in toys as here."""
         toys = draw(np.random.default_rng(0), _TRIAL_TOYS)[2]
         ratios = np.vstack([self.channels(0)[1][self._in_use], toys]).clip(1e-300)
-        summaries = ratios.mean(axis=1), *np.quantile(ratios, [0.25, 0.75], axis=1)
+        # How far they stray, and how much neighbours stray together.
+        sizes = np.log(ratios).clip(-1, 1)
+        sizes -= sizes.mean(axis=1, keepdims=True)
+        summaries = np.log(ratios.mean(axis=1)), (sizes * np.roll(sizes, 1, axis=1)).mean(axis=1)
         return all(
             abs(own - np.mean(others)) <= max(_UNLIKE, _NO_CHANCE * float(np.std(others)))
-            for own, *others in np.log(summaries)
+            for own, *others in summaries
         )
 
     def _drawing(self, expected: Array, fixed_total: bool) -> Draw:
