@@ -9,15 +9,13 @@ from poissonfit.common import Array, InputError, every, some, unknown_name, warn
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.crossing import Ends, Paths, find_ends
 from poissonfit.inference.derived import gradients
-from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile, pinned_minimum
-from poissonfit.inference.reach import ANY_VALUE, Range, pinning, range_of
+from poissonfit.inference.extremes import NO_SLOPE, at_extremes, range_ahead
+from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
 
 _HELD = 1e-12  # a quantity's variance, over a rough one, below which it rests on limits
-_NO_SLOPE = 1e-3  # a first guess below this share of a known distance is no use
-_LOOK_AHEAD = 3.0  # first guesses, within which an extreme of a quantity is looked for
 _BEYOND = 1e-3  # of its distance, by which a point must pass an end to put it in doubt
 _ARRIVED = 1e-3  # a predicted further fall in cost that is small enough to be believed
 
@@ -154,7 +152,7 @@ def _derived_ends(
     """
     farthest, corners = _farthest_corners(objective, estimate, rows, name, fit, paths)
     scale = first_scale(estimate)[:, fit]
-    reach = _range_ahead(objective, name, paths, farthest, scale)
+    reach = range_ahead(objective, name, paths, farthest, scale)
     if reach.period < np.inf:
         return find_ends(DerivedProfile(objective, name, rows[fit], paths.origin, reach), paths)
 
@@ -163,9 +161,9 @@ def _derived_ends(
         return find_ends(profile, paths.take(chosen))
 
     from_corner = dataclasses.replace(paths, values=corners, guess=farthest)
-    if len(flat := np.flatnonzero(paths.guess < _NO_SLOPE * farthest)):
+    if len(flat := np.flatnonzero(paths.guess < NO_SLOPE * farthest)):
         paths.put(flat, from_corner.take(flat))
-    ends = _at_extremes(objective, name, rows[fit], paths, reach, scale)
+    ends = at_extremes(objective, name, rows[fit], paths, reach, scale)
     if len(others := np.flatnonzero(~ends.at_limit)):
         ends.put(others, followed(others, paths))
     found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
@@ -175,45 +173,6 @@ def _derived_ends(
         second = followed(again, from_corner)
         gain = paths.direction[again] * (second.end - paths.origin[again]) - found[again]
         ends.put(again[gain > 0], second.take(np.flatnonzero(gain > 0)))
-    return ends
-
-
-def _range_ahead(
-    objective: Objective, name: str, paths: Paths, farthest: Array, scale: Array
-) -> Range:
-    """Return the extremes that the paths may meet, unless a corner shows them to be local."""
-    guess = np.where(paths.guess < _NO_SLOPE * farthest, farthest, paths.guess)
-    ahead = paths.origin + paths.direction * _LOOK_AHEAD * guess
-    outermost = [[np.argmax(np.nan_to_num(side * ahead, nan=-np.inf))] for side in (-1, 1)]
-    found = range_of(
-        objective, name, [(ahead[k[0]], paths.values[:, k], scale[:, k]) for k in outermost]
-    )
-    low, high = found.extremes
-    reached = paths.origin + paths.direction * np.maximum(farthest, 0.0)
-    slack = _NO_SLOPE * guess
-    return ANY_VALUE if some((reached < low - slack) | (reached > high + slack)) else found
-
-
-def _at_extremes(
-    objective: Objective, name: str, rows: Array, paths: Paths, reach: Range, scale: Array
-) -> Ends:
-    """Return ends in which those paths are `at_limit` whose interval holds an extreme.
-
-    The parameters are held there, since a spring does not settle on the tip of a cone.
-    """
-    ends = Ends(np.nan * paths.origin, paths.sigma < 0, paths.values.copy(), paths.cost.copy())
-    setting = objective.table.settings[name]
-    for side, extreme, place in zip((-1, 1), reach.extremes, reach.places, strict=True):
-        if place is None or not setting.min <= extreme <= setting.max:
-            continue
-        own = np.flatnonzero(paths.direction == side)
-        pin = pinning(objective, name, extreme, paths.values[:, own[:1]], scale[:, own[:1]])
-        if pin is None:
-            continue
-        found = pinned_minimum(objective, pin, paths.values[:, own], rows[own])
-        inside = found.cost - paths.cost[own] < paths.sigma[own] ** 2
-        ends.end[own[inside]], ends.at_limit[own[inside]] = extreme, True
-        ends.values[:, own[inside]] = found.values[:, inside]
     return ends
 
 
