@@ -295,13 +295,11 @@ class Counts(Binned):
 
     def _lasting_facts(self, new: Data) -> dict[str, Any]:
         """Return the per-bin facts that hold for other counts too."""
-        # A masked array brings its own mask. A bin that was masked for being NaN is so no longer.
+        # A masked array brings its own mask. Bins that nan_policy omitted are not kept.
         names = ("exposure",) if "counts" in new.missing else ("exposure", "counts")
         gaps = [self.missing[name] for name in names if name in self.missing]
         hidden = np.logical_or.reduce([np.zeros(self.counts.shape, dtype=bool), *gaps])
-        hidden = (hidden if self.chosen is None else hidden | ~self.chosen) & np.isfinite(
-            self.counts
-        )
+        hidden = hidden if self.chosen is None else hidden | ~self.chosen
         facts = {
             "exposure": self.exposure,
             "response": self.response,

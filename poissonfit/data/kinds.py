@@ -34,6 +34,8 @@ def as_data_like(data: DataLike, earlier: Data, *, omit_nan: bool = False) -> Da
     """Return new data for a refit. What cannot say otherwise inherits the earlier facts."""
     if isinstance(data, Measurement):
         return data_of(data)
+    if earlier.events is not None and unpack(data)[1] is None:  # they may be events, not counts
+        raise earlier.needs_more_than_counts()
     new = as_data(data, omit_nan=omit_nan)
     if new.axes is None or as_counts(earlier) is not None:
         return earlier.with_counts(new)

@@ -110,7 +110,8 @@ def rebinned(arguments: dict[str, Any], bins: Any, axis: Any) -> dict[str, Any]:
             new.get("mask", True) & (new["exposure"] != merged(np.minimum, arguments["exposure"]))
         ).any():
             raise InputError(
-                "bins: the exposure differs among bins that would be merged. Choose other edges."
+                "bins: the exposure differs among bins that would be merged. Choose other edges, "
+                "or keep the fine bins: the likelihood needs no least count in a bin."
             )
     if response is None:
         assert edges is not None

@@ -28,9 +28,11 @@ class Convolution:
         The element of `kernel` that means no delay. For a resolution function, its centre.
     shift : str, optional
         The name of a parameter that delays the kernel by that many bins. It starts at 0.
+        Between bins, the kernel is the square of a cubic spline through its root.
     background : str, optional
         The name of a parameter for flat counts in each bin, added after the
-        convolution, such as dark counts. It starts at 1, and is non-negative.
+        convolution, such as dark counts. It starts at 1, and is non-negative. With
+        ``exposure=`` it is a rate, as the model is.
     periodic : bool, optional
         Whether what leaves the last bin comes back in the first, as on an axis of angles.
     period : float, optional

@@ -1,11 +1,14 @@
-"""The units, axis names and indexes that came with the data, which later calls are matched with."""
+"""What came with the data, and decides how later calls are read: units, labels, causes of masks."""
 
 from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
+
 from poissonfit.data.attached import Labels
 from poissonfit.data.base import Data
+from poissonfit.data.kinds import OMITTED
 
 
 def unit_names(units: Mapping[str, Any]) -> dict[str, str]:
@@ -16,18 +19,30 @@ def unit_names(units: Mapping[str, Any]) -> dict[str, str]:
 def attachments(data: Data) -> dict[str, Any]:
     """Return those that the data have, as JSON."""
     labels = data.labels
-    found = {
+    found: dict[str, Any] = {
         "units": unit_names(data.units),
         "axis_labels": any(data.axis_labels) and list(data.axis_labels),
         "dimensions": labels and labels.names and [str(name) for name in labels.names],
         "indexes": labels and [index is not None and _levels(index) for index in labels.indexes],
     }
+    # A variable is saved without its mask, whose bins therefore count as chosen by the user.
+    causes = {c: bins for c, bins in data.missing.items() if c in (*data.arguments(), OMITTED)}
+    if causes:
+        others = [bins for cause, bins in data.missing.items() if cause not in causes]
+        others += [] if data.chosen is None else [~data.chosen]
+        causes["mask"] = np.logical_or.reduce([np.zeros(data.counts.shape, bool), *others])
+        found["hidden"] = {cause: np.flatnonzero(bins).tolist() for cause, bins in causes.items()}
     return {key: value for key, value in found.items() if value}
 
 
 def attach(data: Data, saved: Mapping[str, Any]) -> None:
     data.units = {**data.units, **saved.get("units", {})}
     data.axis_labels = tuple(saved.get("axis_labels", data.axis_labels))
+    if "hidden" in saved:
+        numbers = np.arange(data.counts.size).reshape(data.counts.shape)
+        hidden = {cause: np.isin(numbers, bins) for cause, bins in saved["hidden"].items()}
+        data.chosen = ~hidden.pop("mask")
+        data.missing = hidden
     if "indexes" in saved:
         names = tuple(saved["dimensions"]) if "dimensions" in saved else None
         data.labels = Labels(names, tuple(map(_index, saved["indexes"])))

@@ -61,7 +61,10 @@ def template_variance(
         shares.shape != data.counts.shape or not same_axes(axes, data.axes or ())
         for shares, axes in shapes.values()
     ):
-        reason = "each template must have the bins of the data, with the same edges or none"
+        reason = (
+            "each template must have the bins of the data, with the same edges or none (to leave "
+            "bins out, use mask=)"
+        )
     if reason:
         raise InputError(
             f"model: finite_statistics cannot apply here: {reason}. Change that, or turn it off."

@@ -418,3 +418,24 @@ def test_a_loaded_fit_knows_its_units():
     u = pytest.importorskip("astropy.units")
     result = reloaded(pf.fit(ExponentialModel(), [80, 40, 20], x=[0, 1, 2] * u.min, amplitude=70))
     assert result.eval(x=[60] * u.s) == pytest.approx([40], rel=1e-3)
+
+
+def test_a_mask_over_nan_outlasts_a_refit():
+    data = pf.Histogram([4, np.nan, 6], mask=[True, False, True])
+    result = pf.fit(flat, data, x=range(3), c=4)
+    result.fit([7, 90, 9])
+    assert result.params["c"].value == pytest.approx(8, rel=1e-3)
+
+
+@pytest.mark.parametrize("first", [np.ma.masked_equal([4, 0, 6], 0), [4, np.nan, 6]])
+def test_a_loaded_fit_knows_why_bins_were_left_out(first):
+    model = lmfit.models.ConstantModel()
+    result = reloaded(pf.fit(model, first, x=range(3), c=4, nan_policy="omit"))
+    result.fit(np.ma.masked_equal([0, 7, 9], 0))
+    assert result.params["c"].value == pytest.approx(8, rel=1e-3)
+
+
+def test_bare_events_in_a_refit():
+    result = pf.fit(flat, pf.Events([-0.5, 0.5], (-1, 1)), c=1)
+    with pytest.raises(pf.InputError, match=r"Pass a new pf\.Events"):
+        result.fit([-0.3, 0.2])
