@@ -195,6 +195,8 @@ class Counts(Binned):
 
     def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
         counts, *extra = observed
+        if self.weights and self.weighting == "per_bin" and counts.size == self.ndata:
+            extra = list(self.weights.pooled())  # the own scales' bias is no fault of the model
         # Neither a heavy event nor the lack of one is a misfit, so the worst bin sets the scale.
         scale = extra[0] / extra[1].max(initial=1.0) if extra else 1.0
         means = expected * scale

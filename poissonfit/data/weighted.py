@@ -40,6 +40,11 @@ class Weights:
             self._channels[leading] = scales.reshape(shape), excess.reshape(shape)
         return self._channels[leading]
 
+    def pooled(self) -> tuple[Array, Array]:
+        """Return the channels of the fitted bins as they would be with pooled scales."""
+        scales, excess = Weights(self._sums, self._squares, self._in_use, "pooled").channels(0)
+        return scales[self._in_use], excess[self._in_use]
+
     def _of_rows(self, sums: Array, squares: Array) -> tuple[Array, Array]:
         scales = (pooled_scales if self._is_pooled else own_scales)(sums, squares)
         return scales, np.where(sums > 0, scales * squares / np.where(sums > 0, sums, 1.0), 1.0)

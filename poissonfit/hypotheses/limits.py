@@ -151,7 +151,12 @@ def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Compute
 
     grid = SMOOTH if not by_toys or grid_for(test) is not NOISY else NOISY
     end = outermost(test, chance, 1 - cl, float(ndtri(cl)), 1, grid)
-    if end.at_limit:
+    if math.isnan(end.value):
+        warn(
+            f"The upper limit of {test.name!r} could not be found, and is NaN. Check that null= "
+            "is near the fitted value, and bound the parameters that are poorly determined."
+        )
+    elif end.at_limit:
         warn(
             f"The upper limit of {test.name!r} is its bound, not a limit from the data. Raise "
             "the bound."

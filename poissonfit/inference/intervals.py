@@ -11,6 +11,7 @@ from poissonfit.inference.crossing import Ends, Paths, find_ends
 from poissonfit.inference.derived import gradients
 from poissonfit.inference.extremes import NO_SLOPE, at_extremes, range_ahead
 from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile
+from poissonfit.inference.reach import ANY_VALUE
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
@@ -150,26 +151,38 @@ def _derived_ends(
     Where it has no slope, or turns back, its extreme within the interval is not straight ahead.
     The ends of the intervals of its free parameters show that.
     """
-    farthest, corners = _farthest_corners(objective, estimate, rows, name, fit, paths)
-    scale = first_scale(estimate)[:, fit]
-    reach = range_ahead(objective, name, paths, farthest, scale)
-    if reach.period < np.inf:
-        return find_ends(DerivedProfile(objective, name, rows[fit], paths.origin, reach), paths)
+    reached, corners = _farthest_corners(objective, estimate, rows, name, fit, paths)
+    scale, is_endless = first_scale(estimate)[:, fit], paths.direction * paths.origin == np.inf
+    # From an infinite value, as a half-life at a rate of zero, start just behind a corner instead.
+    if some(is_lost := np.isinf(paths.origin)):
+        paths.origin = np.where(is_lost, reached - paths.direction * np.abs(reached), paths.origin)
+        paths.guess = np.where(is_lost, 0.0, paths.guess)
+    farthest = np.nan_to_num(paths.direction * (reached - paths.origin), nan=-1.0)
+    reach = ANY_VALUE if some(is_lost) else range_ahead(objective, name, paths, farthest, scale)
 
     def followed(chosen: Array, paths: Paths) -> Ends:
-        profile = DerivedProfile(objective, name, rows[fit[chosen]], paths.origin[chosen], reach)
-        return find_ends(profile, paths.take(chosen))
+        own = paths.take(chosen)
+        return find_ends(
+            DerivedProfile(objective, name, rows[fit[chosen]], own.origin, reach, own.sigma), own
+        )
 
+    if reach.period < np.inf:
+        return followed(np.arange(len(fit)), paths)
     from_corner = dataclasses.replace(paths, values=corners, guess=farthest)
     if len(flat := np.flatnonzero(paths.guess < NO_SLOPE * farthest)):
         paths.put(flat, from_corner.take(flat))
     ends = at_extremes(objective, name, rows[fit], paths, reach, scale)
+    ends.end[is_endless], ends.at_limit[is_endless] = paths.direction[is_endless] * np.inf, True
     if len(others := np.flatnonzero(~ends.at_limit)):
         ends.put(others, followed(others, paths))
     found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
     # Beyond a pole, which leaves the other side without an end, lies another branch.
     opposite = ends.end[np.arange(len(fit)) - len(rows) * paths.direction.astype(int)]
-    if len(again := np.flatnonzero((farthest > (1 + _BEYOND) * found) & np.isfinite(opposite))):
+    if len(
+        again := np.flatnonzero(
+            (farthest > (1 + _BEYOND) * found) & np.isfinite(opposite) & ~is_lost
+        )
+    ):
         second = followed(again, from_corner)
         gain = paths.direction[again] * (second.end - paths.origin[again]) - found[again]
         ends.put(again[gain > 0], second.take(np.flatnonzero(gain > 0)))
@@ -179,7 +192,7 @@ def _derived_ends(
 def _farthest_corners(
     objective: Objective, estimate: Estimate, rows: Array, name: str, fit: Array, paths: Paths
 ) -> tuple[Array, Array]:
-    """Return how far along each path the ends of the free parameters reach, and where that is.
+    """Return the farthest value on each path at an end of a free parameter, and where that is.
 
     `paths` has the lower ends of all fits and then the upper ones, for each level in turn.
     """
@@ -193,9 +206,8 @@ def _farthest_corners(
     reached = objective.table.compute([name], objective.names, corners.values)[0]
     reached = np.where(np.isfinite(corners.end + reached), reached, np.nan).reshape(-1, len(lower))
     pairs = each // (2 * len(rows)) * len(rows) + fit
-    distances = np.nan_to_num(paths.direction * (reached[:, pairs] - paths.origin), nan=-1.0)
-    best = distances.argmax(axis=0)
-    return distances[best, each], corners.values[:, best * len(lower) + pairs]
+    best = np.nan_to_num(paths.direction * reached[:, pairs], nan=-np.inf).argmax(axis=0)
+    return reached[best, pairs], corners.values[:, best * len(lower) + pairs]
 
 
 def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:

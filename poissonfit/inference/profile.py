@@ -120,7 +120,13 @@ class DerivedProfile:
     may_extrapolate = False  # a start on the far side of a pole would follow the wrong branch
 
     def __init__(
-        self, objective: Objective, name: str, rows: Array, origins: Array, reach: Range = ANY_VALUE
+        self,
+        objective: Objective,
+        name: str,
+        rows: Array,
+        origins: Array,
+        reach: Range = ANY_VALUE,
+        sigmas: Array | None = None,
     ) -> None:
         self.objective, self.rows, self._origins = objective, rows, origins
         self._spring = _Spring(name, reach.period)
@@ -129,6 +135,8 @@ class DerivedProfile:
         self.lower = np.full(len(rows), max(setting.min, reach.extremes[0]))
         self.upper = np.full(len(rows), min(setting.max, reach.extremes[1]))
         self._reach = reach
+        # The cost pulls back harder at a higher level.
+        self._stiffer = np.ones(len(rows)) if sigmas is None else np.maximum(sigmas / 2, 1.0)
 
     def at(self, paths: Array, targets: Array, start: Array) -> ProfilePoint:
         spring, order = self._spring, np.arange(len(paths))
@@ -138,7 +146,7 @@ class DerivedProfile:
         distances = np.minimum(distances, _SPRING_WIDTH * distances + gap / _SPRING_WIDTH)
         spring.targets, spring.widths = (
             targets,
-            np.where(distances > 0, _SPRING_WIDTH * distances, np.inf),
+            np.where(distances > 0, _SPRING_WIDTH * distances / self._stiffer[paths], np.inf),
         )
         plain = self.objective.for_rows(self.rows[paths])
         pulled = plain.with_terms([*plain.terms, self._term])

@@ -175,6 +175,8 @@ class BatchResult(PickledByValue):
                 )
             ends[..., part], flags[..., part] = end, at_limit
             undercut += int(np.count_nonzero(lowest < cost - UNDERCUT))
+        if lost := np.count_nonzero(np.isnan(ends).any(axis=(0, 1)) & are_successes(fits.status)):
+            warn(f"In {lost} fits that succeeded, an end of an interval was not found, and is NaN.")
         if undercut:
             warn(
                 f"The profiles of {undercut} fits fall below their minimum, which is only a "

@@ -8,8 +8,9 @@ import numpy as np
 from iminuit import Minuit
 from numpy.typing import ArrayLike
 
-from poissonfit.common import InputError
+from poissonfit.common import InputError, warn
 from poissonfit.display import plots
+from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.interval import Interval, level
 from poissonfit.inference.intervals import (
     checked_names,
@@ -19,9 +20,12 @@ from poissonfit.inference.intervals import (
 )
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.inference.scan import scan
+from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.results.solution import Solution
 from poissonfit.typing import Names
+
+_CLEARLY_BEYOND = 0.1  # of an end
 
 
 def profile_intervals(
@@ -44,7 +48,30 @@ def profile_intervals(
             Interval(value, end[i][0], end[i][1], flags[i][0], flags[i][1], cl)
             for i, (_, cl) in enumerate(levels)
         ]
+        _warn_if_split(objective, estimate, name, found[name][-1], levels[-1][0])
     return found
+
+
+def _warn_if_split(
+    objective: Objective, estimate: Estimate, name: str, found: Interval, sigma: float
+) -> None:
+    """An interval that runs into a pole goes on from the opposite infinity."""
+    if name in objective.names or math.isinf(found.lower) == math.isinf(found.upper):
+        return
+    uses = [n for n in objective.table.needed_for([name]) if n in objective.names]
+    with np.errstate(all="ignore"):
+        ends = profile_ends(objective, estimate, FIRST_ROW, uses, [sigma])
+        places = ends.values[:, np.isfinite(ends.end)]
+        reached = objective.table.compute([name], objective.names, places)[0]
+    side = 1 if math.isinf(found.lower) else -1
+    end = float(found.upper if side > 0 else found.lower)
+    beyond = reached[side * (reached - end) > _CLEARLY_BEYOND * abs(end)]
+    if len(beyond := beyond[np.isfinite(beyond)]):
+        warn(
+            f"The interval of {name!r} runs into a pole, and the data also allow values beyond "
+            f"it, such as {side * (side * beyond).min():.2g}. Bound {' or '.join(uses)} to one "
+            "side of the pole, or quote the interval of the inverse."
+        )
 
 
 def remember(solution: Solution, name: str, found: Iterable[Interval]) -> None:

@@ -128,3 +128,10 @@ def test_mixed_weights_are_no_misfit_but_beyond_toys():
     assert all(result.success for result in results)
     with pytest.warns(pf.FitWarning, match="toys cannot imitate"):
         results[0].goodness_of_fit(toys=100, seed=1, workers=1)
+
+
+def test_the_bias_of_iminuits_convention_is_no_misfit():
+    rows = experiments("exponential", 100)
+    for counts, variances in zip(rows.counts, rows.variances, strict=True):
+        data = pf.Histogram(counts, rows.edges, variances, weighting="per_bin")
+        assert "cannot describe" not in pf.fit(density, data, total=600, slope=0).message

@@ -215,3 +215,36 @@ def test_a_phase_goes_past_its_cut(name, a, unit):
 def test_a_squared_signal_does_not_hide_itself():
     result = pf.fit(lambda x, g: g**2 + 100, [130], x=[0], g=5)
     assert result.significance("g") == pytest.approx(np.sqrt(2 * (130 * np.log(1.3) - 30)), 1e-4)
+
+
+def test_far_from_the_minimum():
+    params = create_params(a=1000, b=1000, d={"expr": "b - a"})
+    derived = pf.fit(two_bins, [1200, 740], params, x=[0, 1])
+    free = pf.fit(lambda x, a, d: a + d * x, [1200, 740], x=[0, 1], a=1000, d=1)
+    assert derived.upper_limit("d") == pytest.approx(free.upper_limit("d"), rel=1e-3)
+    assert derived.intervals("d", sigma=7)["d"].upper == pytest.approx(
+        free.intervals("d", sigma=7)["d"].upper, rel=1e-3
+    )
+
+
+def steady_source(rate):
+    params = create_params(c=5, rate=rate, half_life={"expr": "log(2) / rate"})
+    counts, x = [5, 3, 6, 4, 7, 5, 4, 6], np.arange(8)
+    return pf.fit(lambda x, c, rate: c * np.exp(-rate * x), counts, params, x=x)
+
+
+def test_a_lower_limit_on_a_half_life():
+    result = steady_source({"value": 0.1, "min": 0})
+    found = result.intervals(["rate", "half_life"])
+    wanted = pytest.approx((np.log(2) / found["rate"].upper, np.inf), rel=1e-3)
+    assert (found["half_life"].lower, found["half_life"].upper) == wanted
+    batch = pf.fit_many(result.model, [result.data], result.params, rate=0.1, **result.userkws)
+    found = batch.intervals("half_life")["half_life"]
+    assert (found.lower[0], found.upper[0]) == wanted
+
+
+def test_an_interval_that_goes_on_beyond_a_pole():
+    result = steady_source(0.1)
+    shortest = np.log(2) / result.intervals("rate")["rate"].upper
+    with pytest.warns(pf.FitWarning, match=f"beyond it, such as {shortest:.2g}"):
+        assert result.intervals("half_life")["half_life"].lower == -np.inf
