@@ -4,7 +4,7 @@ import numpy as np
 
 from poissonfit.common import Array, some
 from poissonfit.inference.crossing import Ends, Paths
-from poissonfit.inference.profile import pinned_minimum
+from poissonfit.inference.profile import held_minimum, pinned_minimum
 from poissonfit.inference.reach import ANY_VALUE, Range, pinning, range_of
 from poissonfit.objective.objective import Objective
 
@@ -45,8 +45,15 @@ def at_extremes(
         pin = pinning(objective, name, extreme, paths.values[:, own[:1]], scale[:, own[:1]])
         if pin is None:
             continue
-        found = pinned_minimum(objective, pin, paths.values[:, own], rows[own])
-        inside = found.cost - paths.cost[own] < paths.sigma[own] ** 2
+        best = paths.values[:, own]
+        found = pinned_minimum(objective, pin, best, rows[own])
+        # Beyond a ridge it is another solution, as when one line takes the place of another.
+        held = np.zeros(best.shape, dtype=bool)
+        held[pin.numbers] = True
+        halfway = held_minimum(
+            objective, np.where(held, (best + found.values) / 2, best), rows[own], held
+        )
+        inside = np.maximum(found.cost, halfway.cost) - paths.cost[own] < paths.sigma[own] ** 2
         ends.end[own[inside]], ends.at_limit[own[inside]] = extreme, True
         ends.values[:, own[inside]] = found.values[:, inside]
     return ends

@@ -10,13 +10,14 @@ from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.crossing import Ends, Paths, find_ends
 from poissonfit.inference.derived import gradients
 from poissonfit.inference.extremes import NO_SLOPE, at_extremes, range_ahead
-from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile
+from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile, Level
 from poissonfit.inference.reach import ANY_VALUE
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
 
 _HELD = 1e-12  # a quantity's variance, over a rough one, below which it rests on limits
+_TOO_LONG = 1.5  # a first guess, over the distance that a corner reaches
 _BEYOND = 1e-3  # of its distance, by which a point must pass an end to put it in doubt
 _ARRIVED = 1e-3  # a predicted further fall in cost that is small enough to be believed
 
@@ -152,7 +153,9 @@ def _derived_ends(
     The ends of the intervals of its free parameters show that.
     """
     reached, corners = _farthest_corners(objective, estimate, rows, name, fit, paths)
-    scale, is_endless = first_scale(estimate)[:, fit], paths.direction * paths.origin == np.inf
+    scale = first_scale(estimate)[:, fit]
+    is_endless = np.fmax(paths.direction * paths.origin, paths.direction * reached) == np.inf
+    reached = np.where(is_endless, np.nan, reached)
     # From an infinite value, as a half-life at a rate of zero, start just behind a corner instead.
     if some(is_lost := np.isinf(paths.origin)):
         paths.origin = np.where(is_lost, reached - paths.direction * np.abs(reached), paths.origin)
@@ -162,25 +165,28 @@ def _derived_ends(
 
     def followed(chosen: Array, paths: Paths) -> Ends:
         own = paths.take(chosen)
+        level = Level(own.cost, own.sigma)
         return find_ends(
-            DerivedProfile(objective, name, rows[fit[chosen]], own.origin, reach, own.sigma), own
+            DerivedProfile(objective, name, rows[fit[chosen]], own.origin, reach, level), own
         )
 
     if reach.period < np.inf:
         return followed(np.arange(len(fit)), paths)
     from_corner = dataclasses.replace(paths, values=corners, guess=farthest)
-    if len(flat := np.flatnonzero(paths.guess < NO_SLOPE * farthest)):
-        paths.put(flat, from_corner.take(flat))
+    # A guess far beyond the corners may land in another valley.
+    is_long = (paths.guess > _TOO_LONG * farthest) & (farthest > NO_SLOPE * paths.guess)
+    if len(poor := np.flatnonzero((paths.guess < NO_SLOPE * farthest) | is_long)):
+        paths.put(poor, from_corner.take(poor))
     ends = at_extremes(objective, name, rows[fit], paths, reach, scale)
-    ends.end[is_endless], ends.at_limit[is_endless] = paths.direction[is_endless] * np.inf, True
-    if len(others := np.flatnonzero(~ends.at_limit)):
+    ends.end[is_endless], ends.at_limit[is_endless] = paths.direction[is_endless] * np.inf, False
+    if len(others := np.flatnonzero(np.isnan(ends.end))):
         ends.put(others, followed(others, paths))
     found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
     # Beyond a pole, which leaves the other side without an end, lies another branch.
     opposite = ends.end[np.arange(len(fit)) - len(rows) * paths.direction.astype(int)]
     if len(
         again := np.flatnonzero(
-            (farthest > (1 + _BEYOND) * found) & np.isfinite(opposite) & ~is_lost
+            (farthest > (1 + _BEYOND) * found) & np.isfinite(opposite) & ~is_lost & ~is_endless
         )
     ):
         second = followed(again, from_corner)
@@ -204,7 +210,7 @@ def _farthest_corners(
         objective, estimate, rows, uses, which, fit[own], paths.sigma[own], 2.0 * side - 1
     )
     reached = objective.table.compute([name], objective.names, corners.values)[0]
-    reached = np.where(np.isfinite(corners.end + reached), reached, np.nan).reshape(-1, len(lower))
+    reached = np.where(np.isfinite(corners.end), reached, np.nan).reshape(-1, len(lower))
     pairs = each // (2 * len(rows)) * len(rows) + fit
     best = np.nan_to_num(paths.direction * reached[:, pairs], nan=-np.inf).argmax(axis=0)
     return reached[best, pairs], corners.values[:, best * len(lower) + pairs]

@@ -1,6 +1,7 @@
 """The cost minimised over the other parameters, with one quantity held."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,8 @@ _OPTIONS = Options(aim=0.03, near=True, max_steps=200)
 _SETTLED = 1e-2  # a predicted further fall in cost that leaves a profile's point good enough
 _SPRING_WIDTH = 0.02  # of the distance to the target: stiff, yet well conditioned
 _SPRING_OPTIONS = Options(aim=0.003, max_steps=200)  # finer, for the spring's pull is the slope
+_MOST_LOST = 0.02  # of the level, in cost, by which a spring may stop short
+_STIFFER, _MOST_STIFFENINGS = 4.0, 3
 UNDERCUT = 0.01  # in cost; a profile that falls further below a minimum shows it to be local
 
 
@@ -110,6 +113,13 @@ class _Spring(GaussianTerm):
         return Expansion(self.cost(values, rows), gradient, stiffness[None, None])
 
 
+class Level(NamedTuple):
+    """Where the paths end: at `sigma`² above `cost`."""
+
+    cost: Array
+    sigma: Array
+
+
 class DerivedProfile:
     """Profiles of a derived parameter, which a spring pulls toward each target.
 
@@ -126,7 +136,7 @@ class DerivedProfile:
         rows: Array,
         origins: Array,
         reach: Range = ANY_VALUE,
-        sigmas: Array | None = None,
+        level: Level | None = None,
     ) -> None:
         self.objective, self.rows, self._origins = objective, rows, origins
         self._spring = _Spring(name, reach.period)
@@ -135,10 +145,27 @@ class DerivedProfile:
         self.lower = np.full(len(rows), max(setting.min, reach.extremes[0]))
         self.upper = np.full(len(rows), min(setting.max, reach.extremes[1]))
         self._reach = reach
+        self._level = level
         # The cost pulls back harder at a higher level.
-        self._stiffer = np.ones(len(rows)) if sigmas is None else np.maximum(sigmas / 2, 1.0)
+        self._stiffer = np.ones(len(rows)) if level is None else np.maximum(level.sigma / 2, 1.0)
 
     def at(self, paths: Array, targets: Array, start: Array) -> ProfilePoint:
+        found = self._pulled(paths, targets, start)
+        for _ in range(_MOST_STIFFENINGS if self._level else 0):
+            assert self._level is not None
+            # A profile that steepens, as a ratio's does, holds the spring back inside the level.
+            rise = self._level.sigma[paths] ** 2
+            lost = found.slope * (targets - found.quantity)
+            is_held = (lost > _MOST_LOST * rise) & (found.cost < self._level.cost[paths] + rise)
+            if not len(held := np.flatnonzero(is_held & found.settled)):
+                break
+            self._stiffer[paths[held]] *= _STIFFER
+            again = self._pulled(paths[held], targets[held], found.values[:, held])
+            self._stiffer[paths[held[~again.settled]]] /= _STIFFER
+            found.put(held[again.settled], again.take(np.flatnonzero(again.settled)))
+        return found
+
+    def _pulled(self, paths: Array, targets: Array, start: Array) -> ProfilePoint:
         spring, order = self._spring, np.arange(len(paths))
         distances = np.abs(targets - self._origins[paths])
         # The profile of a square is infinitely steep at zero, and would hold the spring back.

@@ -25,8 +25,6 @@ from poissonfit.objective.term import FIRST_ROW
 from poissonfit.results.solution import Solution
 from poissonfit.typing import Names
 
-_CLEARLY_BEYOND = 0.1  # of an end
-
 
 def profile_intervals(
     solution: Solution, names: Names | None, levels: Sequence[tuple[float, float]]
@@ -55,22 +53,19 @@ def profile_intervals(
 def _warn_if_split(
     objective: Objective, estimate: Estimate, name: str, found: Interval, sigma: float
 ) -> None:
-    """An interval that runs into a pole goes on from the opposite infinity."""
-    if name in objective.names or math.isinf(found.lower) == math.isinf(found.upper):
+    """A negative piece that runs into a pole would seem to exclude the positive one beyond it."""
+    if name in objective.names or not (found.lower == -math.inf and found.upper < 0):
         return
     uses = [n for n in objective.table.needed_for([name]) if n in objective.names]
     with np.errstate(all="ignore"):
         ends = profile_ends(objective, estimate, FIRST_ROW, uses, [sigma])
         places = ends.values[:, np.isfinite(ends.end)]
         reached = objective.table.compute([name], objective.names, places)[0]
-    side = 1 if math.isinf(found.lower) else -1
-    end = float(found.upper if side > 0 else found.lower)
-    beyond = reached[side * (reached - end) > _CLEARLY_BEYOND * abs(end)]
-    if len(beyond := beyond[np.isfinite(beyond)]):
+    if len(beyond := reached[reached > 0]):
         warn(
             f"The interval of {name!r} runs into a pole, and the data also allow values beyond "
-            f"it, such as {side * (side * beyond).min():.2g}. Bound {' or '.join(uses)} to one "
-            "side of the pole, or quote the interval of the inverse."
+            f"it, such as {beyond.min():.2g}. Bound {' or '.join(uses)} to one side of the pole, "
+            "or quote the interval of the inverse."
         )
 
 

@@ -248,3 +248,32 @@ def test_an_interval_that_goes_on_beyond_a_pole():
     shortest = np.log(2) / result.intervals("rate")["rate"].upper
     with pytest.warns(pf.FitWarning, match=f"beyond it, such as {shortest:.2g}"):
         assert result.intervals("half_life")["half_life"].lower == -np.inf
+
+
+def doublet(x, a, b, mu, s, c):
+    return gauss(x, a, mu, s) + gauss(x, b, mu + 14, s) + c
+
+
+@pytest.mark.parametrize("seed", [6, 9])
+def test_a_ratio_its_inverse_and_its_logarithm(seed):
+    """The weak line may vanish, and the lines may also trade places."""
+    x = np.arange(50) + 0.5
+    counts = np.random.default_rng(seed).poisson(doublet(x, 60, 6, 18, 2, 1.5))
+    derived = {"ratio": "a / b", "inverse": "b / a", "logarithm": "log(b / a)"}
+    params = create_params(
+        a={"value": 50, "min": 0},
+        b={"value": 20, "min": 0},
+        **{"mu": 18, "s": 2, "c": 1} | {name: {"expr": e} for name, e in derived.items()},
+    )
+    result = pf.fit(doublet, counts, params, x=x)
+    free = pf.fit(
+        lambda x, a, r, mu, s, c: doublet(x, a, r * a, mu, s, c),
+        counts,
+        {"a": 50, "r": {"value": 0.2, "min": 0}, "mu": 18, "s": 2, "c": 1},
+        x=x,
+    )
+    for sigma in (3, 5):
+        found = result.intervals(list(derived), sigma=sigma)
+        top = free.intervals("r", sigma=sigma)["r"].upper
+        assert ends(found["ratio"]) == pytest.approx((1 / top, np.inf), rel=1e-3)
+        assert ends(found["logarithm"]) == pytest.approx((-np.inf, np.log(top)), abs=1e-3)
