@@ -10,6 +10,7 @@ from poissonfit.objective.objective import Objective
 
 NO_SLOPE = 1e-3  # a first guess below this share of a known distance is no use
 _LOOK_AHEAD = 3.0  # first guesses, within which an extreme is looked for
+_ON_THE_WAY = 0.5, 0.8  # shares of the way to an extreme, at which a ridge is looked for
 _SLACK = 1e-3  # first guesses, by which a corner may pass an extreme through rounding
 
 
@@ -50,10 +51,11 @@ def at_extremes(
         # Beyond a ridge it is another solution, as when one line takes the place of another.
         held = np.zeros(best.shape, dtype=bool)
         held[pin.numbers] = True
-        halfway = held_minimum(
-            objective, np.where(held, (best + found.values) / 2, best), rows[own], held
-        )
-        inside = np.maximum(found.cost, halfway.cost) - paths.cost[own] < paths.sigma[own] ** 2
+        highest = found.cost
+        for share in _ON_THE_WAY:
+            start = np.where(held, best + share * (found.values - best), best)
+            highest = np.maximum(highest, held_minimum(objective, start, rows[own], held).cost)
+        inside = highest - paths.cost[own] < paths.sigma[own] ** 2
         ends.end[own[inside]], ends.at_limit[own[inside]] = extreme, True
         ends.values[:, own[inside]] = found.values[:, inside]
     return ends
