@@ -165,7 +165,9 @@ def _probe(profile: FreeProfile | DerivedProfile, state: _Search, paths: Paths) 
     rate = np.where(has_slope := np.isfinite(rate), rate, reached / root)
     bend = (rate - reached / root) / root
     correction = bend * miss * miss
-    crossing = reached + rate * miss + correction * (np.abs(miss) < _BEND_HOLDS * root)
+    # A correction that outweighs the step would turn it back.
+    is_bent = (np.abs(miss) < _BEND_HOLDS * root) & (np.abs(correction) < np.abs(rate * miss))
+    crossing = reached + rate * miss + correction * is_bent
     nearby = np.abs(miss) / np.minimum(paths.sigma, 1.0)
     smooth = (
         (nearby < _NEAR * has_slope + _NEAR_WITHOUT_SLOPE)
