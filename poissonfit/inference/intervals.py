@@ -18,6 +18,7 @@ from poissonfit.solvers.linear_algebra import diagonal, identity
 
 _HELD = 1e-12  # a quantity's variance, over a rough one, below which it rests on limits
 _TOO_LONG = 1.5  # a first guess, over the distance that a corner reaches
+_FAR_DOWN, _FARTHEST_DOWN = 0.35, 0.04  # an end, as a share of the best value
 _BEYOND = 1e-3  # of its distance, by which a point must pass an end to put it in doubt
 _ARRIVED = 1e-3  # a predicted further fall in cost that is small enough to be believed
 
@@ -130,17 +131,38 @@ def _search(
         direction * lean[:, which, fit],
     )
     if every(position >= 0):
-        return find_ends(FreeProfile(objective, position[which], rows[fit]), paths)
+        return _free_ends(objective, position[which], rows[fit], paths)
     ends = Ends(
         paths.origin.copy(), np.zeros(len(fit), dtype=bool), paths.values.copy(), paths.cost.copy()
     )
     for number, name in enumerate(names):
         own = np.flatnonzero(which == number)
         if position[number] >= 0:
-            profile = FreeProfile(objective, position[which[own]], rows[fit[own]])
-            ends.put(own, find_ends(profile, paths.take(own)))
+            numbers = position[which[own]]
+            ends.put(own, _free_ends(objective, numbers, rows[fit[own]], paths.take(own)))
         else:
             ends.put(own, _derived_ends(objective, estimate, rows, name, fit[own], paths.take(own)))
+    return ends
+
+
+def _free_ends(objective: Objective, numbers: Array, rows: Array, paths: Paths) -> Ends:
+    """Follow free parameters, and look for a ridge before an end that is far nearer to zero.
+
+    A long first step can take a lifetime or a width to where two components have traded places.
+    """
+    profile = FreeProfile(objective, numbers, rows)
+    ends = find_ends(profile, paths)
+    share = ends.end / paths.origin
+    if len(far := ((share >= 0) & (share < _FAR_DOWN)).nonzero()[0]):
+        own = paths.take(far)
+        between = own.origin * np.sqrt(np.maximum(share[far], _FARTHEST_DOWN))
+        found = profile.at(far, between, own.values)
+        own.guess, own.lean = np.abs(between - own.origin), 0 * own.lean
+        if len(ridge := np.flatnonzero(found.settled & (found.cost > own.cost + own.sigma**2))):
+            again = far[ridge]
+            nearer = find_ends(FreeProfile(objective, numbers[again], rows[again]), own.take(ridge))
+            is_found = np.isfinite(nearer.end)
+            ends.put(again[is_found], nearer.take(np.flatnonzero(is_found)))
     return ends
 
 

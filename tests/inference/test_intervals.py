@@ -145,3 +145,16 @@ def test_impossible_requests(arguments, message):
     result = pf.fit(peak, peak_counts(), PEAK_START | {"center": {"value": 0, "vary": False}}, x=X)
     with pytest.raises(pf.InputError, match=message):
         result.intervals(**arguments)
+
+
+def test_an_end_does_not_cross_to_where_two_lifetimes_have_traded_places():
+    def decays(x, a, fast, b, slow):
+        return a * np.exp(-x / fast) + b * np.exp(-x / slow) + 1
+
+    x, start = np.arange(60.0), {"a": 45, "fast": 4, "b": 3, "slow": 50}
+    counts = np.random.default_rng(3).poisson(decays(x, 40, 3, 10, 18), (16, 60))[12]
+    result = pf.fit(decays, counts, start, x=x)
+    lower = result.intervals("slow")["slow"].lower
+    held = pf.fit(decays, counts, start | {"slow": {"value": lower, "vary": False}}, x=x)
+    assert held.chisqr - result.chisqr == pytest.approx(1, abs=0.01)
+    assert lower == pytest.approx(27.78, abs=0.01)  # MINOS, on a deviance written by hand
