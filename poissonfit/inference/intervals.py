@@ -50,7 +50,7 @@ def checked_names(objective: Objective, names: str | Sequence[str] | None) -> li
     for name in chosen:
         if name not in table.settings:
             raise unknown_name("names", name, [*objective.names, *table.derived])
-        if not set(table.needed_for([name])) & set(objective.names):
+        if not objective.used_by(name):
             raise InputError(f"names: {name!r} is fixed, so it has no interval. Let it vary.")
     return chosen
 
@@ -224,7 +224,7 @@ def _farthest_corners(
 
     `paths` has the lower ends of all fits and then the upper ones, for each level in turn.
     """
-    uses = [n for n in objective.table.needed_for([name]) if n in objective.names]
+    uses = objective.used_by(name)
     lower, each = np.flatnonzero(paths.direction < 0), np.arange(len(fit))
     which, side, pair = np.indices((len(uses), 2, len(lower))).reshape(3, -1)
     own = lower[pair]

@@ -151,8 +151,9 @@ class DerivedProfile:
 
     def at(self, paths: Array, targets: Array, start: Array) -> ProfilePoint:
         found = self._pulled(paths, targets, start)
-        for _ in range(_MOST_STIFFENINGS if self._level else 0):
-            assert self._level is not None
+        if self._level is None:
+            return found
+        for _ in range(_MOST_STIFFENINGS):
             # A profile that steepens, as a ratio's does, holds the spring back inside the level.
             rise = self._level.sigma[paths] ** 2
             lost = found.slope * (targets - found.quantity)

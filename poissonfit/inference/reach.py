@@ -26,7 +26,7 @@ class Pin(NamedTuple):
 
 
 def _uses(objective: Objective, name: str) -> Array:
-    return np.flatnonzero(np.isin(objective.names, objective.table.needed_for([name])))
+    return np.flatnonzero(np.isin(objective.names, objective.used_by(name)))
 
 
 def nearest(

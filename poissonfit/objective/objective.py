@@ -44,6 +44,10 @@ class Objective:
             t.prediction.is_smooth and t.statistic.traits.is_smooth for t, _ in self.count_parts()
         )
 
+    def used_by(self, name: str) -> list[str]:
+        """Return the parameters of the vector that a quantity depends on."""
+        return [n for n in self.table.needed_for([name]) if n in self.names]
+
     def with_terms(self, terms: Sequence[Term]) -> Objective:
         return Objective(terms, self.table, self.names)
 

@@ -56,7 +56,7 @@ def _warn_if_split(
     """A negative piece that runs into a pole would seem to exclude the positive one beyond it."""
     if name in objective.names or not (found.lower == -math.inf and found.upper < 0):
         return
-    uses = [n for n in objective.table.needed_for([name]) if n in objective.names]
+    uses = objective.used_by(name)
     with np.errstate(all="ignore"):
         ends = profile_ends(objective, estimate, FIRST_ROW, uses, [sigma])
         places = ends.values[:, np.isfinite(ends.end)]
