@@ -74,3 +74,13 @@ def define_symbols(model: ExpressionModel, symbols: Mapping[str, Any]) -> None:
     """Give names in an expression their values, so that they are no longer parameters."""
     model.asteval.symtable.update(symbols)
     model._param_names = [name for name in model._param_names if name not in symbols]
+
+
+def voigt_widths(model: Model) -> list[tuple[str, str]]:
+    """Return the names of sigma and gamma of each of lmfit's Voigt components."""
+    shapes = ("voigt", "skewed_voigt")
+    return [
+        (f"{leaf.prefix}sigma", f"{leaf.prefix}gamma")
+        for leaf in model.components
+        if getattr(leaf.func, "__name__", "") in shapes
+    ]

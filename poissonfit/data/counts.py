@@ -14,6 +14,7 @@ from poissonfit.data import checks
 from poissonfit.data.attached import (
     Labels,
     aligned,
+    dimensionless,
     is_in_order,
     is_rearranged,
     labels_of,
@@ -75,6 +76,7 @@ class Counts(Binned):
             weighting,
         )
         self.counts = checks.count_array(counts, "counts")
+        exposure = dimensionless(exposure)  # a live time of 50 % is 0.5
         self.units = {"edges": unit_of(edges), "exposure": unit_of(exposure)}
         shape = self.counts.shape
         if response is not None:

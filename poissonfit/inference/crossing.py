@@ -63,6 +63,19 @@ class Paths(Columns):
 
 
 @dataclass
+class Inside(Columns):
+    """A point within each interval: how far out, the root of the rise, and all parameters."""
+
+    distance: Array
+    root: Array
+    values: Array
+
+    @classmethod
+    def at_minimum(cls, paths: Paths) -> "Inside":
+        return cls(np.zeros(len(paths.origin)), np.zeros(len(paths.origin)), paths.values.copy())
+
+
+@dataclass
 class _Search(Columns):
     """Distances known to be inside and outside the interval, with the root of the rise there."""
 
@@ -96,9 +109,14 @@ class _Probe(NamedTuple):
     settled: Array
 
 
-def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
+def find_ends(
+    profile: FreeProfile | DerivedProfile,
+    paths: Paths,
+    start: Inside | None = None,
+    only: Array | None = None,
+) -> Ends:
     """Run a safeguarded Newton search on the root of the rise, which is nearly linear."""
-    count = len(paths.origin)
+    count, start = len(paths.origin), start or Inside.at_minimum(paths)
     bound = np.where(paths.direction > 0, profile.upper, profile.lower)
     room = np.abs(bound - paths.origin)
     ends = Ends(
@@ -109,19 +127,19 @@ def find_ends(profile: FreeProfile | DerivedProfile, paths: Paths) -> Ends:
         np.arange(count),
         bound,
         room,
-        zero,
-        zero,
-        paths.values,
+        start.distance,
+        start.root,
+        start.values,
         far,
         far,
-        zero,
-        paths.values,
+        start.distance,
+        start.values,
         paths.lean,
         np.minimum(paths.guess, room),
         zero + _FIRST_GROWTH,
         zero > 0,
     )
-    going = (room > 0).nonzero()[0]
+    going = (room > 0).nonzero()[0] if only is None else only[room[only] > 0]
     for round_number in range(_MOST_ROUNDS):
         if not len(going):
             break

@@ -4,13 +4,12 @@ import numpy as np
 
 from poissonfit.common import Array, some
 from poissonfit.inference.crossing import Ends, Paths
-from poissonfit.inference.profile import held_minimum, pinned_minimum
+from poissonfit.inference.profile import pinned_minimum
 from poissonfit.inference.reach import ANY_VALUE, Range, pinning, range_of
 from poissonfit.objective.objective import Objective
 
 NO_SLOPE = 1e-3  # a first guess below this share of a known distance is no use
 _LOOK_AHEAD = 3.0  # first guesses, within which an extreme is looked for
-_ON_THE_WAY = 0.5, 0.8  # shares of the way to an extreme, at which a ridge is looked for
 _SLACK = 1e-3  # first guesses, by which a corner may pass an extreme through rounding
 
 
@@ -46,16 +45,8 @@ def at_extremes(
         pin = pinning(objective, name, extreme, paths.values[:, own[:1]], scale[:, own[:1]])
         if pin is None:
             continue
-        best = paths.values[:, own]
-        found = pinned_minimum(objective, pin, best, rows[own])
-        # Beyond a ridge it is another solution, as when one line takes the place of another.
-        held = np.zeros(best.shape, dtype=bool)
-        held[pin.numbers] = True
-        highest = found.cost
-        for share in _ON_THE_WAY:
-            start = np.where(held, best + share * (found.values - best), best)
-            highest = np.maximum(highest, held_minimum(objective, start, rows[own], held).cost)
-        inside = highest - paths.cost[own] < paths.sigma[own] ** 2
+        found = pinned_minimum(objective, pin, paths.values[:, own], rows[own])
+        inside = found.cost - paths.cost[own] < paths.sigma[own] ** 2
         ends.end[own[inside]], ends.at_limit[own[inside]] = extreme, True
         ends.values[:, own[inside]] = found.values[:, inside]
     return ends

@@ -12,13 +12,12 @@ from poissonfit.inference.derived import gradients
 from poissonfit.inference.extremes import NO_SLOPE, at_extremes, range_ahead
 from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile, Level
 from poissonfit.inference.reach import ANY_VALUE
+from poissonfit.inference.ridges import are_doubtful, confirm
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
 
 _HELD = 1e-12  # a quantity's variance, over a rough one, below which it rests on limits
-_TOO_LONG = 1.5  # a first guess, over the distance that a corner reaches
-_FAR_DOWN, _FARTHEST_DOWN = 0.35, 0.04  # an end, as a share of the best value
 _BEYOND = 1e-3  # of its distance, by which a point must pass an end to put it in doubt
 _ARRIVED = 1e-3  # a predicted further fall in cost that is small enough to be believed
 
@@ -131,7 +130,7 @@ def _search(
         direction * lean[:, which, fit],
     )
     if every(position >= 0):
-        return _free_ends(objective, position[which], rows[fit], paths)
+        return _free_ends(objective, estimate, rows, position[which], fit, paths)
     ends = Ends(
         paths.origin.copy(), np.zeros(len(fit), dtype=bool), paths.values.copy(), paths.cost.copy()
     )
@@ -139,30 +138,18 @@ def _search(
         own = np.flatnonzero(which == number)
         if position[number] >= 0:
             numbers = position[which[own]]
-            ends.put(own, _free_ends(objective, numbers, rows[fit[own]], paths.take(own)))
+            ends.put(own, _free_ends(objective, estimate, rows, numbers, fit[own], paths.take(own)))
         else:
             ends.put(own, _derived_ends(objective, estimate, rows, name, fit[own], paths.take(own)))
     return ends
 
 
-def _free_ends(objective: Objective, numbers: Array, rows: Array, paths: Paths) -> Ends:
-    """Follow free parameters, and look for a ridge before an end that is far nearer to zero.
-
-    A long first step can take a lifetime or a width to where two components have traded places.
-    """
-    profile = FreeProfile(objective, numbers, rows)
+def _free_ends(
+    objective: Objective, estimate: Estimate, rows: Array, numbers: Array, fit: Array, paths: Paths
+) -> Ends:
+    profile = FreeProfile(objective, numbers, rows[fit])
     ends = find_ends(profile, paths)
-    share = ends.end / paths.origin
-    if len(far := ((share >= 0) & (share < _FAR_DOWN)).nonzero()[0]):
-        own = paths.take(far)
-        between = own.origin * np.sqrt(np.maximum(share[far], _FARTHEST_DOWN))
-        found = profile.at(far, between, own.values)
-        own.guess, own.lean = np.abs(between - own.origin), 0 * own.lean
-        if len(ridge := np.flatnonzero(found.settled & (found.cost > own.cost + own.sigma**2))):
-            again = far[ridge]
-            nearer = find_ends(FreeProfile(objective, numbers[again], rows[again]), own.take(ridge))
-            is_found = np.isfinite(nearer.end)
-            ends.put(again[is_found], nearer.take(np.flatnonzero(is_found)))
+    confirm(profile, paths, ends, are_doubtful(estimate, fit, paths, ends))
     return ends
 
 
@@ -185,24 +172,18 @@ def _derived_ends(
     farthest = np.nan_to_num(paths.direction * (reached - paths.origin), nan=-1.0)
     reach = ANY_VALUE if some(is_lost) else range_ahead(objective, name, paths, farthest, scale)
 
-    def followed(chosen: Array, paths: Paths) -> Ends:
-        own = paths.take(chosen)
-        level = Level(own.cost, own.sigma)
-        return find_ends(
-            DerivedProfile(objective, name, rows[fit[chosen]], own.origin, reach, level), own
-        )
-
+    level = Level(paths.cost, paths.sigma)
+    profile = DerivedProfile(objective, name, rows[fit], paths.origin, reach, level)
     if reach.period < np.inf:
-        return followed(np.arange(len(fit)), paths)
+        return find_ends(profile, paths)
     from_corner = dataclasses.replace(paths, values=corners, guess=farthest)
-    # A guess far beyond the corners may land in another valley.
-    is_long = (paths.guess > _TOO_LONG * farthest) & (farthest > NO_SLOPE * paths.guess)
-    if len(poor := np.flatnonzero((paths.guess < NO_SLOPE * farthest) | is_long)):
+    if len(poor := np.flatnonzero(paths.guess < NO_SLOPE * farthest)):
         paths.put(poor, from_corner.take(poor))
     ends = at_extremes(objective, name, rows[fit], paths, reach, scale)
     ends.end[is_endless], ends.at_limit[is_endless] = paths.direction[is_endless] * np.inf, False
     if len(others := np.flatnonzero(np.isnan(ends.end))):
-        ends.put(others, followed(others, paths))
+        ends.put(others, find_ends(profile, paths, only=others).take(others))
+    confirm(profile, paths, ends, are_doubtful(estimate, fit, paths, ends) & ~is_endless & ~is_lost)
     found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
     # Beyond a pole, which leaves the other side without an end, lies another branch.
     opposite = ends.end[np.arange(len(fit)) - len(rows) * paths.direction.astype(int)]
@@ -211,7 +192,7 @@ def _derived_ends(
             (farthest > (1 + _BEYOND) * found) & np.isfinite(opposite) & ~is_lost & ~is_endless
         )
     ):
-        second = followed(again, from_corner)
+        second = find_ends(profile, from_corner, only=again).take(again)
         gain = paths.direction[again] * (second.end - paths.origin[again]) - found[again]
         ends.put(again[gain > 0], second.take(np.flatnonzero(gain > 0)))
     return ends

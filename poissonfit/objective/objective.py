@@ -32,6 +32,10 @@ class Objective:
         position = {name: j for j, name in enumerate(self.names)}
         self._places = [np.array([position[n] for n in term.names], dtype=int) for term in terms]
         self._count_parts = [(c, place) for t, place in self.parts() if (c := t.as_counts())]
+        for term, _ in self._count_parts:
+            for name, floor in term.prediction.curve.floors.items():
+                if name in position and self.lower[position[name], 0] == 0:
+                    self.lower[position[name]] = floor
 
     @property
     def ndata(self) -> float:

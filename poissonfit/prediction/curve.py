@@ -44,6 +44,7 @@ class Curve:
     axis_names: list[str]
     judge: ModelFunction | None = None
     why_untraced: str | None = None
+    floors: Mapping[str, float] = field(default_factory=dict)  # in place of a lower bound of 0
     _needed: list[str] = field(init=False)
     uses_expressions: bool = field(init=False)
 

@@ -11,6 +11,7 @@ import numpy as np
 from lmfit import Model
 
 from poissonfit.adapters.as_written import AsWritten
+from poissonfit.adapters.model_facts import voigt_widths
 from poissonfit.adapters.model_reader import LmfitFunction
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
@@ -24,6 +25,8 @@ from poissonfit.prediction.sampling import Bins
 from poissonfit.problem.renaming import Renamed, renamed_table
 from poissonfit.problem.templates import template_variance
 from poissonfit.statistics.criterion import Criterion
+
+_LMFIT_FLOOR, _NEGLIGIBLE = 1e-15, 1e6  # and by how much gamma must exceed it
 
 
 @dataclass(frozen=True)
@@ -68,9 +71,21 @@ class Problem:
     def curve(self, names: list[str]) -> Curve:
         read = self.function()
         curve = Curve(self._bound(read), self.table, names, self.variables, self.axis_names)
+        curve.floors = self._floors()
         if not read.is_direct or curve.uses_expressions:
             curve.judge = AsWritten(self.model, curve.function, self.table, names, self.aliases)
         return curve if read.is_readable else curve.as_written()
+
+    def _floors(self) -> dict[str, float]:
+        """Keep a Voigt's sigma at lmfit's floor, below which its line is √π times too high."""
+        table, own, floors = self.table, self.own_names(), {}
+        for sigma, gamma in voigt_widths(self.model):
+            if sigma in own and gamma in own:
+                free = [n for n in table.needed_for([own[sigma]]) if n in table.free]
+                width = table.resolve({}, table.needed_for([own[gamma]]))[own[gamma]]
+                if len(free) == 1 and width > _NEGLIGIBLE * _LMFIT_FLOOR:
+                    floors[free[0]] = _LMFIT_FLOOR
+        return floors
 
     def named_data(self) -> Data:
         """Return the data, with the parameters that they add under the table's names."""

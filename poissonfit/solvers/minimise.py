@@ -14,6 +14,8 @@ from poissonfit.solvers.minimum import Minimum, Status
 from poissonfit.solvers.recovery import recover
 
 _TOUCHING = 8 * TOLERANCE**2  # gap² × curvature of a parameter twice the tolerance from its bound
+_OFF_SADDLE, _LEAST_FALL = 0.1, 1e-4  # in cost: aimed at by a step off a saddle, and required
+_SADDLE_SHARES = 1.0, 0.1  # of that step, which are tried
 _NO_WORSE = 1e-9  # a rise in cost that moving it there may bring
 
 
@@ -33,6 +35,7 @@ def minimise(
     lower, upper = all_bounds(objective, len(rows)) if bounds is None else bounds
     if not len(start):
         return _evaluate_only(objective, start, rows)
+    start = np.maximum(start, lower)  # which may be a floor just above the user's bound
     result = levenberg_marquardt(objective, start, rows, (lower, upper), options)
 
     def resume(columns: Array, values: Array, stepper: EdgeStepper | None = None) -> None:
@@ -62,8 +65,36 @@ def minimise(
                 settle_on_kink(
                     objective, result, column, rows, lower[:, [column]], upper[:, [column]]
                 )
+    if some(bends_down := (diagonal(result.hessian) < 0) & (lower < upper) & result.converged):
+        columns, values = _off_saddles(objective, result, rows, bends_down, (lower, upper))
+        if len(columns):
+            resume(columns, values)
     _settle_on_bounds(objective, result, rows, lower, upper)
     return result
+
+
+def _off_saddles(
+    objective: Objective, result: Minimum, rows: Array, moved: Array, bounds: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Return the fits that a step in a parameter without slope improves, and their new values.
+
+    A width that is added in quadrature has none at zero, so it would stay there along a profile.
+    """
+    columns = np.flatnonzero(moved.any(axis=0))
+    values, lower, upper = (a[:, columns] for a in (result.values, *bounds))
+    curvature = np.where(moved, diagonal(result.hessian), 0.0)[:, columns]
+    place = curvature.argmin(axis=0), np.arange(len(columns))
+    inward = np.where(upper - values >= values - lower, 1.0, -1.0)[place]
+    step, falls = inward * np.sqrt(-2 * _OFF_SADDLE / curvature[place]), columns < 0
+    for share in _SADDLE_SHARES:
+        trial = values.copy()
+        trial[place] += share * step
+        trial = np.clip(trial, lower, upper)
+        better = ~falls & (
+            objective.cost(trial, rows[columns]) < result.cost[columns] - _LEAST_FALL
+        )
+        values, falls = np.where(better, trial, values), falls | better
+    return columns[falls], values[:, falls]
 
 
 def _evaluate_only(objective: Objective, start: Array, rows: Array) -> Minimum:

@@ -17,7 +17,10 @@ from helpers import (
     untraceable_peak,
     value_and_error,
 )
+from iminuit import Minuit
+from lmfit.models import ConstantModel, VoigtModel
 from scipy.optimize import brentq
+from scipy.special import voigt_profile, xlogy
 
 import poissonfit as pf
 
@@ -158,3 +161,47 @@ def test_an_end_does_not_cross_to_where_two_lifetimes_have_traded_places():
     held = pf.fit(decays, counts, start | {"slow": {"value": lower, "vary": False}}, x=x)
     assert held.chisqr - result.chisqr == pytest.approx(1, abs=0.01)
     assert lower == pytest.approx(27.78, abs=0.01)  # MINOS, on a deviance written by hand
+
+
+@pytest.mark.parametrize("bound", [0, -np.inf])
+def test_a_width_in_quadrature_leaves_zero_along_a_profile(bound):
+    def line(x, a, width, c):
+        total = np.hypot(1, width)
+        return a / total * np.exp(-0.5 * (x / total) ** 2) + c
+
+    x = np.linspace(-6, 6, 60)
+    counts = np.random.default_rng(36).poisson(line(x, 20, 0.15, 3))
+    result = pf.fit(line, counts, {"a": 20, "width": {"value": 0.3, "min": bound}, "c": 3}, x=x)
+    assert result.params["width"].value == pytest.approx(0, abs=1e-3)
+    lower = result.intervals("c", sigma=2)["c"].lower
+
+    def deviance(a, width):
+        expected = line(x, a, width, lower)
+        return 2 * (expected - counts + xlogy(counts, counts / expected)).sum()
+
+    assert Minuit(deviance, 20, 0.4).migrad().fval - result.chisqr == pytest.approx(4, abs=0.01)
+
+
+def test_a_voigt_that_is_all_lorentzian():
+    model, x = VoigtModel() + ConstantModel(), np.linspace(-10, 10, 100)
+    free = {"value": 1, "vary": True, "expr": "", "min": 0}
+    params = model.make_params(amplitude=300, center=0, sigma=0.3, gamma=free, c=2)
+    result = pf.fit(model, np.random.default_rng(1).poisson(model.eval(params, x=x)), params, x=x)
+    best = result.params.valuesdict()
+    assert result.at_limit == ["sigma"]
+    assert best["height"] == pytest.approx(best["amplitude"] / (np.pi * best["gamma"]))
+    assert model.eval(result.params, x=x) == pytest.approx(result.best_fit)
+    found = result.intervals(["height", "fwhm"], sigma=2)
+    assert ends(found["height"]) == pytest.approx((78.87, 96.20), abs=0.01)
+
+    def deviance(amplitude, center, sigma, c):  # with gamma from lmfit's formula for the fwhm
+        def fwhm(g):
+            return 1.0692 * g + np.sqrt(0.8664 * g**2 + 5.545083 * sigma**2)
+
+        gamma = brentq(lambda g: fwhm(g) - found["fwhm"].upper, 0, 3)
+        expected = amplitude * voigt_profile(x - center, sigma, gamma) + c
+        return 2 * (expected - result.data + xlogy(result.data, result.data / expected)).sum()
+
+    minuit = Minuit(deviance, 290, 0, 0.3, 2)
+    minuit.limits["sigma"] = 0, 0.9
+    assert minuit.migrad().fval - result.chisqr == pytest.approx(4, abs=0.02)

@@ -131,6 +131,8 @@ def test_units():
     assert histogram.select(1000 * u.eV).edges.tolist() == [1, 2]
     result = pf.fit(gauss, COUNTS, START, x=X * u.keV)
     assert result.eval(x=1000 * X * u.eV) == pytest.approx(result.best_fit)
+    half = pf.Histogram([5], exposure=50 * u.percent)
+    assert pf.fit(flat, half, x=[0], c=1).params["c"].value == pytest.approx(10)
     first, second = (
         pf.make_cost(flat, pf.Histogram([5], exposure=1 * unit), x=[0], c=1) for unit in (u.s, u.ks)
     )

@@ -1,0 +1,76 @@
+"""Confirm that an end is the first crossing of its profile, by walking to it in short steps.
+
+A long step can clear a ridge, and land where two components have traded places. It can also leave
+the other parameters in a worse valley, which makes the interval too short.
+"""
+
+import numpy as np
+
+from poissonfit.common import Array
+from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.crossing import Ends, Inside, Paths, find_ends
+from poissonfit.inference.profile import DerivedProfile, FreeProfile
+
+# Times the level that the Hessian may predict at an end. Beyond the ridge of a quartic it is 16.
+_MOST_PREDICTED = 4.0
+_STEPS = 8
+_PAST = 0.02  # of the distance, by which the last step passes the end
+_FARTHEST_DOWN = 0.04  # of the best value; toward zero, the steps shrink down to here
+_WITHOUT_END = 30.0  # first guesses, which are walked where the profile seems to have no end
+
+
+def are_doubtful(estimate: Estimate, fit: Array, paths: Paths, ends: Ends) -> Array:
+    """Return the ends that are not where the parabola around the minimum would put them."""
+    moved = ends.values - estimate.values[:, fit]
+    pull = (
+        estimate.gradient[:, fit] + np.einsum("jkp,kp->jp", estimate.hessian[..., fit], moved) / 2
+    )
+    is_near = np.abs((moved * pull).sum(axis=0)) < _MOST_PREDICTED * paths.sigma**2
+    is_plain = is_near & np.isfinite(ends.end) & ~estimate.undetermined[:, fit].any(axis=0)
+    return np.asarray(~is_plain & ~np.isnan(ends.end) & (ends.end != paths.origin))
+
+
+def _stations(paths: Paths, end: Array) -> Array:
+    """Return the distances to visit. Steps are in proportion to the value, as for a lifetime."""
+    shares = np.arange(1, _STEPS)[:, None] / _STEPS
+    distance = np.abs(end - paths.origin)
+    length = np.where(distance < np.inf, distance, _WITHOUT_END * paths.guess)
+    ratio = 1 + paths.direction * length / paths.origin
+    scaled = np.abs(paths.origin * (np.maximum(ratio, _FARTHEST_DOWN) ** shares - 1))
+    is_scale = (ratio >= 0) & (ratio < np.inf)
+    return np.vstack([np.where(is_scale, scaled, shares * length), (1 + _PAST) * length])
+
+
+def confirm(
+    profile: FreeProfile | DerivedProfile, paths: Paths, ends: Ends, doubtful: Array
+) -> None:
+    """Walk to the `doubtful` ends, and replace those at which the profile does not first cross."""
+    going = np.flatnonzero(doubtful)
+    if not len(going):
+        return
+    reached, stations = Inside.at_minimum(paths), _stations(paths, ends.end)
+    guess = np.full(len(doubtful), np.nan)
+    for step, distances in enumerate(stations, 1):
+        if step == _STEPS:  # there is nothing past a limit
+            going = going[np.isfinite(ends.end[going]) & ~ends.at_limit[going]]
+        if not len(going):
+            break
+        own = paths.take(going)
+        targets = own.origin + own.direction * distances[going]
+        targets = np.clip(targets, profile.lower[going], profile.upper[going])
+        found = profile.at(going, targets, reached.values[:, going])
+        ends.lowest_cost[going] = np.fmin(ends.lowest_cost[going], found.cost)
+        root = np.sqrt(np.maximum(found.cost - own.cost, 0.0))
+        here = Inside(own.direction * (found.quantity - own.origin), root, found.values)
+        is_inside, is_past = root < own.sigma, here.distance > np.abs(ends.end[going] - own.origin)
+        reached.put(going[is_inside], here.take(np.flatnonzero(is_inside)))
+        is_ridge = ~is_inside & ~is_past & found.settled & (root < np.inf) & (step < _STEPS)
+        guess[going[is_ridge]] = distances[going[is_ridge]]
+        guess[going[is_inside & is_past]] = (1 + _PAST) * distances[going[is_inside & is_past]]
+        going = going[np.isnan(guess[going])]
+    if len(wrong := np.flatnonzero(guess > 0)):
+        again = paths.take(np.arange(len(guess)))
+        again.guess, again.lean = guess, 0 * again.lean
+        better = find_ends(profile, again, reached, wrong).take(wrong)
+        better.lowest_cost = np.fmin(better.lowest_cost, ends.lowest_cost[wrong])
+        ends.put(wrong, better)
