@@ -27,10 +27,12 @@ from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
+from poissonfit.solvers.other_starts import other_starts, reach_of
 
 _MOST_OUTCOMES = 3000
 _BELOW = 0.01  # standard errors below the null, at which a bound is looked for
 _TIE = 1e-3  # in cost; above the fits' own error
+_OTHER_MINIMUM = 0.02  # in cost, by which a fit from other starts must be lower
 _OPTIONS = Options(aim=0.02, max_steps=50)
 # A signal this many standard deviations from its null is found without a search.
 CLEAR_SIGNAL = 6.0
@@ -161,7 +163,23 @@ class RatioTest:
 
     @functools.cached_property
     def at_null(self) -> Hypothesis:
-        return self.hypothesis(self.null)
+        """A shape far from its best has other minima, and the first may overstate the evidence.
+
+        An amplitude is not searched, or a neighbour would take the place of its component.
+        """
+        found, best = self.hypothesis(self.null), self.estimate.values
+        uses = np.isin(self.objective.names, self.objective.used_by(self.name))
+        is_shape = ~reach_of(self.objective, best)[1][:, 0]
+        if not (is_shape[uses].all() and is_shape[~uses].any() and abs(found.root) > 1):
+            return found
+        starts = other_starts(self.objective, found.values, FIRST_ROW)[:, :, 0]
+        rows = np.zeros(starts.shape[1], dtype=int)
+        others = held_at(
+            self.objective, best[:, rows], rows, self.name, self.null, starts, self.pin
+        )
+        lowest = int(np.where(others.settled, others.cost, np.inf).argmin())
+        other = self.hypothesis(self.null, others.values[:, [lowest]])
+        return other if other.root**2 < found.root**2 - _OTHER_MINIMUM else found
 
     @functools.cached_property
     def simulable(self) -> Objective:

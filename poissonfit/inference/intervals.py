@@ -149,7 +149,7 @@ def _free_ends(
 ) -> Ends:
     profile = FreeProfile(objective, numbers, rows[fit])
     ends = find_ends(profile, paths)
-    confirm(profile, paths, ends, are_doubtful(estimate, fit, paths, ends))
+    confirm(profile, paths, ends, are_doubtful(objective, estimate, fit, paths, ends))
     return ends
 
 
@@ -183,7 +183,12 @@ def _derived_ends(
     ends.end[is_endless], ends.at_limit[is_endless] = paths.direction[is_endless] * np.inf, False
     if len(others := np.flatnonzero(np.isnan(ends.end))):
         ends.put(others, find_ends(profile, paths, only=others).take(others))
-    confirm(profile, paths, ends, are_doubtful(estimate, fit, paths, ends) & ~is_endless & ~is_lost)
+    confirm(
+        profile,
+        paths,
+        ends,
+        are_doubtful(objective, estimate, fit, paths, ends) & ~is_endless & ~is_lost,
+    )
     found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
     # Beyond a pole, which leaves the other side without an end, lies another branch.
     opposite = ends.end[np.arange(len(fit)) - len(rows) * paths.direction.astype(int)]

@@ -1,5 +1,6 @@
 """The cost minimised over the other parameters, with one quantity held."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ _SETTLED = 1e-2  # a predicted further fall in cost that leaves a profile's poin
 _SPRING_WIDTH = 0.02  # of the distance to the target: stiff, yet well conditioned
 _SPRING_OPTIONS = Options(aim=0.003, max_steps=200)  # finer, for the spring's pull is the slope
 _MOST_LOST = 0.02  # of the level, in cost, by which a spring may stop short
+_SWAMPING = 1e6  # a spring's cost beside which the fit's own is lost in rounding
+_SOFTER, _SOFT_PULLS = 15.0, 3  # times the width, and how often its aim is corrected
 _STIFFER, _MOST_STIFFENINGS = 4.0, 3
 UNDERCUT = 0.01  # in cost; a profile that falls further below a minimum shows it to be local
 
@@ -178,13 +181,33 @@ class DerivedProfile:
         )
         plain = self.objective.for_rows(self.rows[paths])
         pulled = plain.with_terms([*plain.terms, self._term])
-        found = minimise(pulled, start, order, _SPRING_OPTIONS)
+        found = minimise(pulled, start, order, dataclasses.replace(_SPRING_OPTIONS, max_steps=25))
+        if len(slow := np.flatnonzero(found.status == Status.TOO_MANY_STEPS)):
+            nearer = self._softly(pulled, found.values[:, slow], slow)
+            found.put(slow, minimise(pulled, nearer, slow, _SPRING_OPTIONS))
         own = found.values[[plain.names.index(name) for name in self._term.names]]
         quantity = self._term.quantities(own)
         if self._reach.period < np.inf:
             quantity = targets + spring.stretch(quantity, order)
         cost, settled = lowest_cost(found)
         slope = 2 * (targets - quantity[0]) / spring.widths**2
-        return ProfilePoint(
-            quantity[0], cost - spring.cost(quantity, order), slope, found.values, settled
-        )
+        pull = spring.cost(quantity, order)
+        cost -= pull
+        if len(rounded := np.flatnonzero(pull > _SWAMPING)):
+            cost[rounded] = plain.cost(found.values[:, rounded], rounded)
+        return ProfilePoint(quantity[0], cost, slope, found.values, settled)
+
+    def _softly(self, pulled: Objective, values: Array, rows: Array) -> Array:
+        """Return values near where the spring rests. In a curved valley, a stiff one only crawls.
+
+        This is the method of multipliers: a soft spring aims further by as much as it fell short.
+        """
+        spring, places = self._spring, [pulled.names.index(name) for name in self._term.names]
+        targets, widths = spring.targets, spring.widths
+        spring.targets, spring.widths = targets.copy(), _SOFTER * widths
+        for _ in range(_SOFT_PULLS):
+            values = minimise(pulled, values, rows, _OPTIONS).values
+            stretch = spring.stretch(self._term.quantities(values[places])[0], rows)
+            spring.targets[rows] = targets[rows] - np.nan_to_num(stretch)
+        spring.targets, spring.widths = targets, widths
+        return values

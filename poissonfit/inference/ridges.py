@@ -10,6 +10,7 @@ from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.crossing import Ends, Inside, Paths, find_ends
 from poissonfit.inference.profile import DerivedProfile, FreeProfile
+from poissonfit.objective.objective import Objective
 
 # Times the level that the Hessian may predict at an end. Beyond the ridge of a quartic it is 16.
 _MOST_PREDICTED = 4.0
@@ -19,7 +20,9 @@ _FARTHEST_DOWN = 0.04  # of the best value; toward zero, the steps shrink down t
 _WITHOUT_END = 30.0  # first guesses, which are walked where the profile seems to have no end
 
 
-def are_doubtful(estimate: Estimate, fit: Array, paths: Paths, ends: Ends) -> Array:
+def are_doubtful(
+    objective: Objective, estimate: Estimate, fit: Array, paths: Paths, ends: Ends
+) -> Array:
     """Return the ends that are not where the parabola around the minimum would put them."""
     moved = ends.values - estimate.values[:, fit]
     pull = (
@@ -27,6 +30,9 @@ def are_doubtful(estimate: Estimate, fit: Array, paths: Paths, ends: Ends) -> Ar
     )
     is_near = np.abs((moved * pull).sum(axis=0)) < _MOST_PREDICTED * paths.sigma**2
     is_plain = is_near & np.isfinite(ends.end) & ~estimate.undetermined[:, fit].any(axis=0)
+    # On a bound, a lifetime or a width may have lost its effect, and cannot find its way back.
+    is_bounded = (ends.values <= objective.lower) | (ends.values >= objective.upper)
+    is_plain &= ends.at_limit | ~(is_bounded & (moved != 0) & (ends.values != 0)).any(axis=0)
     return np.asarray(~is_plain & ~np.isnan(ends.end) & (ends.end != paths.origin))
 
 

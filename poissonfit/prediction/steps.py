@@ -68,7 +68,7 @@ def _bend_and_change(found: Parabolas, step: float) -> tuple[float, float]:
     """Return the second difference over the first, and the first over the model."""
     sizes = np.abs(np.concatenate([found.rises[0, 0], found.second[0], found.centre]))
     change, bend, size = sizes.max(axis=1, where=np.isfinite(found.centre), initial=0.0)
-    bend, size = bend * step**2, size + change
+    bend, size = bend * step * step, size + change
     bend *= bend > 1e-14 * size  # else it is the rounding of float64
     return (bend / change, change / size) if change else (np.inf, 0.0)
 
@@ -87,7 +87,9 @@ class CostDifferences(Differences):
             if (found := self.along(point, j, step, centre)) is None:
                 step /= 100
                 continue
-            rise = max(abs(found.second.item()) * step**2, 1e-3 * max(map(abs, found.rises.flat)))
+            rise = max(
+                abs(found.second.item()) * step * step, 1e-3 * max(map(abs, found.rises.flat))
+            )
             if aim / 10 < rise < aim * 10:
                 self.steps[j] = step
                 break

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import ends, flat, gauss, peak_model
 from lmfit import create_params
-from lmfit.lineshapes import lorentzian
+from lmfit.lineshapes import gaussian, lorentzian
 from lmfit.models import GaussianModel, LinearModel, VoigtModel
 
 import poissonfit as pf
@@ -277,3 +277,46 @@ def test_a_ratio_its_inverse_and_its_logarithm(seed):
         top = free.intervals("r", sigma=sigma)["r"].upper
         assert ends(found["ratio"]) == pytest.approx((1 / top, np.inf), rel=1e-3)
         assert ends(found["logarithm"]) == pytest.approx((-np.inf, np.log(top)), abs=1e-3)
+
+
+def two_decays(x, a1, t1, a2, t2):
+    return a1 * np.exp(-x / t1) + a2 * np.exp(-x / t2) + 2
+
+
+@pytest.mark.parametrize("seed", [3, 11])
+def test_the_interval_of_a_mean_lifetime_is_that_of_a_free_one(seed):
+    def by_mean(x, a1, t1, mean, t2):
+        return two_decays(x, a1, t1, a1 * (mean - t1) / (t2 - mean), t2)
+
+    x = np.arange(120) * 0.2
+    counts = np.random.default_rng(seed).poisson(two_decays(x, 1000, 1, 300, 2.2))
+    start = {"a1": 1000, "t1": 1, "t2": 2.2}
+    tied = start | {"a2": 300, "mean": {"expr": "(a1*t1 + a2*t2) / (a1 + a2)"}}
+    derived = pf.fit(two_decays, counts, tied, x=x).intervals("mean", sigma=2)["mean"]
+    free = pf.fit(by_mean, counts, start, mean=1.3, x=x).intervals("mean", sigma=2)["mean"]
+    assert (derived.minus, derived.plus) == pytest.approx((free.minus, free.plus), rel=0.005)
+
+
+def test_significance_of_a_separation_takes_the_best_fit_without_one():
+    def lines(x, a, first, narrow, b, second, wide, c):
+        return gaussian(x, a, first, narrow) + gaussian(x, b, second, wide) + c
+
+    x = np.linspace(-7, 9, 80)
+    counts = np.fromstring(
+        "2 0 2 1 1 0 5 1 3 0 1 2 1 1 1 2 1 2 3 4 1 6 3 7 8 7 10 10 17 15 25 28 56 50 62 51 47 "
+        "64 61 62 54 47 52 53 48 49 33 24 32 19 14 11 16 15 3 4 3 5 2 2 5 2 4 1 0 3 2 3 1 0 2 0 2 "
+        "1 3 0 2 3 0 2",
+        sep=" ",
+    )
+    start = {
+        "a": {"value": 12, "min": 0},
+        "first": -0.3,
+        "narrow": 0.23,
+        "b": 190,
+        "second": 1,
+        "wide": 1.4,
+        "c": 1.6,
+    }
+    result = pf.fit(lines, counts, start | {"gap": {"expr": "second - first"}}, x=x)
+    # The lowest of 30 MIGRAD fits with one centre. The nearest minimum gives 3.54.
+    assert float(result.significance("gap", null=0)) == pytest.approx(3.42, abs=0.01)
