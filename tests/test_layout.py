@@ -25,7 +25,7 @@ TREES = {
 FOLDERS = re.findall(
     r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE
 )
-LAYERS = ["common", "typing", "pickling", *FOLDERS, "__init__", "__main__"]
+LAYERS = ["common", "typing", "pickling", "progress", "work", *FOLDERS, "__init__", "__main__"]
 # Public in spite of their underscore.
 STANDARD = {"_replace", "_fields", "_asdict", "_getframe", "_repr_html_"}
 

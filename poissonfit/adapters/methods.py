@@ -14,6 +14,7 @@ import numpy as np
 from iminuit import Minuit
 from lmfit.minimizer import SCALAR_METHODS
 
+from poissonfit import work
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.inference.estimate import Solver
@@ -97,6 +98,7 @@ class _HostSolver:
         def counted(vector: Array, cost: float) -> None:
             nonlocal best, lowest, calls, stop
             calls += 1
+            work.spend(0)  # which shows progress
             if cost < lowest:
                 best, lowest = np.array(vector, dtype=float), cost
             if options.watch is not None and options.watch(vector):
@@ -107,7 +109,7 @@ class _HostSolver:
                 raise _StopError
 
         search = self._migrad if self._method == "migrad" else self._lmfit
-        with contextlib.suppress(_StopError):
+        with contextlib.suppress(_StopError), work.budget():  # the user chose this search
             search(objective, start, counted)
         left = options.max_steps - (calls if self._max_nfev else 0)
         finish = dataclasses.replace(options, near=True, max_steps=0 if stop else left)

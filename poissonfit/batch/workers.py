@@ -17,8 +17,8 @@ import numpy as np
 
 from poissonfit.common import InputError, unknown_name
 from poissonfit.pickling import by_value
+from poissonfit.progress import Progress
 
-_LONG = 2.0  # seconds after which a progress bar appears
 _WORTH_PROCESSES = 6.0  # seconds of work; each process must first import the hosts
 _MOST_WORKERS = 1024
 _BYTES_IN_FLIGHT = 100e6
@@ -98,31 +98,6 @@ def run(
 def as_argument(block: range) -> tuple[range]:
     """Send a task only the numbers of its toys."""
     return (block,)
-
-
-class Progress:
-    """A tqdm bar that, unless asked for or refused, appears once a run has become long."""
-
-    def __init__(self, wish: bool | None, total: int | None, unit: str) -> None:
-        self._wish, self._total, self._unit = wish, total, unit
-        self._started, self._done = time.monotonic(), 0
-        self._bar: Any = None
-
-    def __enter__(self) -> Progress:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-    def update(self, count: int) -> None:
-        self._done += count
-        if self._bar is not None:
-            self._bar.update(count)
-        elif self._wish or (self._wish is None and time.monotonic() - self._started > _LONG):
-            from tqdm import tqdm
-
-            self._bar = tqdm(total=self._total, initial=self._done, unit=self._unit, leave=False)
 
 
 def _dispatch(

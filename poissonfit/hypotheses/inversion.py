@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import norm
 
-from poissonfit.batch.workers import Progress
 from poissonfit.hypotheses.ratios import Chance, Hypothesis, RatioTest
 from poissonfit.inference.intervals import profile_ends
 from poissonfit.objective.term import FIRST_ROW
+from poissonfit.progress import Progress
 
 
 class End(NamedTuple):

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import poisson
 
-from poissonfit.common import Array, every
+from poissonfit.common import Array, every, some
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
@@ -129,6 +129,38 @@ def _table() -> tuple[Array, Array]:
         table[:, k] = np.log(total), mean, (tilted * (deviances - mean) ** 2).sum(axis=0) / total
     table[:, :, -1] = -np.log1p(-2 * _TILTS) / 2, 1 / (1 - 2 * _TILTS), 2 / (1 - 2 * _TILTS) ** 2
     return (np.exp(chances) * deviances).sum(axis=0), table
+
+
+def cause_of_failure(objective: Objective, values: Array) -> str:
+    """Return what the data and the last values say about a fit that found no minimum."""
+    for term, place in objective.count_parts():
+        own = values[place]
+        if _is_mass_function(term, own[:, 0]):
+            return (
+                " The model is zero except at whole numbers, so it is no density. Pass "
+                "pf.Histogram(counts, edges, discrete=True)."
+            )
+        expected = term.prediction.expected(own)
+        if every(term.bin_costs(expected, FIRST_ROW) < np.inf):
+            deviances, means = term.deviances(own, expected[0])
+            if _if_gross(float(deviances.sum()), means, 0, GROSS) is not None:
+                return f" The model is still far from the data. {_cause(term, expected[0])}"
+    return ""
+
+
+def _is_mass_function(term: CountTerm, vector: Array) -> bool:
+    data, curve = term.data, term.prediction.curve
+    if data.axes is None or len(data.axes) > 1 or data.discrete or curve.given:
+        return False
+    whole = np.unique(np.ceil(data.axes[0][:-1]))
+    try:
+        at, between = (
+            curve.flat(vector, curve.variables_at([x], None, ()), x.shape) > 0
+            for x in (whole, whole + 0.37)
+        )
+    except Exception:  # these are our points, not the user's
+        return False
+    return some(at) and not some(between)
 
 
 def _cause(term: CountTerm, expected: Array) -> str:

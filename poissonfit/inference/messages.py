@@ -31,8 +31,8 @@ _FAILURES = {
         "model has a step or turns NaN nearby, set bounds that keep the fit away from there."
     ),
     Status.TOO_MANY_STEPS: (
-        "The fit ran out of evaluations before it reached a minimum. Raise max_nfev or start "
-        "closer; if a parameter is running away, bound or fix it."
+        "The fit ran out of evaluations before it reached a minimum. Start closer, or pass a large "
+        "max_nfev; if a parameter is running away, bound or fix it."
     ),
     Status.UNBOUNDED: (
         "The cost has no lower bound: it is unbounded as the model goes to zero in an empty bin. "

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate, verify
 from poissonfit.objective.counts import CountTerm
@@ -18,26 +19,36 @@ _NEAR = 0.1  # a predicted fall in cost that leaves the minimum where it is
 _OPTIONS = Options(aim=0.03, max_steps=15)  # the cost is too grainy for more
 
 
-def smooth_errors(objective: Objective, result: Estimate, rows: Array) -> Objective:
+def smooth_errors(
+    objective: Objective, result: Estimate, rows: Array, options: Options
+) -> Objective:
     """Redo the fits in `result` whose model is rough. Return the objective to go on with."""
-    if not len(result.values) or all(t.prediction.trace for t, _ in objective.count_parts()):
+    if not len(result.values) or objective.is_traced:
         return objective
     going_on = objective
     for column in np.flatnonzero(np.isfinite(result.cost) & are_worth_retrying(result.status)):
-        one = np.array([column])
-        smooth = objective.with_counts_at(
-            result.values[:, column], functools.partial(_smoothed, rows[one])
-        )
-        grain = max(term.prediction.grain for term, _ in smooth.count_parts())
-        if result.edges[column] is not None or grain is Grain.SMOOTH:
-            continue
-        has_stairs = grain is Grain.STAIRS
-        if grain is Grain.COARSE_STAIRS:
-            result.status[column], result.covariance[:, :, column] = Status.STALLED, np.nan
-        elif (found := _finished(smooth, result.take(one), rows[one], has_stairs)) is not None:
-            result.put(one, found)
-            going_on = smooth if has_stairs else going_on
+        # The errors of a success must be checked, whatever that takes.
+        with work.attempt(np.inf if result.success[column] else options.share(result.cost[column])):
+            going_on = _redo(objective, result, rows, np.array([column])) or going_on
     return going_on
+
+
+def _redo(objective: Objective, result: Estimate, rows: Array, one: Array) -> Objective | None:
+    """Redo one fit if it is rough. Return the smoothed objective if profiles need it too."""
+    (column,) = one
+    smooth = objective.with_counts_at(
+        result.values[:, column], functools.partial(_smoothed, rows[one])
+    )
+    grain = max(term.prediction.grain for term, _ in smooth.count_parts())
+    if result.edges[column] is not None or grain is Grain.SMOOTH:
+        return None
+    has_stairs = grain is Grain.STAIRS
+    if grain is Grain.COARSE_STAIRS:
+        result.status[column], result.covariance[:, :, column] = Status.STALLED, np.nan
+    elif (found := _finished(smooth, result.take(one), rows[one], has_stairs)) is not None:
+        result.put(one, found)
+        return smooth if has_stairs else None
+    return None
 
 
 def _smoothed(row: Array, term: CountTerm, vector: Array) -> CountTerm:

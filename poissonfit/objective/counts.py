@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.common import Array, InputError, every, some
 from poissonfit.data.base import Data, Draw
 from poissonfit.data.counts import Counts
@@ -142,6 +143,8 @@ class CountTerm(Term):
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
         fits = len(rows)
+        if self.prediction.trace is not None:  # or else the model's calls are charged
+            work.spend(1 + fits * self.traced_work)
         if fits == 1 or (
             np.count_nonzero(exact) in (0, fits) and fits * self.prediction.points <= BLOCK
         ):
@@ -156,6 +159,11 @@ class CountTerm(Term):
         if not every(np.isfinite(result.hessian + result.cost)):
             self._mend(result, values, rows, exact)
         return result
+
+    @property
+    def traced_work(self) -> float:
+        """What `expand` costs for each fit, if the model is traced."""
+        return self.prediction.points * (1 + len(self.names)) / (4 * work.POINTS_IN_A_CALL)
 
     def _mend(self, result: Expansion, values: Array, rows: Rows, exact: Array) -> None:
         """Replace derivatives such as 0 × inf with finite differences, or reject the point."""

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.common import Array, every
 from poissonfit.data.base import Draw
 from poissonfit.objective.term import Expansion, Rows, Term
@@ -107,6 +108,7 @@ class FunctionTerm(Term):
         for i, row in enumerate(rows.tolist()):
             differences = CostDifferences(self._of_row(row), *self._bounds)
             differences.steps = self._steps
+            work.spend(0)  # its size is not known, but progress is shown
             found = differences.expand(values[:, i : i + 1], 2)
             stack = found.arrays[:, 0, 0]
             if every(np.isfinite(stack)):

@@ -48,6 +48,10 @@ class Objective:
             t.prediction.is_smooth and t.statistic.traits.is_smooth for t, _ in self.count_parts()
         )
 
+    @property
+    def is_traced(self) -> bool:
+        return all(term.prediction.trace is not None for term, _ in self.count_parts())
+
     def used_by(self, name: str) -> list[str]:
         """Return the parameters of the vector that a quantity depends on."""
         return [n for n in self.table.needed_for([name]) if n in self.names]
@@ -69,6 +73,10 @@ class Objective:
                 for term, place in self.parts()
             ]
         )
+
+    def rough(self) -> Objective:
+        """Return the objective with each `Prediction.rough`."""
+        return self.with_counts(lambda term: term.with_prediction(term.prediction.rough))
 
     def simulable(self, values: Array, anywhere: bool = False) -> Objective:
         """Return the objective from which toys and expected data are made; see `Term`."""

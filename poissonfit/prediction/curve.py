@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.common import Array, InputError
 from poissonfit.data.attached import dimensionless
 from poissonfit.prediction.parameters import ParameterTable
@@ -90,6 +92,7 @@ class Curve:
 
     def flat(self, vector: Array, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
         """Evaluate the model at points of the given shape, and flatten the result."""
+        work.spend(1 + math.prod(shape) / work.POINTS_IN_A_CALL)
         returned = self(vector, variables)
         if (
             type(returned) is not np.ndarray

@@ -130,6 +130,10 @@ class Adaptive(Prediction):
     def samples(self) -> list[Sampled]:
         return [self._sample]
 
+    @functools.cached_property
+    def rough(self) -> Prediction:
+        return Sampled(self.curve, self._sample.sampling, self._sample.start)
+
     def call(self, vector: Array) -> Array:
         return self._bins.exposed(self._integrate(vector)[0])
 

@@ -115,6 +115,11 @@ class Prediction(ABC):
         """Return the bins, for each fit, whose expectation is lost in rounding, if any can be."""
         return None
 
+    @property
+    def rough(self) -> Prediction:
+        """A much cheaper one, if there is such, which will do for finding a place to start."""
+        return self
+
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
         """Return which fits are not predicted accurately, and a better prediction if one exists."""
         return np.zeros(values.shape[1], dtype=bool), None

@@ -5,14 +5,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.adapters import posterior
 from poissonfit.adapters.methods import method_name
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, MisfitWarning, warn
-from poissonfit.hypotheses.misfit import is_plainly_fine, misfit
+from poissonfit.hypotheses.misfit import cause_of_failure, is_plainly_fine, misfit
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.objective.objective import Objective
 from poissonfit.problem.solving import solve
+from poissonfit.progress import Progress
 from poissonfit.results.solution import Request, Solution
 from poissonfit.typing import IterationCallback
 
@@ -24,13 +26,17 @@ def solved(kind: type[_Solution], request: Request) -> _Solution:
     method = method_name(request.method)
     objective, callback = request.job.objective({}), request.iter_cb
     watch = callback and _watcher(objective, callback, *kind.callback_arguments(request.job))
-    with np.errstate(all="ignore"):
+    progress = Progress(None, None, " evaluations")
+    with np.errstate(all="ignore"), progress, work.budget(progress=progress):
         fitted, passes, q = solve(objective, method, request.fit_kws or {}, request.max_nfev, watch)
         solution = kind(request, fitted.objective, fitted.estimate)
     solution.method, solution.passes, solution.q = method, passes, q
     if fitted.inaccurate[0]:
         warn(INACCURATE)
     if not (solution.success or solution.status.was_interrupted):
+        if not solution.status.has_minimum:
+            with np.errstate(all="ignore"):
+                solution.message += cause_of_failure(solution.objective, solution.estimate.values)
         warn(solution.message)
     if solution.status.has_minimum and not is_plainly_fine(
         solution.objective, solution.chisqr, solution.at_minimum

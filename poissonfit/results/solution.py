@@ -85,7 +85,7 @@ class Solution:
         ) < len(names)
         self.covar = estimate.covariance[:, :, 0].copy() if self.errorbars else None
         self.best = dict(zip(names, estimate.values[:, 0].tolist(), strict=True))
-        if any(term.prediction.trace is None for term, _ in objective.count_parts()):
+        if not objective.is_traced:
             _ = self.at_minimum  # now, while the model is sure to be the one that was fitted
 
     @staticmethod

@@ -6,12 +6,14 @@ Hessian: Eq. 7 plus the model's second derivatives. That converges quadratically
 matrix from which the covariance follows. Damping sets in at the first step that disappoints.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.common import Array, every, some
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal
@@ -46,6 +48,8 @@ _MOST_REJECTIONS = 8  # counted up to this many
 
 # Ending.
 _PATIENCE = 25  # steps in a row without progress
+_FAIR_CHANCE = 15  # steps before a fit at an implausible cost is said to crawl
+_CRAWLING = 0.01  # the share of the cost that it then no longer gains in a step
 _INVALID_TRIALS = 8  # after which the fit is taken to be on the edge of the valid region
 _MOST_SPACING = 1e-2  # the fall in cost that the rounding of parameters may excuse
 USUAL_STEPS = 12  # a fit that takes more gets a closer look,
@@ -65,6 +69,12 @@ class Options:
     near: bool = False  # the start is close to the minimum
     damping: float = 0.0
     watch: Callable[[Array], bool] | None = None
+    implausible: float = math.inf  # a cost above which the model does not describe the data
+    is_thrifty: bool = False  # a fit that crawls up there ends, so that other starts get their turn
+
+    def share(self, cost: float) -> float:
+        """Return the share of the budget of work that a fit at this cost deserves."""
+        return 1.0 if cost > self.implausible else work.AMPLE
 
 
 def levenberg_marquardt(
@@ -108,9 +118,14 @@ def levenberg_marquardt(
             ended &= point.exact
         if steps >= _INVALID_TRIALS:  # no fit can be stuck sooner
             ended |= _stuck(point, stepper)
-        if steps >= last_step or some(ended):
+        is_last: Array | bool = steps >= last_step
+        if steps >= _INVALID_TRIALS and not is_last:
+            is_last = _given_up(point, fall, options, steps)
+        if is_last is not False:
+            ended |= is_last
+        if some(ended):
             ended = _record(
-                result, point, stepper, trial, remaining, ended, options, steps, steps >= last_step
+                result, point, stepper, trial, remaining, ended, options, steps, is_last
             )
             if aborted:
                 result.status[point.column] = Status.ABORTED
@@ -119,9 +134,19 @@ def levenberg_marquardt(
             going = (~ended).nonzero()[0]
             point, trial, fall = point.take(going), trial.take(going, 1), fall[going]
         _try(objective, point, trial, fall)
-        if options.watch is not None and options.watch(trial[:, 0]):
+        if options.watch is not None and any(map(options.watch, trial.T)):
             last_step, aborted = 0, True
     return result
+
+
+def _given_up(point: Point, fall: Array, options: Options, steps: int) -> Array | bool:
+    if work.is_spent(work.AMPLE):
+        return True
+    if work.is_spent():
+        return point.cost > options.implausible
+    if options.is_thrifty and steps >= _FAIR_CHANCE:
+        return (point.cost > options.implausible) & (fall < _CRAWLING * point.cost)
+    return False
 
 
 def _stuck(point: Point, stepper: Stepper) -> Array:
@@ -186,11 +211,11 @@ def _record(
     candidates: Array,
     options: Options,
     steps: int,
-    is_last: bool,
+    is_last: Array | bool,
 ) -> Array:
     """Store the candidates that have really ended, and return which those are."""
     here, chosen = point, np.arange(len(candidates))
-    if not (is_last or every(candidates)):
+    if not every(candidates):
         chosen = candidates.nonzero()[0]
         here, trial, remaining = point.take(chosen), trial.take(chosen, 1), remaining[chosen]
     if np.count_nonzero(here.damping):  # which shortens the step, and would fake an arrival
@@ -203,7 +228,7 @@ def _record(
         over |= here.exact & (remaining <= np.minimum(spacing, _MOST_SPACING))
         stuck = _stuck(here, stepper)
         status = np.where(over, _CONVERGED, np.where(stuck, Status.STALLED, Status.TOO_MANY_STEPS))
-        over |= stuck | is_last
+        over |= stuck | np.broadcast_to(is_last, candidates.shape)[chosen]
         point.damping[chosen] *= _AFTER_FALSE_ARRIVAL
     ratio = diagonal(here.hessian) / here.far_scale
     usual = np.logical_and.reduce(

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.common import Array, every, some
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.edge import EdgeStepper
@@ -59,12 +60,13 @@ def minimise(
             resume(invalid, recover(objective, start[:, invalid], rows[invalid], limits))
         if any(t.statistic.traits.lowest == 0 for t, _ in objective.count_parts()):
             for one in np.flatnonzero(result.status == Status.STALLED)[:, None]:
-                resume(one, result.values[:, one], EdgeStepper(objective, rows[one]))
+                with work.attempt(options.share(result.cost[one[0]])):
+                    resume(one, result.values[:, one], EdgeStepper(objective, rows[one]))
         if not objective.is_smooth:
             for column in np.flatnonzero(result.status == Status.STALLED).tolist():
-                settle_on_kink(
-                    objective, result, column, rows, lower[:, [column]], upper[:, [column]]
-                )
+                with work.attempt(options.share(result.cost[column])):
+                    own = lower[:, [column]], upper[:, [column]]
+                    settle_on_kink(objective, result, column, rows, *own)
     if some(bends_down := (diagonal(result.hessian) < 0) & (lower < upper) & result.converged):
         columns, values = _off_saddles(objective, result, rows, bends_down, (lower, upper))
         if len(columns):

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.common import Array
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
@@ -36,16 +37,19 @@ def _softened(term: CountTerm, push: float) -> CountTerm:
 def recover(objective: Objective, start: Array, rows: Array, bounds: tuple[Array, Array]) -> Array:
     """Return new start values, which are valid wherever a valid point was found."""
     values, waiting = start.copy(), np.arange(len(rows))
-    for push, steps in _STAGES:
-        values[:, waiting] = levenberg_marquardt(
-            objective.with_counts(functools.partial(_softened, push=push)),
-            values[:, waiting],
-            rows[waiting],
-            (bounds[0][:, waiting], bounds[1][:, waiting]),
-            Options(aim=_AIM, max_steps=steps),
-        ).values
-        exact = np.zeros(len(waiting), dtype=bool)
-        waiting = waiting[objective.expand(values[:, waiting], rows[waiting], exact).cost == np.inf]
-        if not len(waiting):
-            break
+    with work.attempt():
+        for push, steps in _STAGES:
+            values[:, waiting] = levenberg_marquardt(
+                objective.rough().with_counts(functools.partial(_softened, push=push)),
+                values[:, waiting],
+                rows[waiting],
+                (bounds[0][:, waiting], bounds[1][:, waiting]),
+                Options(aim=_AIM, max_steps=steps),
+            ).values
+            exact = np.zeros(len(waiting), dtype=bool)
+            waiting = waiting[
+                objective.expand(values[:, waiting], rows[waiting], exact).cost == np.inf
+            ]
+            if not len(waiting):
+                break
     return values
