@@ -1,5 +1,6 @@
 """Fit many data sets with one model: measured ones, or toys."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.fits import Fits, FitTask, with_rows
-from poissonfit.batch.workers import Resources, run
+from poissonfit.batch.workers import Resources, keeping, run
 from poissonfit.common import Array, InputError, MisfitWarning, warn
 from poissonfit.data.checks import warn_if_multiples
 from poissonfit.data.foreign import EdgesLike
@@ -63,13 +64,16 @@ def fit_many(
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the blocks, in place of `workers`.
     progress : bool, optional
-        Whether to show a progress bar. By default it appears after two seconds.
+        Whether to show a progress bar. By default it appears after two
+        seconds, in a terminal or a notebook.
     **keywords
         Independent variables, and start values by name.
 
     Returns
     -------
     BatchResult
+        If Ctrl-C or an exception ends the batch early, the exception has one as its
+        ``partial_result``, in which the unfinished rows have the status ``ABORTED``.
 
     Examples
     --------
@@ -91,20 +95,23 @@ def fit_many(
         return start, *stack.rows(block)
 
     blocks = blocks_of(stack.size, block_size(chosen.objective))
-    for block, found in run(FitTask(chosen.objective), blocks, arguments, resources):
-        fits.put(slice(block.start, block.stop), found)
-    if fits.fractional.any():
-        warn(
-            f"counts: {fits.fractional.sum()} rows, the first being row "
-            f"{fits.fractional.argmax()}, "
-            "have non-integer counts. Errors are right only for raw counts."
-        )
-    _warn_about_rows(problem, stack, fits)
-    return BatchResult(chosen, fits, stack.leading, stack.rows, resources)
+    task = FitTask(chosen.objective)
+    result = functools.partial(BatchResult, chosen, fits, stack.leading, stack.rows, resources)
+    with keeping(result):
+        for block, found in run(task, blocks, arguments, resources, shape=stack.leading):
+            fits.put(slice(block.start, block.stop), found)
+        _warn_about_rows(problem, stack, fits)
+        return result()
 
 
 def _warn_about_rows(problem: Problem, stack: Stack, fits: Fits) -> None:
     """Look at the rows of the highest cost. All have the same bins, so a gross misfit is there."""
+    if fits.fractional.any():
+        warn(
+            f"counts: {fits.fractional.sum()} rows, the first being row "
+            f"{fits.fractional.argmax()}, have non-integer counts. Errors are right only for raw "
+            "counts."
+        )
     costs, names = np.where(are_successes(fits.status), fits.cost, -np.inf), problem.table.free
     count = min(_WORST_ROWS, int(np.isfinite(costs).sum()))
     worst = np.argpartition(-costs, count - 1)[:count] if count else np.zeros(0, dtype=int)

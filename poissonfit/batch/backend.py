@@ -4,9 +4,12 @@ import importlib.util
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from poissonfit.common import import_extra
+import numpy as np
+
+from poissonfit.common import InputError, import_extra
 from poissonfit.compiled.term import CompiledTerm, has_kernel, obstacle
 from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
 
 # Points × parameters × fits that NumPy does in about the time that compiling a small model takes.
 _WORTH_COMPILING = 3e7
@@ -33,10 +36,20 @@ def choose_backend(objective: Objective, fits: float, wish: str) -> Backend:
         work = fits * sum(term.prediction.points * len(term.names) for term in terms)
         if work < _WORTH_COMPILING * sum(max(1, (len(term.names) / 9) ** 2) for term in terms):
             return Backend(objective, "numpy", "compiling would take longer than the fits")
-    for term in terms:
-        if reason := obstacle(term):
-            return Backend(objective, "numpy", reason)
-    return Backend(objective.with_counts(CompiledTerm.of), "compiled", "")
+    try:
+        for term in terms:
+            if reason := obstacle(term):
+                return Backend(objective, "numpy", reason)
+        compiled = objective.with_counts(CompiledTerm.of)
+        if not all(map(has_kernel, terms)):
+            with np.errstate(all="ignore"):
+                compiled.expand(objective.table.start(objective.names), FIRST_ROW, FIRST_ROW > 0)
+    except Exception as error:  # it may not suit this NumPy, or be turned off
+        reason = f"Numba is installed but does not work: {error!r:.200}"
+        if wish == "compiled":
+            raise InputError(f"backend: {reason}. Repair it, or pass backend='auto'.") from error
+        return Backend(objective, "numpy", reason)
+    return Backend(compiled, "compiled", "")
 
 
 def _has_numba() -> bool:

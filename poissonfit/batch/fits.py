@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from poissonfit.batch.backend import is_kernel_bound
 from poissonfit.common import Array, every, some
 from poissonfit.inference.derived import derived_with_errors
 from poissonfit.inference.estimate import Fitted, estimate
@@ -31,7 +30,7 @@ class Fits(Columns):
     fractional: Array
 
     @classmethod
-    def empty(cls, objective: Objective, fits: int) -> Fits:
+    def empty(cls, objective: Objective, fits: int, status: Status = Status.ABORTED) -> Fits:
         size = len(objective.names)
         values = np.full((size + len(objective.table.derived), fits), np.nan)
         return cls(
@@ -40,7 +39,7 @@ class Fits(Columns):
             np.full((size, size, fits), np.nan),
             np.zeros((size, fits), dtype=bool),
             np.full(fits, np.nan),
-            np.full(fits, int(Status.BAD_INPUT), dtype=np.int8),
+            np.full(fits, int(status), dtype=np.int8),
             np.zeros(fits, dtype=bool),
             np.zeros(fits, dtype=bool),
         )
@@ -89,8 +88,7 @@ class _OnCounts:
     """A task on rows of the one data set of an objective."""
 
     def __init__(self, objective: Objective) -> None:
-        self.objective = objective
-        self.releases_gil = is_kernel_bound([objective])
+        self.objective, self.objectives = objective, [objective]
 
     def _load(self, start: Array, channels: Sequence[Array]) -> tuple[Objective, Array, Array]:
         """Return these data's objective, which rows can be fitted, and which hold fractions."""
@@ -123,7 +121,7 @@ class FitTask(_OnCounts):
         if len(rows) == len(sound):
             fits = Fits.of(estimate(objective, np.ascontiguousarray(start), rows, Options()))
         else:
-            fits = Fits.empty(objective, len(sound))
+            fits = Fits.empty(objective, len(sound), Status.BAD_INPUT)
             if len(rows):
                 fits.put(rows, Fits.of(estimate(objective, start[:, rows], rows, Options())))
         fits.fractional = fractional

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from poissonfit.batch.backend import is_kernel_bound
 from poissonfit.batch.fits import Fits, IntervalTask
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.common import Array
@@ -27,15 +26,14 @@ class ToyTask:
         truth: Array,
         profiled: Sequence[str],
     ) -> None:
-        self._objectives, self._simulator = objectives, simulator
+        self.objectives, self._simulator = list(objectives), simulator
         self._truth, self._profiled = truth, profiled
-        self.releases_gil = is_kernel_bound(objectives)
 
     def __call__(self, toys: range) -> list[tuple[Fits, Array]]:
         drawn, rows = self._simulator.draw(toys), np.arange(len(toys))
         start = self._truth.repeat(len(toys), axis=1)
         results = []
-        for objective in self._objectives:
+        for objective in self.objectives:
             fitted = estimate(with_toys(objective, drawn), start, rows, Options())
             results.append((Fits.of(fitted), self._rises(fitted)))
         return results

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.stats import chi2
 
-from poissonfit.batch.backend import block_size, blocks_of, choose_backend, is_kernel_bound
+from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.batch.workers import Resources, as_argument, run
 from poissonfit.common import Array, InputError, warn
@@ -29,7 +29,7 @@ class _ToyStatistics:
 
     def __init__(self, objective: Objective, best: Array, name: str, simulator: Simulator) -> None:
         self._objective, self._best, self._name, self._simulator = objective, best, name, simulator
-        self.releases_gil = is_kernel_bound([objective])
+        self.objectives = [objective]
 
     def __call__(self, toys: range) -> tuple[Array, Array]:
         objective, rows = (

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissonfit.batch.backend import block_size, blocks_of, choose_backend, is_kernel_bound
+from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.batch.workers import Resources, as_argument, run
 from poissonfit.common import Array, warn
@@ -87,7 +87,7 @@ class _Roots:
             search,
         )
         self._pin = pin
-        self.releases_gil = is_kernel_bound([objective])
+        self.objectives = [objective]
         self.simulator: Simulator | None = None
 
     def __call__(self, toys: range) -> tuple[Array, Array]:

@@ -49,7 +49,10 @@ def estimate(
         while True:
             budget.allowed = max(budget.allowed, len(rows) * _allowance(objective))
             options = dataclasses.replace(
-                options, implausible=plausible, is_thrifty=restart and not objective.is_traced
+                options,
+                may_go_on=restart,
+                implausible=plausible,
+                is_thrifty=restart and not objective.is_traced,
             )
             result = verified(objective, solver(objective, here, rows, options), rows)
             result.evaluations += spent

@@ -1,29 +1,31 @@
 """The cost minimised over the other parameters, with one quantity held."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from poissonfit.common import Array, every
+from poissonfit.common import Array, every, some
 from poissonfit.inference.reach import ANY_VALUE, Pin, Range
 from poissonfit.objective.external import GaussianTerm
 from poissonfit.objective.mapped import MappedTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import Expansion, Rows
 from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.minimise import all_bounds, minimise
 from poissonfit.solvers.minimum import Columns, Minimum, Status
 
 # Stopping 0.03 sigma short is enough, because the predicted rest of the fall is subtracted.
-_OPTIONS = Options(aim=0.03, near=True, max_steps=200)
+_OPTIONS = Options(aim=0.03, near=True, max_steps=200, may_go_on=True)
 _SETTLED = 1e-2  # a predicted further fall in cost that leaves a profile's point good enough
 _SPRING_WIDTH = 0.02  # of the distance to the target: stiff, yet well conditioned
-_SPRING_OPTIONS = Options(aim=0.003, max_steps=200)  # finer, for the spring's pull is the slope
+_SPRING_OPTIONS = Options(aim=0.003, max_steps=200, may_go_on=True)  # its pull is the slope
+_FIRST_PULL = Options(aim=_SPRING_OPTIONS.aim, max_steps=25)
 _MOST_LOST = 0.02  # of the level, in cost, by which a spring may stop short
 _SWAMPING = 1e6  # a spring's cost beside which the fit's own is lost in rounding
 _SOFTER, _SOFT_PULLS = 15.0, 3  # times the width, and how often its aim is corrected
+_RESTING, _LIFT = 1e-4, 0.2  # slope² over curvature; and the rise in cost to which it is lifted
 _STIFFER, _MOST_STIFFENINGS = 4.0, 3
 UNDERCUT = 0.01  # in cost; a profile that falls further below a minimum shows it to be local
 
@@ -181,7 +183,8 @@ class DerivedProfile:
         )
         plain = self.objective.for_rows(self.rows[paths])
         pulled = plain.with_terms([*plain.terms, self._term])
-        found = minimise(pulled, start, order, dataclasses.replace(_SPRING_OPTIONS, max_steps=25))
+        start = self._off_bounds(plain, start)
+        found = minimise(pulled, start, order, _FIRST_PULL)
         if len(slow := np.flatnonzero(found.status == Status.TOO_MANY_STEPS)):
             nearer = self._softly(pulled, found.values[:, slow], slow)
             found.put(slow, minimise(pulled, nearer, slow, _SPRING_OPTIONS))
@@ -196,6 +199,17 @@ class DerivedProfile:
         if len(rounded := np.flatnonzero(pull > _SWAMPING)):
             cost[rounded] = plain.cost(found.values[:, rounded], rounded)
         return ProfilePoint(quantity[0], cost, slope, found.values, settled)
+
+    def _off_bounds(self, plain: Objective, start: Array) -> Array:
+        """Lift what merely rests on a bound. An expression's derivatives may be noise there."""
+        uses = np.isin(plain.names, self._term.names)[:, None]
+        if not some(on_bound := uses & (start <= plain.lower)):
+            return start
+        rows = np.arange(start.shape[1])
+        _, slope, hessian = plain.expand(start, rows, rows >= 0)
+        curvature = np.abs(diagonal(hessian))
+        lifted = np.minimum(start + np.sqrt(2 * _LIFT / curvature), plain.upper)
+        return np.where(on_bound & (slope**2 < _RESTING * curvature), lifted, start)
 
     def _softly(self, pulled: Objective, values: Array, rows: Array) -> Array:
         """Return values near where the spring rests. In a curved valley, a stiff one only crawls.

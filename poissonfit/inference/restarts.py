@@ -16,7 +16,7 @@ from poissonfit.solvers.minimum import Minimum, Status, are_worth_retrying
 from poissonfit.solvers.other_starts import other_starts
 
 _FAINT = 10  # counts, or units of chi-square, for each free parameter
-_CAUTIOUS: dict[str, Any] = {"near": False, "max_steps": 100, "damping": 1.0}
+_CAUTIOUS: dict[str, Any] = {"near": False, "may_go_on": False, "max_steps": 100, "damping": 1.0}
 _FIRST_LOOK = 5  # steps from each start, after which the costly ones are ranked
 _UNVERIFIED = 0.01  # in cost, by which a minimum that is not verified must be lower to win
 _SAME_MINIMUM = 0.005  # in cost, by which another one must be lower to replace a success
@@ -52,7 +52,7 @@ def try_other_starts(
         else:
             search.at_once(starts, retried)
     if options.is_thrifty and len(slow := np.flatnonzero(result.status == Status.TOO_MANY_STEPS)):
-        search.options = dataclasses.replace(options, is_thrifty=False)
+        search.options = dataclasses.replace(options, is_thrifty=False)  # it was cut short
         with work.attempt(options.share(result.cost[slow].min())):
             search.at_once(result.values[:, None, slow], slow)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from poissonfit.common import Array, InputError, every, some
 from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction, Trace
 from poissonfit.prediction.sampling import Sampling
 from poissonfit.tracing.derivatives import Derivatives
@@ -122,21 +123,11 @@ class Sampled(Prediction):
             return False
         if every(self.start != 0):
             return True
-        away = self.away_from(self.start[:, 0])
+        away = away_from(self.start[:, 0], self.curve.table, self.curve.names)
         try:
             return self.matches(away, self._witness("away", away))
         except Exception:  # these are our values, not the user's
             return False
-
-    def away_from(self, vector: Array) -> Array:
-        """Return values nearby, since a fault could hide behind an amplitude of zero."""
-        lower, upper = (bound[:, 0] for bound in self.curve.table.bounds(self.curve.names))
-        step = np.where(vector == 0, _AWAY, _AWAY**4 * np.abs(vector))
-        above, below = (
-            np.minimum(step, (upper - vector) / 2),
-            np.minimum(step, (vector - lower) / 2),
-        )
-        return np.asarray(vector + np.where(above > 0, above, -below))
 
     def matches(self, vector: Array, reference: Array) -> bool:
         """Return whether this prediction gives the model's values `reference` at its points."""
@@ -189,7 +180,7 @@ class Sampled(Prediction):
         self.require_pointwise(vector)
         if self.curve.needs_checks:
             try:
-                self.require_pointwise(self.away_from(vector))
+                self.require_pointwise(away_from(vector, self.curve.table, self.curve.names))
             except InputError:
                 raise
             except Exception:  # these are our values, not the user's
@@ -203,3 +194,14 @@ def _is_same(ours: Array, reference: Array) -> bool:
     finite = np.isfinite(reference)
     allowed = _SAME * size + _SAME_BESIDE_LARGEST * size[finite].max(initial=0.0)
     return bool(np.where(finite, difference <= allowed, ~np.isfinite(ours)).all())
+
+
+def away_from(vector: Array, table: ParameterTable, names: list[str]) -> Array:
+    """Return values nearby, since a fault could hide behind an amplitude of zero."""
+    lower, upper = (bound[:, 0] for bound in table.bounds(names))
+    step = np.where(vector == 0, _AWAY, _AWAY**4 * np.abs(vector))
+    above, below = (
+        np.minimum(step, (upper - vector) / 2),
+        np.minimum(step, (vector - lower) / 2),
+    )
+    return np.asarray(vector + np.where(above > 0, above, -below))

@@ -10,7 +10,7 @@ import numpy as np
 
 from poissonfit.batch.backend import Backend, block_size, blocks_of
 from poissonfit.batch.fits import Fits, IntervalTask
-from poissonfit.batch.workers import Resources, run
+from poissonfit.batch.workers import Resources, keeping, run
 from poissonfit.common import Array, InputError, import_extra, warn
 from poissonfit.inference.interval import Interval, level
 from poissonfit.inference.intervals import checked_names
@@ -161,31 +161,44 @@ class BatchResult(PickledByValue):
         blocks = blocks_of(
             len(fits.cost) * bool(chosen), block_size(objective, max(1, len(chosen)))
         )
-        for block, (end, at_limit, cost, lowest) in run(
-            self._task(objective, chosen, sigma), blocks, arguments, resources
-        ):
-            part = slice(block.start, block.stop)
-            changed = ~np.isclose(cost, fits.cost[part], rtol=1e-6, atol=0.01) & are_successes(
-                fits.status[part]
-            )
-            if changed.any():
-                raise InputError(
-                    f"counts: row {block.start + changed.argmax()} no longer gives the fitted "
-                    "cost; the counts or the model have changed. Fit again."
+
+        def result() -> dict[str, Interval]:
+            return {
+                name: Interval(
+                    self.values[name], *(a.reshape(self._shape) for a in (*end, *flag)), cl
+                )  # type: ignore[call-arg]
+                for name, end, flag in zip(chosen, ends, flags, strict=True)
+            }
+
+        with keeping(result):
+            for block, (end, at_limit, cost, lowest) in run(
+                self._task(objective, chosen, sigma),
+                blocks,
+                arguments,
+                resources,
+                shape=self._shape,
+            ):
+                part = slice(block.start, block.stop)
+                changed = ~np.isclose(cost, fits.cost[part], rtol=1e-6, atol=0.01) & are_successes(
+                    fits.status[part]
                 )
-            ends[..., part], flags[..., part] = end, at_limit
-            undercut += int(np.count_nonzero(lowest < cost - UNDERCUT))
-        if lost := np.count_nonzero(np.isnan(ends).any(axis=(0, 1)) & are_successes(fits.status)):
-            warn(f"In {lost} fits that succeeded, an end of an interval was not found, and is NaN.")
-        if undercut:
-            warn(
-                f"The profiles of {undercut} fits fall below their minimum, which is only a "
-                "local one."
-            )
-        return {
-            name: Interval(self.values[name], *(a.reshape(self._shape) for a in (*end, *flag)), cl)  # type: ignore[call-arg]
-            for name, end, flag in zip(chosen, ends, flags, strict=True)
-        }
+                if changed.any():
+                    raise InputError(
+                        f"counts: row {block.start + changed.argmax()} no longer gives the fitted "
+                        "cost; the counts or the model have changed. Fit again."
+                    )
+                ends[..., part], flags[..., part] = end, at_limit
+                undercut += int(np.count_nonzero(lowest < cost - UNDERCUT))
+            if lost := np.count_nonzero(
+                np.isnan(ends).any(axis=(0, 1)) & are_successes(fits.status)
+            ):
+                warn(f"In {lost} fits that succeeded, an interval's end was not found, and is NaN.")
+            if undercut:
+                warn(
+                    f"The profiles of {undercut} fits fall below their minimum, which is only a "
+                    "local one."
+                )
+        return result()
 
     def to_dataframe(self) -> DataFrame:
         """Return a pandas DataFrame with a row for each fit.

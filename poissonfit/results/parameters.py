@@ -1,16 +1,15 @@
 """A fit's errors, as lmfit's Parameters hold them."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import uncertainties
 from lmfit import Parameters
-from uncertainties import ufloat
+from uncertainties.core import Variable
 
 from poissonfit.adapters.parameter_reader import read_parameters
-from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.derived import derived_with_errors
@@ -51,22 +50,30 @@ def store_errors(
 
 
 def correlated_values(params: Parameters, covariance: Array) -> dict[str, Any]:
-    """Return the parameters as ``uncertainties`` numbers; NaN stands for no error."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # about errors of zero, which fixed parameters have
-        uvars: dict[str, Any] = _finite_copy(params).create_uvars(covar=covariance)
-    without = {n: ufloat(p.value, math.nan) for n, p in params.items() if p.stderr is None}
-    return uvars | without
+    """Return the parameters as ``uncertainties`` numbers; NaN stands for no error.
 
-
-def _finite_copy(params: Parameters) -> Parameters:
-    """Copy the parameters, without the expressions that lmfit cannot evaluate here."""
+    lmfit's ``create_uvars`` would change the warning filters.
+    """
     table = read_parameters(None, params, {})
-    settings = {
-        n: s if math.isfinite(s.value) else s._replace(expr=None, vary=False)
-        for n, s in table.settings.items()
-    }
-    return make_parameters(ParameterTable(settings, table.symbols), {})
+    uvars = {name: Variable(p.value, 0.0) for name, p in params.items()}
+    with np.errstate(all="ignore"):
+        if len(table.free) == len(covariance):
+            best = [params[name].value for name in table.free]
+            uvars.update(
+                zip(table.free, uncertainties.correlated_values(best, covariance), strict=True)
+            )
+        for name in table.derived:
+            uses = [other for other in table.needed_for([name]) if other in table.free]
+            if uses and math.isfinite(params[name].value):
+                uvars[name] = _propagated(table, name, {other: uvars[other] for other in uses})
+    return uvars | {n: Variable(p.value, math.nan) for n, p in params.items() if p.stderr is None}
+
+
+def _propagated(table: ParameterTable, name: str, uses: Mapping[str, Any]) -> Any:
+    def value(*free: float) -> float:
+        return float(table.compute([name], list(uses), np.array(free)[:, None])[0, 0])
+
+    return uncertainties.wrap(value)(*uses.values())
 
 
 def is_edited(fitted: Setting | None, now: Setting) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.simulation import MOST_TOYS, Simulator, checked_seed
 from poissonfit.batch.toys import ToyIntervalTask, ToyTask
-from poissonfit.batch.workers import Resources, as_argument, checked_count, run
+from poissonfit.batch.workers import Resources, as_argument, checked_count, keeping, run
 from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.display.estimates import plot_estimates
 from poissonfit.inference.interval import level
@@ -20,6 +20,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.pickling import PickledByValue
 from poissonfit.results.batch import BatchResult, new_fits
 from poissonfit.results.toy_summary import ToySummary, summarise
+from poissonfit.solvers.minimum import Status
 from poissonfit.typing import Names
 
 if TYPE_CHECKING:
@@ -91,16 +92,24 @@ class ToyStudy(PickledByValue):
             [backend.objective for backend in backends], simulator, truth, self._profiled
         )
         blocks = blocks_of(self.toys, min(block_size(backend.objective) for backend in backends))
-        for block, results in run(task, blocks, as_argument, resources, "toy"):
-            part = slice(block.start, block.stop)
-            for number, (found, rises) in enumerate(results):
-                fits[number].put(part, found)
-                self._rises[number, :, part] = rises
-        interval_task = functools.partial(ToyIntervalTask, simulator)
-        self._batches = {
-            name: BatchResult(backend, found, (self.toys,), as_argument, resources, interval_task)
-            for name, backend, found in zip(self.costs, backends, fits, strict=True)
-        }
+
+        def result() -> ToyStudy:
+            interval_task = functools.partial(ToyIntervalTask, simulator)
+            self._batches = {
+                name: BatchResult(
+                    backend, found, (self.toys,), as_argument, resources, interval_task
+                )
+                for name, backend, found in zip(self.costs, backends, fits, strict=True)
+            }
+            return self
+
+        with keeping(result):
+            for block, results in run(task, blocks, as_argument, resources, "toy"):
+                part = slice(block.start, block.stop)
+                for number, (found, rises) in enumerate(results):
+                    fits[number].put(part, found)
+                    self._rises[number, :, part] = rises
+            result()
 
     def __getitem__(self, cost: str) -> BatchResult:
         """Return the fits with one cost."""
@@ -169,5 +178,8 @@ class ToyStudy(PickledByValue):
         """
         chosen = checked_names(self._objectives[self.costs[0]].with_terms([]), names)
         estimates = {cost: batch.values for cost, batch in self._batches.items()}
-        failures = {cost: int((~batch.success).sum()) for cost, batch in self._batches.items()}
+        failures = {
+            cost: int((~batch.success & (batch.status != Status.ABORTED)).sum())
+            for cost, batch in self._batches.items()
+        }
         return cast("Figure", plot_estimates(estimates, failures, chosen, self.truth, fig))

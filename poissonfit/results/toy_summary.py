@@ -9,6 +9,7 @@ import numpy as np
 
 from poissonfit.common import Array, import_extra
 from poissonfit.results.batch import BatchResult
+from poissonfit.solvers.minimum import Status
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -69,7 +70,8 @@ def summarise(
     batch: BatchResult, name: str, truth: float, rises: Array | None, sigma: float
 ) -> dict[str, float]:
     """Return one row of a ToySummary. `rises` are those of the profiles at the truth."""
-    errors, offsets = batch.errors[name], batch.values[name] - truth
+    done = batch.status != Status.ABORTED  # the others of a study that ended early do not count
+    errors, offsets = batch.errors[name][done], batch.values[name][done] - truth
     found = offsets[np.isfinite(offsets)]
     quartiles = (
         (truth + np.quantile(found, [0.25, 0.5, 0.75])).tolist() if len(found) else [math.nan] * 3
@@ -82,7 +84,9 @@ def summarise(
         **dict(zip(("lower_quartile", "median", "upper_quartile"), quartiles, strict=True)),
         "pull_width": _spread(offsets[errors > 0] / errors[errors > 0]),
         "hesse_coverage": float(np.mean((np.abs(offsets) <= sigma * errors) | (offsets == 0))),
-        "profile_coverage": float(np.mean(rises <= sigma**2)) if rises is not None else math.nan,
-        "failures": int(np.count_nonzero(~batch.success)),
+        "profile_coverage": float(np.mean(rises[done] <= sigma**2))
+        if rises is not None
+        else math.nan,
+        "failures": int(np.count_nonzero(~batch.success[done])),
         "used": len(found),
     }

@@ -66,6 +66,7 @@ class Options:
 
     aim: float = TOLERANCE
     max_steps: int = 400
+    may_go_on: bool = False  # past those, if it crawls at a plausible cost
     near: bool = False  # the start is close to the minimum
     damping: float = 0.0
     watch: Callable[[Array], bool] | None = None

@@ -13,7 +13,9 @@ from poissonfit.solvers.levenberg_marquardt import TOLERANCE, Options, levenberg
 from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.minimum import Minimum, Status
 from poissonfit.solvers.recovery import recover
+from poissonfit.solvers.valleys import leap
 
+_MORE_STEPS = 50  # after a leap
 _TOUCHING = 8 * TOLERANCE**2  # gap² × curvature of a parameter twice the tolerance from its bound
 _OFF_SADDLE, _LEAST_FALL = 0.1, 1e-4  # in cost: aimed at by a step off a saddle, and required
 _SADDLE_SHARES = 1.0, 0.1  # of that step, which are tried
@@ -58,6 +60,13 @@ def minimise(
         if len(invalid):
             limits = lower[:, invalid], upper[:, invalid]
             resume(invalid, recover(objective, start[:, invalid], rows[invalid], limits))
+        is_slow = (result.status == Status.TOO_MANY_STEPS) & (result.cost < options.implausible)
+        if options.may_go_on and len(slow := np.flatnonzero(is_slow)):
+            with work.attempt(work.AMPLE):
+                limits = lower[:, slow], upper[:, slow]
+                further = leap(objective, result.values[:, slow], rows[slow], limits)
+                options = dataclasses.replace(options, max_steps=options.max_steps + _MORE_STEPS)
+                resume(slow, further)
         if any(t.statistic.traits.lowest == 0 for t, _ in objective.count_parts()):
             for one in np.flatnonzero(result.status == Status.STALLED)[:, None]:
                 with work.attempt(options.share(result.cost[one[0]])):

@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
     UNBOUNDED
         The cost falls without limit.
     ABORTED
-        Stopped by ``iter_cb``.
+        Stopped by ``iter_cb``; or not yet fitted when a batch ended early.
     BAD_INPUT
         A row of a batch has negative or non-finite counts or start values.
     STOPPED

@@ -130,8 +130,8 @@ class Tracer:
             or not (out is None or is_rebound or type(out) is Tracer)
         ):
             raise self.tape.refuse(f"it calls {name}.{method} with {[*options] or 'out='}")
-        if name == "voigt_profile":
-            name, inputs = "voigt", (inputs[0], inputs[2], inputs[1])
+        if name == "voigt_profile":  # which is a Lorentzian at a sigma of zero
+            name, inputs = "voigt", (inputs[0], inputs[2], inputs[1] + 1e-100)
         result = self.tape.apply(name, *inputs)
         if type(out) is not Tracer:
             return result

@@ -205,3 +205,18 @@ def test_a_voigt_that_is_all_lorentzian():
     minuit = Minuit(deviance, 290, 0, 0.3, 2)
     minuit.limits["sigma"] = 0, 0.9
     assert minuit.migrad().fval - result.chisqr == pytest.approx(4, abs=0.02)
+
+
+def test_the_height_of_a_lorentzian_voigt_lets_sigma_leave_its_bound():
+    model, x = VoigtModel() + ConstantModel(), np.linspace(-10, 10, 60)
+    counts = np.random.default_rng(22).poisson(4000 / np.pi / (1 + x * x) + 1)
+    free = {"value": 0.5, "vary": True, "min": 0}
+    derived = pf.fit(model, counts, x=x, amplitude=4000, center=0, sigma=0.5, gamma=free, c=1)
+
+    def by_height(x, height, center, sigma, gamma, c):
+        return height * voigt_profile(x - center, sigma, gamma) / voigt_profile(0, sigma, gamma) + c
+
+    plain = pf.fit(by_height, counts, x=x, height=1270, center=0, sigma=free, gamma=0.5, c=1)
+    assert derived.at_limit == plain.at_limit == ["sigma"]
+    for result in (derived, plain):  # from Nelder-Mead, on a deviance written by hand
+        assert result.intervals("height")["height"].minus == pytest.approx(23.81, abs=0.03)

@@ -317,3 +317,17 @@ def test_an_exception_in_the_model_passes_through_and_leaves_no_trace(method, er
     with pytest.raises(error):
         pf.fit(model, A, x=np.arange(8), c=1, method=method)
     assert (np.geterr(), warnings.filters) == before
+
+
+def test_a_power_law_whose_valley_bends_has_the_intervals_of_a_straight_one():
+    def dijet(x, n, a, b, c):
+        return n * (1 - x) ** a * x ** -(b + c * np.log(x))
+
+    x, start = np.geomspace(0.085, 0.6, 60), {"a": 9, "b": 5.2, "c": 0.05}
+    counts = np.random.default_rng(3).poisson(dijet(x, 0.5, **start))
+    bent = pf.fit(dijet, counts, start, n=0.5, x=x)
+    straight = pf.fit(lambda x, n, a, b, c: dijet(x, np.exp(n), a, b, c), counts, start, n=-1, x=x)
+    assert bent.chisqr == pytest.approx(straight.chisqr, abs=1e-4)
+    for name, found in bent.intervals(list(start)).items():
+        other = straight.intervals(name)[name]
+        assert (found.minus, found.plus) == pytest.approx((other.minus, other.plus), rel=0.01)
