@@ -1,6 +1,6 @@
 """What commit 411f755 released still works: its calls, and the files that it wrote.
 
-`saved/write.py` made the folder `saved/format_1` with that commit. `saved/format_2` holds the fits
+`saved/write.py` made the folder `saved/format_1` with that commit. Each later folder holds the fits
 whose files say more in that format.
 """
 
@@ -116,7 +116,9 @@ def opened(name, folder=FOLDER):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(1, name) for name in FILES] + [(2, "weighted"), (2, "discrete_whole_edges"), (2, "period")],
+    [(1, name) for name in FILES]
+    + [(2, "weighted"), (2, "discrete_whole_edges"), (2, "period")]
+    + [(3, "points"), (3, "notes")],
 )
 def test_file_opens_whole_and_its_fit_is_repeated(version, name):
     result, content = opened(name, FOLDER.with_name(f"format_{version}"))
@@ -147,13 +149,16 @@ def keys_of(entry, path=""):
 def test_saving_again_writes_the_same_keys(name):
     result, content = opened(name)
     again = json.loads(result.dumps())
-    assert (content["format_version"], again["format_version"]) == (1, 2)
-    assert keys_of(again) >= keys_of(content)
+    assert (content["format_version"], again["format_version"]) == (1, 3)
+    # The hints that a sum inherits from its components are no longer repeated.
+    assert all("/hints/" in key for key in keys_of(content) - keys_of(again))
     added = {key.split("/dict/")[-1] for key in keys_of(again) - keys_of(content)}
     assert added <= {"weighting", "period"}
     Path("again.json").write_text(json.dumps(again))
     reopened = pf.load_modelresult("again.json", trusted=name.startswith("own"))
     assert reopened.fit_report() == result.fit_report()
+    if isinstance(result, pf.FitResult):
+        assert reopened.model.param_hints == result.model.param_hints
 
 
 def test_funcdefs_open_a_file_on_any_python():

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from poissonfit.files.limits import limited_bytes
 from poissonfit.files.reading import read_saved, refusing_damage
 from poissonfit.files.values import Decoder
 from poissonfit.problem.problem import Problem
@@ -22,7 +23,7 @@ def load_modelresult(
     *,
     trusted: bool = False,
 ) -> FitResult | JointResult:
-    """Open a result that ``lmfit.model.save_modelresult`` wrote.
+    """Open a result that `FitResult.save` or ``lmfit.model.save_modelresult`` wrote.
 
     Data, cost, errors and intervals are restored, so a refit uses the same cost.
 
@@ -33,7 +34,8 @@ def load_modelresult(
         Your own model functions, Models or Statistic, by name. Built-in models
         need no entry. A component can also be given under its prefix.
     trusted : bool, optional
-        Run the code stored in the file for whatever `funcdefs` does not supply.
+        Run the code stored in the file for whatever `funcdefs` does not supply,
+        and lift the limits on its size and expressions.
         A file from someone else can then do anything on your computer.
 
     Returns
@@ -48,14 +50,14 @@ def load_modelresult(
 
     Examples
     --------
-    >>> from lmfit.model import save_modelresult
     >>> def flat(x, c):
     ...     return c
-    >>> save_modelresult(pf.fit(flat, [1, 2], x=[0, 1], c=1), "flat.json")
+    >>> pf.fit(flat, [1, 2], x=[0, 1], c=1).save("flat.json")
     >>> pf.load_modelresult("flat.json", {"flat": flat}).cost
     'poisson'
     """
-    return loads(Path(path).read_bytes(), funcdefs, trusted=trusted)
+    content = Path(path).read_bytes() if trusted else limited_bytes(Path(path))
+    return loads(content, funcdefs, trusted=trusted)
 
 
 def loads(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lmfit import Minimizer, Model
-from lmfit.model import ModelResult
+from lmfit.model import ModelResult, save_modelresult
 
 from poissonfit.adapters.model_facts import unknown_keywords
 from poissonfit.api import load
@@ -17,6 +17,7 @@ from poissonfit.problem.variables import AsGiven
 from poissonfit.statistics.base import Statistic
 
 _ORIGINAL = "_poissonfit_original"
+_LMFITS_SAVING = save_modelresult.__code__
 # Covariance is always computed and never scaled.
 _NOT_PASSED_ON = ("scale_covar", "calc_covar", "verbose", "coerce_farray")
 
@@ -25,7 +26,8 @@ def patch_lmfit() -> None:
     """Let ``model.fit(..., cost="poisson")`` run `fit`, for every lmfit Model.
 
     Without ``cost=``, lmfit behaves exactly as before. ``lmfit.model.load_modelresult``
-    also learns to open our saved results, and ``lmfit.minimize`` refuses ``cost=`` where it
+    also learns to open our saved results, ``save_modelresult`` writes them atomically, and
+    ``lmfit.minimize`` refuses ``cost=`` where it
     would have dropped it. Patching twice does no harm.
 
     Examples
@@ -43,6 +45,8 @@ def patch_lmfit() -> None:
             wrapper = functools.wraps(original)(wrap(original))
             setattr(wrapper, _ORIGINAL, original)
             setattr(owner, name, wrapper)
+    # Scripts import this function before they patch, so only a new body reaches them.
+    save_modelresult.__code__ = _save_modelresult.__code__
 
 
 def unpatch_lmfit() -> None:
@@ -56,6 +60,16 @@ def unpatch_lmfit() -> None:
     for owner, name, _ in _PATCHES:
         current = getattr(owner, name)
         setattr(owner, name, getattr(current, _ORIGINAL, current))
+    save_modelresult.__code__ = _LMFITS_SAVING
+
+
+def _save_modelresult(modelresult: Any, fname: str) -> None:
+    """It runs among lmfit's globals, and so can use none of ours."""
+    if write := getattr(modelresult, "_write", None):
+        write(fname)
+    else:
+        with open(fname, "w") as file:
+            modelresult.dump(file)
 
 
 def _fit_with_cost(original: Any) -> Any:

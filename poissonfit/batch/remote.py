@@ -10,6 +10,7 @@ from poissonfit.common import Array
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.pickling import with_users_modules
+from poissonfit.prediction.prediction import fresh_steps
 from poissonfit.prediction.sampled import away_from
 
 _SAME = 1e-6  # another machine may round otherwise, and a model may be in single precision
@@ -31,7 +32,7 @@ class Failure(NamedTuple):
 
 
 def quietly(task: Task, *arguments: Any) -> Any:
-    with np.errstate(all="ignore"):  # NumPy's setting is per thread
+    with fresh_steps(), np.errstate(all="ignore"):  # NumPy's setting is per thread
         return task(*arguments)
 
 

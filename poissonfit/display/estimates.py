@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from poissonfit.common import Array
+from poissonfit.display.picture import literal
 from poissonfit.display.plots import grid, pyplot
 
 
@@ -25,10 +26,12 @@ def plot_estimates(
         for cost, values in finite.items():
             label = f"{cost} ({failures[cost]} failed)" if failures[cost] else cost
             ax.stairs(
-                np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0], edges, label=label
+                np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0],
+                edges,
+                label=literal(label),
             )
         ax.axvline(truth[name], color="k", linestyle="--", linewidth=1, label="truth")
-        ax.set(xlabel=name, ylabel="toys")
+        ax.set(xlabel=literal(name), ylabel="toys")
         if position == 1:
             ax.legend(fontsize="small")
     return fig

@@ -18,6 +18,14 @@ class Coordinates(NamedTuple):
     points: list[Array]
 
 
+def literal(text: str) -> str:
+    """Return a name so that Matplotlib draws it as it is.
+
+    It would read dollar signs as mathematics, and leave a leading underscore out of a legend.
+    """
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
+
+
 def drawable(problem: Problem) -> Problem:
     """Return the problem with its data as they are drawn: events, for one, in bins."""
     drawn = problem.data.drawn()
@@ -36,12 +44,13 @@ class Picture:
         self.coordinates, self.used = _coordinates(problem), data.fitted()
         valid = [np.where(np.isfinite(c) & (c >= 0), c, 0.0) for c in data.channels()]
         self.label, *ends = data.drawing(valid)
+        self.axis_labels = [literal(name) for name in self.coordinates.names]
         self.unit = np.ones(data.counts.shape)
         if (edges := self.coordinates.edges) is not None:
             volumes = np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0)
             if np.ptp(volumes) > 1e-6 * volumes.max():  # counts in uneven bins would show the bins
                 self.label, self.unit = (
-                    f"{self.label} per unit {' '.join(self.coordinates.names)}",
+                    f"{self.label} per unit {' '.join(self.axis_labels)}",
                     volumes,
                 )
         is_number = np.isfinite(data.counts) & (data.counts >= 0)
@@ -55,7 +64,8 @@ class Picture:
             residuals = problem.term(list(values), vector.reshape(-1, 1)).residual(vector)
         self.residuals[self.used] = np.where(residuals**2 < 0.99 * WALL, residuals, np.nan)
         is_deviance = problem.statistic.traits.title == "deviance"
-        self.residual_label = f"{'deviance' if is_deviance else problem.statistic.name} residual"
+        name = "deviance" if is_deviance else literal(problem.statistic.name)
+        self.residual_label = f"{name} residual"
 
     def scaled(self, expected: Array) -> Array:
         scaled: Array = expected / self.unit

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from poissonfit.adapters.model_facts import is_sum
 from poissonfit.common import Array, InputError, import_extra
-from poissonfit.display.picture import Picture, drawable
+from poissonfit.display.picture import Picture, drawable, literal
 from poissonfit.inference.interval import Interval
 from poissonfit.problem.evaluation import evaluate, evaluate_components
 from poissonfit.problem.problem import Problem
@@ -147,7 +147,9 @@ def plot_fit(
         if picture.model.ndim == 2 and min(picture.model.shape) > 1 and np.ptp(picture.model) > 0:
             ax.contour(*points, picture.model, levels=5, colors="white", linewidths=0.8)
         ax.set(
-            xlabel=xlabel or names[0], ylabel=ylabel or names[1], title=title or "data and model"
+            xlabel=xlabel or picture.axis_labels[0],
+            ylabel=ylabel or picture.axis_labels[1],
+            title=title or "data and model",
         )
         return ax
 
@@ -189,7 +191,7 @@ def plot_fit(
     if components and len(problem.model.components) > 1 and is_sum(problem.model):
         parts = evaluate_components(problem, values, dense)
         for number, (name, part) in enumerate(parts.items()):
-            label = name.rstrip("_") if len(parts) <= 8 else None
+            label = literal(name.rstrip("_") or name) if len(parts) <= 8 else None
             draw(
                 part,
                 "--",
@@ -200,7 +202,7 @@ def plot_fit(
                     "zorder": 3,
                 },
             )
-    ax.set(xlabel=xlabel or names[0], ylabel=ylabel or picture.label)
+    ax.set(xlabel=xlabel or picture.axis_labels[0], ylabel=ylabel or picture.label)
     if title:
         ax.set_title(title)
     ax.legend()
@@ -283,7 +285,7 @@ def plot_residuals(
         ax.axhline(0, **_styled({"color": "C3", "linewidth": 1}, fit_kws))
         style = _styled({"color": "k", "markersize": _marker_size(picture)}, data_kws, datafmt)
         ax.plot(points[0], picture.residuals, datafmt, **style)
-        ax.set(xlabel=names[0], ylabel=picture.residual_label.replace(" ", "\n"))
+        ax.set(xlabel=picture.axis_labels[0], ylabel=picture.residual_label.replace(" ", "\n"))
     if title:
         ax.set_title(title)
     return ax
@@ -375,7 +377,7 @@ def _count_colours(picture: Picture, log: bool) -> dict[str, Any]:
 
 
 def _map(ax: Any, picture: Picture, heights: Array, label: str, colours: dict[str, Any]) -> None:
-    names, edges, points = picture.coordinates
+    _, edges, points = picture.coordinates
     heights = np.where(picture.used, heights, np.nan)
     if edges is not None:
         drawn = ax.pcolormesh(*edges, heights.T, **colours)
@@ -384,7 +386,7 @@ def _map(ax: Any, picture: Picture, heights: Array, label: str, colours: dict[st
     else:
         drawn = ax.scatter(*points, c=heights, marker="s", **colours)
     ax.figure.colorbar(drawn, ax=ax, label=label)
-    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.set(xlabel=picture.axis_labels[0], ylabel=picture.axis_labels[1])
 
 
 def plot_profile(
@@ -399,7 +401,7 @@ def plot_profile(
     ax.axvspan(*ends, color="C0", alpha=0.15, linewidth=0, label=f"{interval:.5g}")
     ax.axhline(1, color="k", linewidth=0.6)
     top = 1.05 * max(rise[np.isfinite(rise)].max(), 1.5)
-    ax.set(xlabel=name, ylabel="rise in cost", ylim=(min(0, rise.min()), top))
+    ax.set(xlabel=literal(name), ylabel="rise in cost", ylim=(min(0, rise.min()), top))
     ax.legend()
     return ax
 

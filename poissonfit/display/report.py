@@ -3,6 +3,7 @@
 import html
 import math
 from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from lmfit import Parameters, fit_report
@@ -94,6 +95,18 @@ def _table(caption: str, rows: Sequence[Sequence[str]], header: Sequence[str] = 
     )
 
 
+def _escaped(params: Parameters) -> dict[str, Any]:
+    """Return what lmfit's table reads of each parameter. It would take any text for HTML."""
+    keys = ("name", "value", "stderr", "init_value", "min", "max", "vary", "expr", "brute_step")
+    rows = {name: {key: getattr(p, key) for key in keys} for name, p in params.items()}
+    return {
+        name: SimpleNamespace(
+            **{key: html.escape(v) if isinstance(v, str) else v for key, v in row.items()}
+        )
+        for name, row in rows.items()
+    }
+
+
 def as_html(sections: Sections, show_correl: bool, min_correl: float) -> str:
     """Return the report for a notebook."""
     params = sections.params
@@ -114,7 +127,7 @@ def as_html(sections: Sections, show_correl: bool, min_correl: float) -> str:
             "" if sections.message is None else f"<p><b>{html.escape(sections.message)}</b></p>",
             _table("Fit Statistics", [[k, _number(v)] for k, v in sections.statistics.items()]),
             _table("Parts", _part_rows(sections), ["", "part", "cost", "points"]),
-            params_html_table(params),
+            params_html_table(_escaped(params)),
             _table(
                 "Intervals",
                 _interval_rows(sections),

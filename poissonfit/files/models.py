@@ -6,16 +6,19 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import lmfit
+import numpy as np
 from lmfit import Model, lineshapes
 from lmfit.model import CompositeModel
 
 from poissonfit import models
-from poissonfit.adapters.model_facts import define_symbols, own_name, unprefixed_names
+from poissonfit.adapters.model_facts import define_symbols, own_name, takes, unprefixed_names
 from poissonfit.adapters.model_reader import cumulative, is_cumulative
 from poissonfit.common import InputError
+from poissonfit.files.fields import require
 from poissonfit.files.layout import fields
 from poissonfit.files.values import Decoder, encode, encode_symbols
 from poissonfit.prediction.expressions import parse
+from poissonfit.problem.problem import Problem
 
 _OPERATORS = {
     op.__name__: op for op in (operator.add, operator.sub, operator.mul, operator.truediv)
@@ -42,7 +45,7 @@ def encode_model(model: Model) -> dict[str, Any]:
     """Describe a model: ours and lmfit's by name, and a user's by its function's name."""
     kind = type(model)
     entry: dict[str, Any] = {
-        "hints": encode(model.param_hints, "hints"),
+        "hints": None if _inherits_hints(model) else encode(model.param_hints, "hints"),
         "nan_policy": model.nan_policy,
     }
     if kind is CompositeModel:
@@ -76,6 +79,15 @@ def encode_model(model: Model) -> dict[str, Any]:
     )
 
 
+def _inherits_hints(model: Model) -> bool:
+    """Repeating them in every inner sum would take the square of the number of components."""
+    return type(model) is CompositeModel and model.param_hints == {
+        side.prefix + name: hint
+        for side in (model.left, model.right)
+        for name, hint in side.param_hints.items()
+    }
+
+
 def decode_model(entry: Mapping[str, Any], decoder: Decoder) -> Model:
     if "op" in entry:
         op = _OPERATORS[entry["op"]] if isinstance(entry["op"], str) else decoder.value(entry["op"])
@@ -89,22 +101,50 @@ def decode_model(entry: Mapping[str, Any], decoder: Decoder) -> Model:
         if any(model is given for given in decoder.funcdefs.values()):
             return model
         model.name = entry["name"]
-    model.nan_policy, model.param_hints = entry["nan_policy"], decoder.value(entry["hints"])
-    for hint in model.param_hints.values():
-        if hint.get("expr"):
-            decoder.check(hint["expr"], ())
+    model.nan_policy = entry["nan_policy"]
+    if entry["hints"] is not None:
+        model.param_hints = decoder.value(entry["hints"])
     return model
+
+
+def check_model(problem: Problem, decoder: Decoder) -> None:
+    """Check every expression that the model, or a part of it, may be made to evaluate."""
+    model, table = problem.model, problem.table
+    parts = [model]
+    seen: set[tuple[str, Any]] = set()
+    known = {*table.settings, *problem.own_names(), *model.param_names}
+    rules = {name: setting.expr for name, setting in table.settings.items()}
+    rules |= {own: rules[name] for own, name in problem.own_names().items() if own != name}
+    for part in parts:
+        if any(part is given for given in decoder.funcdefs.values()):
+            continue
+        if isinstance(part, CompositeModel):
+            parts += [part.left, part.right]
+        elif isinstance(part, lmfit.models.ExpressionModel):
+            symtable = part.asteval.symtable
+            own = {name: symtable[name] for name in part.asteval.user_defined_symbols()}
+            own = {name: value for name, value in own.items() if name not in _SHAPES}
+            coordinates = dict.fromkeys(problem.axis_names, np.zeros(1))
+            values = table.symbols | own | coordinates | problem.variables
+            decoder.check(rules | {"": part.expr}, values, known)
+        elif type(part) in _CLASSES.values() or part.func in _SHAPES.values():
+            given = part.opts | {n: v for n, v in problem.variables.items() if takes(part, n)}
+            for name, value in given.items():  # text and lists could be multiplied to any length
+                require(name == "form" or not isinstance(value, str | bytes | list | tuple), name)
+        hints = {part.prefix + name: hint.get("expr") for name, hint in part.param_hints.items()}
+        if not seen.issuperset(hints.items()) or part is model:
+            seen.update(hints.items())
+            decoder.check(hints, table.symbols, known | hints.keys())
 
 
 def _leaf(entry: Mapping[str, Any], decoder: Decoder) -> Model:
     variables = list(entry["independent_vars"])
     if "expression" in entry:
         symbols = {name: decoder.value(item) for name, item in entry["symbols"].items()}
-        decoder.check(entry["expression"], [*symbols, *variables])
         model = lmfit.models.ExpressionModel(entry["expression"], independent_vars=variables)
         define_symbols(model, symbols)
         return model
-    options = decoder.value(entry["options"]) | {
+    options = decoder.arguments(entry["options"]) | {
         "prefix": entry["prefix"],
         "independent_vars": variables,
     }

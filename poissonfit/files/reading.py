@@ -11,6 +11,8 @@ from poissonfit.adapters.foreign_cost import ForeignCost
 from poissonfit.adapters.parameter_reader import standard_symbols, table_of
 from poissonfit.common import InputError
 from poissonfit.data.measurement import data_of
+from poissonfit.files import limits
+from poissonfit.files.fields import check_fields, check_setting
 from poissonfit.files.layout import (
     ATTRIBUTES,
     FORMAT_VERSION,
@@ -21,7 +23,7 @@ from poissonfit.files.layout import (
     SETTING,
     Saved,
 )
-from poissonfit.files.models import decode_model
+from poissonfit.files.models import check_model, decode_model
 from poissonfit.files.values import Decoder
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.goodness import GoodnessOfFit
@@ -30,29 +32,31 @@ from poissonfit.prediction.parameters import ParameterTable, Setting
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.sums import Part, Sum
 
+_LONGEST = 600  # characters of an error, which may quote the file
+
 
 @contextlib.contextmanager
 def refusing_damage() -> Iterator[None]:
-    """Turn whatever a damaged file provokes into an InputError."""
+    """Turn whatever a damaged file provokes into a short InputError."""
     try:
         yield
-    except InputError:
-        raise
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        SyntaxError,
-        RecursionError,
-    ) as error:
+    except InputError as error:
+        if len(text := str(error)) <= _LONGEST:
+            raise
+        raise InputError(f"{text[: _LONGEST // 2]} ... {text[-_LONGEST // 2 :]}") from None
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error!s:.200}".split())
         raise InputError(
-            f"path: the file is damaged, or a function in funcdefs does not fit it ({error!r}). "
+            f"path: the file is damaged, or a function in funcdefs does not fit it ({cause}). "
             "Check funcdefs, or save the fit again."
-        ) from error
+        ) from (error if len(str(error)) <= _LONGEST else None)
 
 
 def read_saved(text: str | bytes, decoder: Decoder) -> Saved:
+    if isinstance(text, bytes):
+        text = text.decode(json.detect_encoding(text))
+    if not decoder.is_trusted:
+        limits.check_nesting(text.encode())
     content = json.loads(text)
     if content.get("__class__") != MARKER:
         raise InputError(
@@ -71,7 +75,7 @@ def read_saved(text: str | bytes, decoder: Decoder) -> Saved:
     if not (content["joint"] or (len(parts) == 1 and isinstance(parts[0], Problem))):
         raise ValueError("a single fit needs one data set")
     attributes, goodness = decoder.value(content["attributes"]), content["goodness"]
-    return Saved(
+    saved = Saved(
         Sum(parts, table) if content["joint"] else cast(Problem, parts[0]),
         _estimate(decoder.value(content["minimum"])),
         [decoder.value(entry) for entry in content["expected"]],
@@ -80,6 +84,8 @@ def read_saved(text: str | bytes, decoder: Decoder) -> Saved:
         goodness and GoodnessOfFit(**{key: goodness[key] for key in GOODNESS}),
         {key: attributes[key] for key in ATTRIBUTES if key in attributes},
     )
+    check_fields(saved)
+    return saved
 
 
 def _table(entry: Mapping[str, Any], decoder: Decoder) -> ParameterTable:
@@ -88,9 +94,9 @@ def _table(entry: Mapping[str, Any], decoder: Decoder) -> ParameterTable:
         item["name"]: Setting(**{key: decoder.value(item[key]) for key in SETTING})
         for item in entry["settings"]
     }
-    for setting in settings.values():
-        if setting.expr is not None:
-            decoder.check(setting.expr, symbols)
+    for name, setting in settings.items():
+        check_setting(name, setting)
+    decoder.check({name: s.expr for name, s in settings.items()}, symbols, settings)
     return table_of(settings, {**standard_symbols(), **symbols})
 
 
@@ -100,16 +106,21 @@ def _part(entry: Mapping[str, Any], table: ParameterTable, decoder: Decoder) -> 
     if "external" in entry:
         return ForeignCost(decoder.value(entry["external"]))
     data = data_of(decoder.value(entry["data"]))
-    return Problem(
+    problem = Problem(
         decode_model(entry["model"], decoder),
         data,
         data.statistic(decoder.value(entry["cost"])),
         table,
-        decoder.value(entry["variables"]),
+        decoder.arguments(entry["variables"]),
         list(entry["axis_names"]),
         entry["aliases"],
         dict(entry.get("units", {})),
     )
+    if not decoder.is_trusted:
+        check_model(problem, decoder)
+        arrays = (value for value in problem.variables.values() if isinstance(value, np.ndarray))
+        limits.check_broadcast([array.shape for array in arrays], data.counts.size)
+    return problem
 
 
 def _estimate(saved: dict[str, Any]) -> Estimate:

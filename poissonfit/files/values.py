@@ -1,7 +1,7 @@
 """Values as JSON, and back without running code from the file."""
 
 import base64
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ from poissonfit.adapters.parameter_reader import standard_symbols
 from poissonfit.common import InputError, no_fit_warnings
 from poissonfit.data.kinds import as_data, described_object, made_object
 from poissonfit.data.measurement import KINDS
+from poissonfit.data.response import Convolution
+from poissonfit.files import limits, plain
 from poissonfit.files.attachments import attach, attachments
-from poissonfit.files.expressions import check_expression
+from poissonfit.files.expressions import check_expressions
 from poissonfit.files.layout import FORMAT_VERSION
 from poissonfit.files.stored_code import stored_code
 from poissonfit.pickling import by_value
@@ -42,6 +44,8 @@ def encode(value: Any, name: str) -> Any:
             "sparse": encode([entries.data, entries.row, entries.col], name),
             "shape": value.shape,
         }
+    if (own := plain.described(value)) is not None:
+        return {"plain": own[0], "arguments": [encode(item, name) for item in own[1]]}
     try:
         payload = base64.b64encode(by_value(value)).decode()
     except Exception:  # it can still be supplied by name
@@ -61,25 +65,32 @@ class Decoder:
     version = FORMAT_VERSION
 
     def __init__(self, funcdefs: Mapping[str, Any] | None, trusted: bool) -> None:
-        self.funcdefs, self._trusted = dict(funcdefs or {}), trusted
+        self.funcdefs, self.is_trusted = dict(funcdefs or {}), trusted
 
     def value(self, entry: Any) -> Any:
         if not isinstance(entry, dict):
             return entry
+        if "plain" in entry:
+            return plain.MAKERS[entry["plain"]](*map(self.value, entry["arguments"]))
         if "array" in entry:
             if np.dtype(entry["dtype"]).kind not in "biuf":
                 raise ValueError(f"an array has type {entry['dtype']}")
+            self.declared(entry["shape"], len(entry["array"]))
             return np.array(entry["array"], dtype=entry["dtype"]).reshape(entry["shape"])
         if "object" in entry:
             with no_fit_warnings():  # they were given when it was fitted
                 made: Any = made_object(
                     entry["object"], self.value(entry["arguments"]), self.version
                 )
+            if isinstance(made, Convolution):  # which pads the model's bins by as much
+                self.declared([made.origin, 10])
             if "attached" in entry:
                 attach(as_data(made), entry["attached"])
             return made
         if "sparse" in entry:
             numbers, rows, columns = self.value(entry["sparse"])
+            for size in entry["shape"]:
+                self.declared([size], len(numbers))
             return scipy.sparse.coo_array((numbers, (rows, columns)), shape=tuple(entry["shape"]))
         if "dict" in entry:
             return {key: self.value(item) for key, item in entry["dict"].items()}
@@ -92,13 +103,26 @@ class Decoder:
         name = entry["code"]
         if name in self.funcdefs:
             return self.funcdefs[name]
-        if self._trusted and entry["dill"] is not None:
+        if self.is_trusted and entry["dill"] is not None:
             return stored_code(base64.b64decode(entry["dill"]))
         raise InputError(
             f"funcdefs: the saved fit uses {name!r}, which is not built in. Pass "
             f"funcdefs={{{name!r}: ...}}, or trusted=True to run the code stored in the file."
         )
 
-    def check(self, expression: str, supplied: Collection[str]) -> None:
-        if not self._trusted:
-            check_expression(expression, supplied)
+    def arguments(self, entry: Any) -> dict[str, Any]:
+        """Return what goes to a model. Python's own integers could be raised to any power."""
+        given = self.value(entry).items()
+        if self.is_trusted:
+            return dict(given)
+        return {key: np.int64(value) if type(value) is int else value for key, value in given}
+
+    def declared(self, sizes: Iterable[float], held: int = 0) -> None:
+        if not self.is_trusted:
+            limits.check_declared(sizes, held)
+
+    def check(
+        self, expressions: Mapping[str, Any], values: Mapping[str, Any], parameters: Collection[str]
+    ) -> None:
+        if not self.is_trusted:
+            check_expressions({n: e for n, e in expressions.items() if e}, values, parameters)

@@ -4,6 +4,7 @@ import json
 from typing import Any, Unpack
 
 from poissonfit.adapters.foreign_cost import ForeignCost
+from poissonfit.common import InputError
 from poissonfit.files.attachments import unit_names
 from poissonfit.files.layout import (
     FORMAT_VERSION,
@@ -65,3 +66,15 @@ def _part(part: Part) -> dict[str, Any]:
         "aliases": part.aliases,
         **({"units": unit_names(part.units)} if part.units else {}),
     }
+
+
+def require_storable(saved: Saved) -> None:
+    """Refuse notes of the user's that a file would lack."""
+    notes = {"user_options": saved.attributes.get("user_options")}
+    notes |= {f"{name}.user_data": s.user_data for name, s in saved.job.table.settings.items()}
+    for name, note in notes.items():
+        if note is not None and '"dill": null' in json.dumps(encode(note, name)):
+            raise InputError(
+                f"{name}: it holds something that cannot be stored, such as a generator or a "
+                "connection. Remove that, and save again."
+            )

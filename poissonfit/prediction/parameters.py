@@ -104,6 +104,7 @@ class ParameterTable:
                 values[name] = np.float64(setting.value)
                 continue
             value = self._evaluate(setting.expr, values)
+            value = np.float64(value) if type(value) is int else value
             # lmfit clips a derived parameter to its bounds.
             value = value if setting.min == -math.inf else np.maximum(value, setting.min)
             values[name] = value if setting.max == math.inf else np.minimum(value, setting.max)

@@ -5,10 +5,12 @@ Here and in every later layer, `values` has a row for each parameter and a colum
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import enum
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -27,6 +29,21 @@ if TYPE_CHECKING:
 BLOCK = 8192
 
 Predict: TypeAlias = Callable[[Array, int], Derivatives]
+
+
+_differences: contextvars.ContextVar[dict[Prediction, Differences] | None] = contextvars.ContextVar(
+    "differences", default=None
+)
+
+
+@contextlib.contextmanager
+def fresh_steps() -> Iterator[None]:
+    """Find the steps of differences anew, so that a block does not depend on the others."""
+    token = _differences.set({})
+    try:
+        yield
+    finally:
+        _differences.reset(token)
 
 
 class Trace(NamedTuple):
@@ -54,10 +71,14 @@ class Prediction(ABC):
 
     def __init__(self, curve: Curve, points: int) -> None:
         self.curve, self.points = curve, points
+        self._differences: dict[Prediction, Differences] = {}
 
-    @functools.cached_property
+    @property
     def differences(self) -> Differences:
-        return ModelDifferences(self.call, *self.curve.table.bounds(self.curve.names))
+        known = self._differences if (own := _differences.get()) is None else own
+        if self not in known:
+            known[self] = ModelDifferences(self.call, *self.curve.table.bounds(self.curve.names))
+        return known[self]
 
     @property
     def is_linear(self) -> bool:

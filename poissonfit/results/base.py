@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import IO, TYPE_CHECKING, Any, Generic, Literal, TypeVar, Unpack, cast
@@ -18,7 +19,8 @@ from poissonfit.adapters.lmfit_result import shown_to
 from poissonfit.batch.workers import Resources
 from poissonfit.common import Array, InputError, checks_keywords, unknown_name, warn
 from poissonfit.display import report
-from poissonfit.files.writing import written
+from poissonfit.files.atomic import write_atomically
+from poissonfit.files.writing import require_storable, written
 from poissonfit.hypotheses.limits import Computed
 from poissonfit.inference import contours
 from poissonfit.inference.goodness import GoodnessOfFit
@@ -563,6 +565,24 @@ class Result(PickledByValue):
 
     def _repr_html_(self, show_correl: bool = True, min_correl: float = 0.1) -> str:
         return report.as_html(sections_of(self._solution), show_correl, min_correl)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file, for `load_modelresult`.
+
+        An earlier file is replaced whole. If saving fails, it stays as it was.
+
+        Examples
+        --------
+        >>> from lmfit.models import ConstantModel
+        >>> pf.fit(ConstantModel(), [1, 2], x=[0, 1], c=1).save("flat.json")
+        >>> print(f"{pf.load_modelresult('flat.json').params['c'].value:.1f}")
+        1.5
+        """
+        require_storable(saved_form(self._solution))
+        self._write(path)
+
+    def _write(self, path: str | os.PathLike[str]) -> None:
+        write_atomically(path, self.dumps())
 
     def dumps(self, **options: Unpack[JsonOptions]) -> str:
         """Return the result as JSON, for `load_modelresult`. `options` go to ``json.dumps``.

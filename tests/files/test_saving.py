@@ -1,7 +1,10 @@
 """Saving through lmfit, and loading without running the file's code."""
 
 import base64
+import datetime
+import errno
 import json
+import os
 import pickle
 from pathlib import Path
 
@@ -212,3 +215,66 @@ def test_file_of_format_version_1():
     assert "+0.47564" in result.fit_report()
     result.fit(data=2 * A)
     assert result.params["c"].stderr == printed(0.6124)
+
+
+def test_plain_user_data_need_no_trust():
+    notes = {
+        1: datetime.datetime(2020, 1, 2, 3, tzinfo=datetime.UTC),
+        (2, "b"): {datetime.timedelta(seconds=1.5), frozenset([1j]), b"\xff", Path("runs/7")},
+        "times": np.datetime64("2020-01-01T03"),
+    }
+    result = pf.fit(models.ConstantModel(), A, x=range(8), c={"value": 1, "user_data": notes})
+    result.user_options = np.array([["Ka", "Kb"]])
+    again = reloaded(result)
+    assert again.params["c"].user_data == notes
+    assert again.user_options.tolist() == [["Ka", "Kb"]]
+
+
+@pytest.mark.parametrize("route", ["save", "patched"])
+def test_a_failed_save_keeps_the_earlier_file(route, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    pf.patch_lmfit()  # after save_modelresult was imported, as in most scripts
+    save = pf.FitResult.save if route == "save" else save_modelresult
+    path = Path("fit.json")
+    save(fit_flat(A), path)
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"fit\.json"):
+        save(fit_peak(), path)
+    assert (path.read_bytes(), os.listdir()) == (before, ["fit.json"])
+
+
+def test_save_refuses_notes_that_would_be_lost():
+    result = fit_flat(A)
+    result.user_options = {"run": (k for k in "generator")}
+    with pytest.raises(pf.InputError, match=r"^user_options"):
+        result.save("fit.json")
+    assert not os.listdir()
+
+
+def test_save_keeps_a_link_and_the_permissions():
+    Path("real.json").touch(0o600)
+    Path("link.json").symlink_to("real.json")
+    fit_flat(A).save("link.json")
+    assert Path("link.json").is_symlink()
+    assert Path("real.json").stat().st_mode & 0o777 == 0o600
+    assert pf.load_modelresult("real.json", {"flat": flat}).success
+
+
+def test_the_patch_leaves_the_saving_of_lmfits_results_alone():
+    result = models.ConstantModel().fit([1, 2], x=[0, 1], c=1)
+    pf.patch_lmfit()
+    save_modelresult(result, "plain.json")
+    assert Path("plain.json").read_text() == result.dumps()
+
+
+def test_a_sum_of_500_components_is_pickled_and_saved():
+    lines = (models.GaussianModel(prefix=f"p{k}_") for k in range(500))
+    model = sum(lines, models.ConstantModel())
+    fixed = {name: {"value": 1, "vary": False} for name in model.param_names if name != "c"}
+    result = pf.fit(model, np.full(8, 3), fixed, x=np.arange(20, 28), c=1)
+    for again in (pickle.loads(pickle.dumps(result)), reloaded(result)):
+        assert len(again.components) == 501
+        assert again.best_fit == pytest.approx(np.full(8, 3))

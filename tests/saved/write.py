@@ -3,6 +3,7 @@
 Usage, from a checkout of a release: python write.py FOLDER. Files that are there are kept.
 """
 
+import datetime
 import functools
 import inspect
 import json
@@ -147,6 +148,12 @@ def fits_since_format_2():
     }
 
 
+def fits_since_format_3():
+    notes = {7: {"Co", "Cs"}, "on": datetime.date(2020, 2, 29), "lines": np.array(["Ka", "Kb"])}
+    start = START | {"center": {"value": 0.1, "user_data": notes}}
+    return {"notes": pf.fit(MODEL, COUNTS, start, x=X)}
+
+
 def signatures():
     """Return the arguments of each public function and method, as [name, kind, default]."""
     found = {}
@@ -173,7 +180,9 @@ def signatures():
 def main(folder):
     folder.mkdir(exist_ok=True)
     texts = {"signatures": json.dumps(signatures())}
-    newer = fits_since_format_2() if json.loads(EARLIER.dumps())["format_version"] > 1 else {}
+    version = json.loads(EARLIER.dumps())["format_version"]
+    newer = fits_since_format_2() if version > 1 else {}
+    newer |= fits_since_format_3() if version > 2 else {}
     for name, result in (fits() | newer).items():
         if name != "systematics":
             result.user_options = {"run": 7}
