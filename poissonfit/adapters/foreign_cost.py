@@ -27,6 +27,7 @@ class ForeignCost:
 
         self.cost = cost
         self.limits: dict[str, tuple[float, float] | None] = describe(cost, annotations=True)
+        self.has_limits = any(self.limits.values())
         self.is_constraint = isinstance(cost, NormalConstraint)
         # A subclass may compute something else.
         self.is_gaussian = type(cost) is NormalConstraint

@@ -1,5 +1,6 @@
 """Bases for costs that iminuit can minimise and add. Importing this imports Numba, if installed."""
 
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -45,11 +46,24 @@ class IminuitCost(iminuit.cost.Cost):  # type: ignore[misc]
 
 
 class IminuitSum(iminuit.cost.CostSum):  # type: ignore[misc]
-    """A sum whose limits, and whose derived parameters, are those of a table."""
+    """A sum whose limits, and whose derived parameters, are those of a table.
 
-    def __init__(self, costs: Sequence[Any], table: ParameterTable) -> None:
-        super().__init__(*(_resolved(cost, table) for cost in costs))
-        self._parameters: Limits = table.minuit_limits(list(self._parameters))
+    iminuit merges all signatures anew for each sum, so that waits until they are asked for.
+    """
+
+    @abstractmethod
+    def _costs_and_table(self) -> tuple[Sequence[Any], ParameterTable]: ...
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("_items", "_maps", "_parameters", "_verbose"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        costs, table = self._costs_and_table()
+        whole = iminuit.cost.CostSum(*(_resolved(cost, table) for cost in costs))
+        if name == "_verbose":
+            self._verbose = whole._verbose
+        self._items, self._maps = whole._items, whole._maps
+        self._parameters: Limits = table.minuit_limits(list(whole._parameters))
+        return object.__getattribute__(self, name)
 
 
 def parameter_names(cost: iminuit.cost.Cost) -> list[str]:

@@ -12,12 +12,14 @@ from poissonfit.adapters.model_facts import unknown_keywords
 from poissonfit.api import load
 from poissonfit.api.fit import fit
 from poissonfit.common import InputError, warn
+from poissonfit.files.atomic import write_atomically
 from poissonfit.files.layout import is_ours
 from poissonfit.problem.variables import AsGiven
+from poissonfit.results.base import Result
 from poissonfit.statistics.base import Statistic
 
 _ORIGINAL = "_poissonfit_original"
-_LMFITS_SAVING = save_modelresult.__code__
+_LMFITS_SAVING = save_modelresult.__code__, save_modelresult.__kwdefaults__
 # Covariance is always computed and never scaled.
 _NOT_PASSED_ON = ("scale_covar", "calc_covar", "verbose", "coerce_farray")
 
@@ -47,6 +49,7 @@ def patch_lmfit() -> None:
             setattr(owner, name, wrapper)
     # Scripts import this function before they patch, so only a new body reaches them.
     save_modelresult.__code__ = _save_modelresult.__code__
+    save_modelresult.__kwdefaults__ = _save_modelresult.__kwdefaults__
 
 
 def unpatch_lmfit() -> None:
@@ -60,14 +63,18 @@ def unpatch_lmfit() -> None:
     for owner, name, _ in _PATCHES:
         current = getattr(owner, name)
         setattr(owner, name, getattr(current, _ORIGINAL, current))
-    save_modelresult.__code__ = _LMFITS_SAVING
+    save_modelresult.__code__, save_modelresult.__kwdefaults__ = _LMFITS_SAVING
 
 
-def _save_modelresult(modelresult: Any, fname: str) -> None:
+def _save_if_ours(result: object, path: str) -> bool:
+    if isinstance(result, Result):
+        write_atomically(path, result.dumps())
+    return isinstance(result, Result)
+
+
+def _save_modelresult(modelresult: Any, fname: str, *, ours: Any = _save_if_ours) -> None:
     """It runs among lmfit's globals, and so can use none of ours."""
-    if write := getattr(modelresult, "_write", None):
-        write(fname)
-    else:
+    if not ours(modelresult, fname):
         with open(fname, "w") as file:
             modelresult.dump(file)
 

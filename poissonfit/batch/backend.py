@@ -41,9 +41,8 @@ def choose_backend(objective: Objective, fits: float, wish: str) -> Backend:
             if reason := obstacle(term):
                 return Backend(objective, "numpy", reason)
         compiled = objective.with_counts(CompiledTerm.of)
-        if not all(map(has_kernel, terms)):
-            with np.errstate(all="ignore"):
-                compiled.expand(objective.table.start(objective.names), FIRST_ROW, FIRST_ROW > 0)
+        with np.errstate(all="ignore"):
+            compiled.expand(objective.table.start(objective.names), FIRST_ROW, FIRST_ROW > 0)
     except Exception as error:  # it may not suit this NumPy, or be turned off
         reason = f"Numba is installed but does not work: {error!r:.200}"
         if wish == "compiled":

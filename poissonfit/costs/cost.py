@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, Unpack
@@ -20,7 +22,7 @@ from poissonfit.adapters.iminuit_cost import (
     split,
 )
 from poissonfit.adapters.parameter_writer import make_parameters
-from poissonfit.common import Array, InputError
+from poissonfit.common import Array, InputError, no_fit_warnings
 from poissonfit.costs.live import LiveCost
 from poissonfit.data.attached import require_same_units
 from poissonfit.data.checks import warn_if_multiples
@@ -30,8 +32,8 @@ from poissonfit.display.plots import FitStyle
 from poissonfit.pickling import PickledByValue
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.problem.problem import Problem
-from poissonfit.problem.sums import Job, Sum, merged_table
-from poissonfit.problem.together import check_together
+from poissonfit.problem.sums import Job, Merged, Sum
+from poissonfit.problem.together import Together
 from poissonfit.problem.variables import kept_variables, matched_axes, read_variables
 
 # One of our costs or iminuit's, a sum of such, or a number.
@@ -203,17 +205,29 @@ class CostSum(_Hosted, IminuitSum):
     """
 
     def __init__(self, *items: Addable, table: ParameterTable | None = None) -> None:
-        self._addends = list(flattened(items))
-        ours = [
-            (item._table, item._live.problem.table)
-            for item in self._addends
-            if isinstance(item, Cost)
+        # A sum grows by one cost at a time, so only what is new is checked here.
+        earlier = items[0] if items and isinstance(items[0], CostSum) else None
+        new = list(flattened(items[earlier is not None :]))
+        ours = [item for item in new if isinstance(item, Cost)]
+        self._addends: list[Any] = [*(earlier._addends if earlier is not None else ()), *new]
+        self._others: list[ForeignCost] = [
+            *(earlier._others if earlier is not None else ()),
+            *(ForeignCost(item) for item in new if not isinstance(item, Cost)),
         ]
-        if table is None and len(ours) > 1:
-            check_together([item._live.problem for item in self._addends if isinstance(item, Cost)])
-        others = [ForeignCost(item) for item in self._addends if not isinstance(item, Cost)]
-        self._table = merged_table(ours, others) if table is None else table
-        super().__init__(self._addends, self._table)
+        self._merged: Merged = Merged() if earlier is None else earlier._merged
+        self._together: Together = Together() if earlier is None else earlier._together
+        with no_fit_warnings() if table or len(self._addends) == 1 else contextlib.nullcontext():
+            self._together = self._together.adding(cost._live.problem for cost in ours)
+        self._merged = self._merged.adding((c._table, c._live.problem.table) for c in ours)
+        if table is not None or any(other.has_limits for other in self._others):
+            self._table = table or self._merged.table(self._others)
+
+    @functools.cached_property
+    def _table(self) -> ParameterTable:  # type: ignore[override]
+        return self._merged.table(self._others)
+
+    def _costs_and_table(self) -> tuple[Sequence[Any], ParameterTable]:
+        return self._addends, self._table
 
     def __setattr__(self, name: str, value: object) -> None:
         """Refuse what only a single cost has."""
@@ -256,7 +270,7 @@ class CostSum(_Hosted, IminuitSum):
 
 def job_of(cost: Addable) -> Job:
     """Return what a cost, or a sum of costs, asks to be minimised."""
-    total = CostSum(cost)
+    total = CostSum(0, cost)  # which checks all its data sets as they are now
     if not total._addends:
         raise InputError("cost: the sum is empty. Pass a cost from pf.make_cost.")
     if isinstance(cost, Cost) and cost._live.problem.aliases is None:

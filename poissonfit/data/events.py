@@ -57,7 +57,8 @@ class EventList(Data):
         self.axes = tuple(np.linspace(low, high, _CELLS[len(limits)] + 1) for low, high in limits)
         # The fit sees a 1 for each event, and then a 0 for each cell of the integral.
         self._count = self._points.shape[1]
-        self.counts = np.r_[np.ones(self._count), np.zeros(_CELLS[len(limits)] ** len(limits))]
+        self.counts = np.zeros(self._count + _CELLS[len(limits)] ** len(limits), dtype=np.float32)
+        self.counts[: self._count] = 1
 
     def __repr__(self) -> str:
         return f"<Events: {self._count} in {self.range.tolist()}>"
@@ -134,9 +135,9 @@ class EventList(Data):
 
     def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
         cells = expected[self._count :]
-        return POISSON.value(
-            np.histogramdd(self._points.T, list(self.axes or ()))[0].ravel(), cells
-        ), cells
+        parts = np.array_split(self._points.T, 1 + self._count // 2**18)
+        counts: Any = sum(np.histogramdd(part, list(self.axes or ()))[0] for part in parts)
+        return POISSON.value(counts.ravel(), cells), cells
 
     def noise(self, expected: Array, in_own_bins: bool) -> float:
         return np.nan

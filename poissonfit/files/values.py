@@ -11,7 +11,6 @@ from poissonfit.adapters.parameter_reader import standard_symbols
 from poissonfit.common import InputError, no_fit_warnings
 from poissonfit.data.kinds import as_data, described_object, made_object
 from poissonfit.data.measurement import KINDS
-from poissonfit.data.response import Convolution
 from poissonfit.files import limits, plain
 from poissonfit.files.attachments import attach, attachments
 from poissonfit.files.expressions import check_expressions
@@ -82,8 +81,7 @@ class Decoder:
                 made: Any = made_object(
                     entry["object"], self.value(entry["arguments"]), self.version
                 )
-            if isinstance(made, Convolution):  # which pads the model's bins by as much
-                self.declared([made.origin, 10])
+            self.declared([getattr(made, "origin", 0), 10])  # a kernel pads the bins by as much
             if "attached" in entry:
                 attach(as_data(made), entry["attached"])
             return made

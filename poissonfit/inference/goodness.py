@@ -5,7 +5,9 @@ among data sets which give the same fit. Following McCullagh, J. Am. Stat. Assoc
 each bin's part that is linear in the score is removed before its cumulants are summed.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -110,12 +112,15 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
     counted, constraints = [], []
     for term, place in objective.parts():
         if counts := term.as_counts():
-            stack, _ = counts.prediction.expand(values[place], 1)
-            bins, jacobian = _moments(counts, stack[0], name), np.nan_to_num(stack[1:], copy=False)
-            counted.append((bins, jacobian, place))
-            mean += bins.mean.sum(axis=1)
-            own = np.einsum("jfb,kfb->jkf", jacobian * bins.ss, jacobian)
-            covariance[place] += np.einsum("jfb,fb->jf", jacobian, bins.cs)
+            own, blocks = np.zeros((len(place), len(place), fits)), []
+            is_large = bool(counts.prediction.tiles)
+            for bins, expected, jacobian in _jacobians(counts, values[place]):
+                m = _moments(counts, expected, bins.start, name)
+                blocks.append((m, None if is_large else jacobian))
+                mean += m.mean.sum(axis=1)
+                own += np.einsum("jfb,kfb->jkf", jacobian * m.ss, jacobian)
+                covariance[place] += np.einsum("jfb,fb->jf", jacobian, m.cs)
+            counted.append(_again(counts, values[place], blocks, place))
         else:
             own = term.expand(values[place], rows, rows < 0).hessian / 2
             constraints.append((term.ndata, own, place))
@@ -128,7 +133,7 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
         np.linalg.pinv(scaled.T, 1e-12, hermitian=True).T * unit * unit[:, None] if size else scaled
     )
     regression = (inverse * covariance).sum(axis=1)
-    for m, jacobian, place in counted:
+    for m, jacobian, place in itertools.chain(*counted):
         # What is left of the statistic is c - b s.
         b = np.einsum("jfb,jf->fb", jacobian, regression[place])
         own = np.moveaxis(inverse[place[:, None], place], -1, 0) @ jacobian.transpose(1, 0, 2)
@@ -143,15 +148,31 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
     return Cumulants(mean, variance, third)
 
 
-def _moments(term: CountTerm, expected: Array, name: str) -> _Moments:
-    """Sum over each bin's outcomes, a block of bins at a time."""
+def _jacobians(term: CountTerm, values: Array) -> Iterator[tuple[slice, Array, Array]]:
+    for bins, stack, _ in term.prediction.in_blocks(values, 1):
+        yield bins, stack[0], np.nan_to_num(stack[1:], copy=False)
+
+
+def _again(
+    term: CountTerm, values: Array, blocks: list[tuple[_Moments, Array | None]], place: Array
+) -> Iterator[tuple[_Moments, Array, Array]]:
+    """Yield each block for a second pass. The derivatives of very many bins were not kept."""
+    anew = _jacobians(term, values)
+    for moments, kept in blocks:
+        yield moments, next(anew)[2] if kept is None else kept, place
+
+
+def _moments(term: CountTerm, expected: Array, offset: int, name: str) -> _Moments:
+    """Sum over each bin's outcomes, for the bins from `offset` on, a block at a time."""
     expected = np.nan_to_num(expected).clip(0, term.statistic.traits.highest)
     outcomes, found = term.data.outcomes, np.empty((len(_Moments._fields), *expected.shape))
     assert outcomes is not None
     width = max(1, _BLOCK // len(expected))
     for bins in (slice(first, first + width) for first in range(0, expected.shape[1], width)):
-        mean, extra = expected[:, bins], [array[:, bins] for array in term.observed[1:]]
-        counts, chance = outcomes(mean, True, bins)
+        mean = expected[:, bins]
+        own = slice(offset + bins.start, offset + bins.start + mean.shape[1])
+        extra = [array[:, own] for array in term.observed[1:]]
+        counts, chance = outcomes(mean, True, own)
         chance = chance / chance.sum(axis=0)
         s = np.where(
             possible := chance > 1e-200, -term.statistic.slope(counts, mean, *extra) / 2, 0.0

@@ -9,7 +9,7 @@ from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate, verify
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
-from poissonfit.prediction.prediction import Grain
+from poissonfit.prediction.prediction import Grain, Prediction
 from poissonfit.prediction.rough import smoothed
 from poissonfit.solvers.kinks import settle_on_kink
 from poissonfit.solvers.levenberg_marquardt import Options, levenberg_marquardt
@@ -54,12 +54,16 @@ def _redo(objective: Objective, result: Estimate, rows: Array, one: Array) -> Ob
 def _smoothed(row: Array, term: CountTerm, vector: Array) -> CountTerm:
     if term.prediction.trace is not None or term.prediction.grain is not Grain.SMOOTH:
         return term
-    weights = term.per_bin(
-        term.statistic.step_curvature, term.prediction.expected(vector[:, None]), row
-    )
-    return term.with_prediction(
-        smoothed(term.prediction, vector, weights[0] / 2) or term.prediction
-    )
+
+    def looking_at(bins: slice, prediction: Prediction) -> Prediction | None:
+        own = term.replace(observed=[array[:, bins] for array in term.observed])
+        expected = prediction.expected(vector[:, None])
+        weights = own.per_bin(term.statistic.step_curvature, expected, row)[0] * (bins.step or 1)
+        return smoothed(prediction, vector, weights / 2)
+
+    if (excerpt := term.prediction.excerpt) is not None and looking_at(*excerpt) is None:
+        return term
+    return term.with_prediction(looking_at(slice(None), term.prediction) or term.prediction)
 
 
 def _finished(

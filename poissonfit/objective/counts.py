@@ -132,14 +132,19 @@ class CountTerm(Term):
         return self.per_bin(self.statistic.residual, expected, FIRST_ROW)
 
     def cost(self, values: Array, rows: Rows) -> Array:
-        return np.concatenate(
-            [
-                self.costs_at(
-                    values[:, part], self.prediction.expected(values[:, part]), rows[part]
-                ).sum(axis=1)
-                for part in self._blocks(len(rows))
-            ]
-        )
+        parts = self._blocks(len(rows))
+        return np.concatenate([self._cost_block(values[:, part], rows[part]) for part in parts])
+
+    def _cost_block(self, values: Array, rows: Rows) -> Array:
+        if not (self.is_plain and self.prediction.tiles):
+            return np.asarray(
+                self.costs_at(values, self.prediction.expected(values), rows).sum(axis=1)
+            )
+        total, observed = np.zeros(len(rows)), self.observed_in(rows)
+        for bins, tile in self.prediction.tiles:
+            own = self.replace(observed=[array[:, bins] for array in observed])
+            total += own.bin_costs(tile(values, 0).arrays[0], np.arange(len(rows))).sum(axis=1)
+        return total
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
         fits = len(rows)
@@ -232,6 +237,8 @@ class CountTerm(Term):
         )
 
     def host_cost(self, vector: Array) -> float:
+        if self.prediction.tiles and (cost := super().host_cost(vector)) < WALL:
+            return cost
         costs, invalid, depth, _ = self._walled(vector, self.prediction.expected(vector[:, None]))
         return float(np.where(invalid, WALL * depth**2, costs).sum())
 
@@ -242,6 +249,10 @@ class CountTerm(Term):
         return self.data.visible(np.where(invalid, np.sqrt(WALL) * depth, residual)[0])
 
     def host_gradient(self, vector: Array) -> Array:
+        if self.prediction.tiles:
+            cost, slopes, _ = self.expand(vector[:, None], FIRST_ROW, FIRST_ROW > 0)
+            if cost[0] < WALL:
+                return np.asarray(slopes[:, 0])
         stack = self.prediction.expand(vector[:, None], 1)[0]
         _, invalid, depth, rate = self._walled(vector, stack[0])
         slope = self.per_bin(self.statistic.slope, stack[0], FIRST_ROW)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from poissonfit.data.base import Data
 from poissonfit.data.checks import holds_whole_numbers
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import Convolved, Folded
-from poissonfit.prediction.integration import Integrated
+from poissonfit.prediction.integration import integrated
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.pulses import Train
 from poissonfit.prediction.sampled import Sampled
@@ -22,6 +23,7 @@ from poissonfit.prediction.sampling import (
     WholeNumbers,
     gauss_rule,
 )
+from poissonfit.prediction.streamed import MOST_AT_ONCE, Streamed
 from poissonfit.prediction.unbinned import EventsAndCells
 
 _SAMPLED = 4  # fits of a block, beside the extreme ones; a call takes longer than a compiled fit
@@ -64,7 +66,7 @@ def predict_in(curve: Curve, bins: Bins, start: Array, *, discrete: object = Fal
         sampled = Sampled(curve, points, start)
         sampled.require_pointwise_near(start[:, 0])
         return sampled
-    return refined(Integrated(curve, bins, start), start)[0]
+    return refined(integrated(curve, bins, start), start)[0]
 
 
 def _unbinned(curve: Curve, data: Data, events: Array, start: Array) -> Prediction:
@@ -73,13 +75,22 @@ def _unbinned(curve: Curve, data: Data, events: Array, start: Array) -> Predicti
             "model: an unbinned fit needs the density, not pf.cumulative. Pass the density."
         )
     assert data.axes is not None
-    cells = predict_in(curve, Bins(tuple(len(axis) - 1 for axis in data.axes), data.axes), start)
-    if not data.ndata:
-        return EventsAndCells(None, cells)
-    at_events = dataclasses.replace(
-        curve, given=curve.variables_at(list(events), None, ()), axis_names=[]
+    cells = Bins(tuple(len(axis) - 1 for axis in data.axes), data.axes)
+    integrals, piece = (
+        predict_in(curve, cells, start),
+        functools.partial(_at_events, curve, events, start),
     )
-    return EventsAndCells(predict_in(at_events, Bins((data.ndata,)), start), cells)
+    if data.ndata > MOST_AT_ONCE:
+        return EventsAndCells(Streamed(piece, data.ndata, 1), integrals, cells.count)
+    return EventsAndCells(piece(slice(None), None) if data.ndata else None, integrals, cells.count)
+
+
+def _at_events(
+    curve: Curve, events: Array, start: Array, chosen: slice, trace: bool | None
+) -> Sampled:
+    given = curve.variables_at(list(events[:, chosen]), None, ())
+    own = dataclasses.replace(curve, given=given, axis_names=[])
+    return Sampled(own, Sampling(own, Bins(events[0, chosen].shape)), start, trace)
 
 
 def refined(prediction: Prediction, values: Array) -> tuple[Prediction, Array]:

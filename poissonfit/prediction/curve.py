@@ -52,7 +52,7 @@ class Curve:
 
     def __post_init__(self) -> None:
         self._needed = self.table.needed_for(self.function.parameter_names)
-        self.uses_expressions = not set(self._needed).isdisjoint(self.table.derived)
+        self.uses_expressions = any(self.table.settings[name].expr for name in self._needed)
 
     @property
     def needs_checks(self) -> bool:

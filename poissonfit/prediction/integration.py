@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.sampling import Bins, Quadrature, checking_rule, gauss_rule, place
+from poissonfit.prediction.streamed import MOST_AT_ONCE, Streamed
 
 ACCURACY = 1e-6
 _MARGIN = 0.5  # the two rules differ by about twice the error; this leaves a factor of 4
@@ -38,43 +40,54 @@ def _landmarks(curve: Curve, bins: Bins, vector: Array) -> tuple[Array, Array]:
     return x[inside], owners[inside]
 
 
+def integrated(curve: Curve, bins: Bins, start: Array, order: int = _ORDERS[0]) -> Prediction:
+    """Return the integrals by a rule of that order, which `refine` raises as far as it must."""
+    if (needed := bins.count * (order + 1) ** len(bins.shape)) > 5 * _MOST_POINTS:
+        raise InputError(
+            f"data: integrating over these bins takes {needed:,} points; the limit is "
+            f"{5 * _MOST_POINTS:,}. Use fewer bins, or pass the counts with their centres."
+        )
+    return (_InPieces if needed > 2 * MOST_AT_ONCE else Integrated)(curve, bins, start, order)
+
+
+def _finer(curve: Curve, bins: Bins, start: Array, than: int) -> Prediction | None:
+    for order in _ORDERS:
+        if order > than and bins.count * order ** len(bins.shape) <= _MOST_POINTS:
+            return integrated(curve, bins, start, order)
+    return Adaptive(curve, bins, start) if len(bins.shape) == 1 else None
+
+
 class Integrated(Sampled):
     """One Gauss-Legendre rule in every bin."""
 
     sampling: Quadrature
 
-    def __init__(self, curve: Curve, bins: Bins, start: Array, order: int = _ORDERS[0]) -> None:
+    def __init__(
+        self, curve: Curve, bins: Bins, start: Array, order: int, trace: bool | None = None
+    ) -> None:
         self._bins, self._order = bins, order
         self._dimensions = len(bins.shape)
-        needed = bins.count * (order + 1) ** self._dimensions
-        if needed > 5 * _MOST_POINTS:
-            raise InputError(
-                f"data: integrating over these bins takes {needed:,} points; the limit is "
-                f"{5 * _MOST_POINTS:,}. Use fewer bins, or pass the counts with their centres."
-            )
-        super().__init__(curve, Quadrature(curve, bins, gauss_rule(order)), start)
-        if self.trace is None or order == _ORDERS[0]:
+        super().__init__(curve, Quadrature(curve, bins, gauss_rule(order)), start, trace)
+        if trace is None and (self.trace is None or order == _ORDERS[0]):
             self.require_pointwise_near(start[:, 0])
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
-        width = max(1, 100_000 // self.points)
-        parts = [
-            self._inaccurate(values[:, i : i + width]) for i in range(0, values.shape[1], width)
-        ]
-        wrong = np.concatenate(parts)
+        wrong = self.inaccurate(values)
         return wrong, self._finer if wrong.any() else None
+
+    def inaccurate(self, values: Array) -> Array:
+        width = max(1, 100_000 // self.points)
+        parts = range(0, values.shape[1], width)
+        return np.concatenate([self._inaccurate(values[:, i : i + width]) for i in parts])
 
     @functools.cached_property
     def _checker(self) -> Sampled:
         rule = Quadrature(self.curve, self._bins, checking_rule(self._order))
-        return Sampled(self.curve, rule, self.start, trace=self.trace is not None)
+        return Sampled(self.curve, rule, self.start, self.trace is not None)
 
     @functools.cached_property
     def _finer(self) -> Prediction | None:
-        for order in _ORDERS:
-            if order > self._order and self._bins.count * order**self._dimensions <= _MOST_POINTS:
-                return Integrated(self.curve, self._bins, self.start, order)
-        return Adaptive(self.curve, self._bins, self.start) if self._dimensions == 1 else None
+        return _finer(self.curve, self._bins, self.start, self._order)
 
     def _inaccurate(self, values: Array) -> Array:
         density = self.at_points(values)
@@ -114,6 +127,25 @@ class Integrated(Sampled):
         return Quadrature(self.curve, self._bins, rule)
 
 
+class _InPieces(Streamed):
+    """`Integrated`, for very many bins."""
+
+    def __init__(self, curve: Curve, bins: Bins, start: Array, order: int) -> None:
+        self._rule = bins, start, order
+        super().__init__(functools.partial(self._part, curve), bins.count, order ** len(bins.shape))
+
+    def _part(self, curve: Curve, chosen: slice, trace: bool | None) -> Integrated:
+        bins, start, order = self._rule
+        return Integrated(curve, bins.part(chosen), start, order, trace)
+
+    def refine(self, values: Array) -> tuple[Array, Prediction | None]:
+        wrong = np.zeros(values.shape[1], dtype=bool)
+        for piece in self.pieces():
+            if (wrong := wrong | cast(Integrated, piece).inaccurate(values)).all():
+                break
+        return wrong, _finer(self.curve, *self._rule) if wrong.any() else None
+
+
 class Adaptive(Prediction):
     """Subdivides the bins anew at every call: for steps, kinks and very narrow lines."""
 
@@ -125,7 +157,7 @@ class Adaptive(Prediction):
     def __init__(self, curve: Curve, bins: Bins, start: Array) -> None:
         super().__init__(curve, bins.count * (2 * self._ORDER + 1))
         self._bins = bins
-        self._sample = Sampled(curve, Quadrature(curve, bins, gauss_rule(3)), start, trace=False)
+        self._sample = Sampled(curve.untraced(), Quadrature(curve, bins, gauss_rule(3)), start)
 
     def samples(self) -> list[Sampled]:
         return [self._sample]

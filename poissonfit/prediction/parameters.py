@@ -1,5 +1,6 @@
 """A plain snapshot of a fit's parameters, with their expressions compiled."""
 
+import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -32,6 +33,13 @@ class ParameterTable:
         self.derived = [name for name, s in settings.items() if s.expr is not None]
         self._orders: dict[tuple[str, ...], list[str]] = {}
 
+    def is_free(self, name: str) -> bool:
+        return (setting := self.settings[name]).vary and setting.expr is None
+
+    @functools.cached_property
+    def position(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.settings)}
+
     def start(self, names: Sequence[str]) -> Array:
         """Return the start values as a column."""
         return self.column(names, {})
@@ -63,8 +71,8 @@ class ParameterTable:
         kept = set(chosen)
         for name in self.derived:
             needed = self.needed_for([name])
-            if chosen.intersection(needed) and chosen.issuperset(
-                set(needed).intersection(self.free)
+            if not chosen.isdisjoint(needed) and all(
+                n in chosen for n in needed if self.is_free(n)
             ):
                 kept.update(needed)
         return ParameterTable({n: s for n, s in self.settings.items() if n in kept}, self.symbols)

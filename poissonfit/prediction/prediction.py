@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import enum
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -90,9 +89,12 @@ class Prediction(ABC):
         """Whether the model is known to have no kink as a function of its parameters."""
         return self.trace is not None and self.trace.program.is_smooth
 
-    @functools.cached_property
+    @property
     def tiles(self) -> list[tuple[slice, Predict]]:
-        """Ranges of bins, each with its own `derivatives`, if there are too many for one block."""
+        """Ranges of bins, each with its own `derivatives`, if there are too many for one block.
+
+        They are not kept: they refer back to the prediction, which would then outlive its use.
+        """
         return []
 
     @abstractmethod
@@ -119,8 +121,22 @@ class Prediction(ABC):
 
     def expected(self, values: Array) -> Array:
         """Return the expected counts with shape (fits, bins)."""
-        expected: Array = self.derivatives(values, 0).arrays[0]
+        if not (tiles := self.tiles):
+            return np.asarray(self.derivatives(values, 0).arrays[0])
+        expected = np.empty((values.shape[1], tiles[-1][0].stop))
+        for bins, tile in tiles:
+            expected[:, bins] = tile(values, 0).arrays[0]
         return expected
+
+    def in_blocks(self, values: Array, order: int) -> Iterator[tuple[slice, Array, Pairs]]:
+        """Yield ranges of bins with their part of `expand`."""
+        for bins, tile in self.tiles:
+            found = tile(values, order)
+            yield bins, found.stack(), found.pairs
+        if not self.tiles:
+            stack, pairs = self.expand(values, order)
+            for first in range(0, stack.shape[2], BLOCK):
+                yield slice(first, first + BLOCK), stack[:, :, first : first + BLOCK], pairs
 
     @abstractmethod
     def samples(self) -> list[Sampled]:
@@ -140,6 +156,11 @@ class Prediction(ABC):
     def rough(self) -> Prediction:
         """A much cheaper one, if there is such, which will do for finding a place to start."""
         return self
+
+    @property
+    def excerpt(self) -> tuple[slice, Prediction] | None:
+        """Of very many bins, some from all over the range with their own prediction."""
+        return None
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
         """Return which fits are not predicted accurately, and a better prediction if one exists."""

@@ -24,15 +24,22 @@ _AWAY = 0.37  # uneven, so that it is no special value of any model
 class Sampled(Prediction):
     """A prediction from fixed points. It runs traced code where the model allows that."""
 
-    def __init__(self, curve: Curve, sampling: Sampling, start: Array, trace: bool = True) -> None:
+    def __init__(
+        self, curve: Curve, sampling: Sampling, start: Array, trace: bool | None = None
+    ) -> None:
+        """With `trace` given, the model has been checked elsewhere."""
         super().__init__(curve, sampling.points)
         self.sampling, self.start = sampling, start
         self.why_untraced = curve.why_untraced or "its trace disagreed with the function"
         # Points with the function's values there, which show if it changes later.
         self._witnesses: dict[str, tuple[Array, Array]] = {}
-        trace = trace and curve.why_untraced is None
+        is_new, trace = trace is None, trace is not False and curve.why_untraced is None
         # An exception from a plain call is the user's to see; one from the trace is not.
-        reference = self._witness("start", start[:, 0]) if curve.needs_checks or not trace else None
+        reference = (
+            self._witness("start", start[:, 0])
+            if is_new and (curve.needs_checks or not trace)
+            else None
+        )
         if trace:
             try:
                 self.trace = self._record()
@@ -72,12 +79,13 @@ class Sampled(Prediction):
         )
         return np.array(self.trace.scalars, dtype=float), arrays, weights
 
-    @functools.cached_property
+    @property
     def tiles(self) -> list[tuple[slice, Predict]]:
         if self.trace is None or self.points <= 2 * BLOCK or self.sampling.node_weights is None:
             return []
         width = max(1, BLOCK // len(self.packed[2]))
-        parts = (slice(first, first + width) for first in range(0, self.sampling.bins.count, width))
+        count = self.sampling.bins.count
+        parts = (slice(first, min(first + width, count)) for first in range(0, count, width))
         return [(part, functools.partial(self._on_tile, part)) for part in parts]
 
     def _on_tile(self, part: slice, values: Array, order: int) -> Derivatives:

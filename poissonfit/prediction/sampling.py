@@ -33,6 +33,11 @@ class Bins:
     def select(self, per_bin: Array) -> Array:
         return per_bin if self.used is None else per_bin[..., self.used]
 
+    def part(self, chosen: slice) -> "Bins":
+        part = Bins(self.shape, self.axes, self.numbers[chosen])
+        part.exposure = None if self.exposure is None else self.exposure[chosen]
+        return part
+
     def exposed(self, per_bin: Array) -> Array:
         return per_bin if self.exposure is None else per_bin * self.exposure
 

@@ -81,7 +81,7 @@ class Problem:
         table, own, floors = self.table, self.own_names(), {}
         for sigma, gamma in voigt_widths(self.model):
             if sigma in own and gamma in own:
-                free = [n for n in table.needed_for([own[sigma]]) if n in table.free]
+                free = [n for n in table.needed_for([own[sigma]]) if table.is_free(n)]
                 width = table.resolve({}, table.needed_for([own[gamma]]))[own[gamma]]
                 if len(free) == 1 and width > _NEGLIGIBLE * _LMFIT_FLOOR:
                     floors[free[0]] = _LMFIT_FLOOR
@@ -100,8 +100,8 @@ class Problem:
 
     def needed(self) -> list[str]:
         """Return the parameters that the cost depends on and that are not derived."""
-        needed = set(self.table.needed_for(self.inputs()))
-        return [n for n, s in self.table.settings.items() if n in needed and s.expr is None]
+        needed = sorted(self.table.needed_for(self.inputs()), key=self.table.position.__getitem__)
+        return [name for name in needed if self.table.settings[name].expr is None]
 
     def term(self, names: list[str], start: Array | None = None) -> CountTerm:
         """Return the cost as a function of `names`, with the other parameters as they are set."""
@@ -118,7 +118,7 @@ class Problem:
 
     def free_term(self, table: ParameterTable, values: Mapping[str, float]) -> CountTerm:
         """Return the cost of its free parameters, accurate at `values` or else at the start."""
-        names = [name for name in self.needed() if name in table.free]
+        names = [name for name in self.needed() if table.is_free(name)]
         return self.term(names, table.column(names, values))
 
     def objective(self, values: Mapping[str, float]) -> Objective:

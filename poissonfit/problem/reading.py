@@ -20,7 +20,7 @@ from poissonfit.models.template import TemplateModel
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.templates import finite_templates
-from poissonfit.problem.together import check_together
+from poissonfit.problem.together import Together
 from poissonfit.problem.variables import (
     is_array,
     matched_axes,
@@ -119,7 +119,7 @@ def read_problem(
         model, data, statistic, table, variables, axis_names, None, units, originals(given)
     )
     if len(finite_templates(model)) > 1:
-        check_together([problem])
+        Together().adding([problem])
     return problem
 
 

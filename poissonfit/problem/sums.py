@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -81,40 +82,46 @@ def _warn_about_lone_constraints(parts: Sequence[Part], table: ParameterTable) -
             )
 
 
-def merged_table(
-    ours: Sequence[tuple[ParameterTable, ParameterTable]], others: Sequence[ForeignCost]
-) -> ParameterTable:
-    """Return one table for a sum.
+@dataclass(frozen=True)
+class Merged:
+    """The settings of the costs of a sum so far, and `spare` ones that were given but not used."""
 
-    `ours` has, for each of our costs, the settings that it uses and all that it was given.
-    `others` are iminuit's costs.
-    """
-    settings: dict[str, Setting] = {}
-    spare: dict[str, Setting] = {}
-    symbols: dict[str, Any] = {}
-    for used, given in ours:
-        _require_same_symbols(used, symbols)
-        symbols = given.symbols | symbols
-        spare = given.settings | spare
-        for name, setting in used.settings.items():
-            settings[name] = _agreed(name, settings.get(name, setting), setting)
-    whole = ParameterTable(spare | settings, symbols)
-    for cost in others:
-        starts = cost.own_starts()
-        for name, limits in cost.limits.items():
-            for needed in whole.needed_for([name]) if name in whole.settings else ():
-                settings.setdefault(needed, whole.settings[needed])
-            setting = settings.get(name, Setting(starts.get(name, -math.inf)))
-            if limits is not None and setting.expr is None:
-                theirs = setting._replace(min=float(limits[0]), max=float(limits[1]))
-                if limits[0] == limits[1]:
-                    theirs = Setting(float(limits[0]), vary=False)
-                setting = _agreed(name, setting, theirs) if name in settings else theirs
-            settings[name] = setting
-    table = ParameterTable(
-        settings | {n: s for n, s in spare.items() if n not in settings}, symbols
-    )
-    return table.restricted_to([name for name, s in settings.items() if s.expr is None])
+    settings: dict[str, Setting] = field(default_factory=dict)
+    spare: dict[str, Setting] = field(default_factory=dict)
+    symbols: dict[str, Any] = field(default_factory=dict)
+
+    def adding(self, tables: Iterable[tuple[ParameterTable, ParameterTable]]) -> Merged:
+        """Take in, for each of our costs, the settings that it uses and all that it was given."""
+        settings, spare, symbols = dict(self.settings), dict(self.spare), self.symbols
+        for used, given in tables:
+            _require_same_symbols(used, symbols)
+            symbols = given.symbols | symbols
+            for name, setting in given.settings.items():
+                spare.setdefault(name, setting)
+            for name, setting in used.settings.items():
+                settings[name] = _agreed(name, settings.get(name, setting), setting)
+        return Merged(settings, spare, symbols)
+
+    def table(self, others: Sequence[ForeignCost]) -> ParameterTable:
+        """Return one table for the sum, whose `others` are iminuit's costs."""
+        settings, spare, symbols = dict(self.settings), self.spare, self.symbols
+        whole = ParameterTable(spare | settings, symbols)
+        for cost in others:
+            starts = cost.own_starts()
+            for name, limits in cost.limits.items():
+                for needed in whole.needed_for([name]) if name in whole.settings else ():
+                    settings.setdefault(needed, whole.settings[needed])
+                setting = settings.get(name, Setting(starts.get(name, -math.inf)))
+                if limits is not None and setting.expr is None:
+                    theirs = setting._replace(min=float(limits[0]), max=float(limits[1]))
+                    if limits[0] == limits[1]:
+                        theirs = Setting(float(limits[0]), vary=False)
+                    setting = _agreed(name, setting, theirs) if name in settings else theirs
+                settings[name] = setting
+        table = ParameterTable(
+            settings | {n: s for n, s in spare.items() if n not in settings}, symbols
+        )
+        return table.restricted_to([name for name, s in settings.items() if s.expr is None])
 
 
 def _require_same_symbols(table: ParameterTable, earlier: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """What goes wrong only when data sets meet in one fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,31 +14,45 @@ from poissonfit.problem.templates import finite_templates
 _LEAST_BINS = 3  # that differ, before equal counts are taken for one measurement
 
 
-def check_together(problems: Sequence[Problem]) -> None:
-    _require_one_unit(problems)
-    templates = [leaf.template.counts for p in problems for leaf in finite_templates(p.model)]
-    if len({counts.tobytes() for counts in templates}) < len(templates):
-        warn(
-            "model: one finite template is used twice, and its fluctuations are taken as "
-            "independent each time, so the errors are too small. Add up the data sets and fit "
-            "them once, with exposure=."
-        )
-    sides = {
-        (side.tobytes(), p.data.counts.tobytes())
-        for p in problems
-        if (side := p.data.side_measurement()) is not None and len(np.unique(side)) >= _LEAST_BINS
-    }
-    if len({side for side, _ in sides}) < len(sides):
-        warn(
-            "off: one background spectrum is used twice, and counted as two measurements, so the "
-            "errors are too small. Add up the on spectra, or fit a model of the background to all."
-        )
+_TEMPLATE_TWICE = (
+    "model: one finite template is used twice, and its fluctuations are taken as independent each "
+    "time, so the errors are too small. Add up the data sets and fit them once, with exposure=."
+)
+_OFF_TWICE = (
+    "off: one background spectrum is used twice, and counted as two measurements, so the errors "
+    "are too small. Add up the on spectra, or fit a model of the background to all."
+)
 
 
-def _require_one_unit(problems: Sequence[Problem]) -> None:
-    """A shared parameter has one unit only if the exposures and the variables have."""
-    first: dict[str, Any] = {}
-    for problem in problems:
-        for name, unit in {**problem.units, "exposure": problem.data.units.get("exposure")}.items():
-            if unit is not None:
-                require_same_units(name, first.setdefault(name, unit), unit)
+@dataclass(frozen=True)
+class Together:
+    """What the data sets of a sum so far bring: units, finite templates and off spectra."""
+
+    units: dict[str, Any] = field(default_factory=dict)
+    templates: frozenset[bytes] = frozenset()
+    sides: dict[bytes, bytes] = field(default_factory=dict)  # with the counts that each goes with
+
+    def adding(self, problems: Iterable[Problem]) -> "Together":
+        """Check more data sets, against these and against each other."""
+        units, templates, sides = dict(self.units), set(self.templates), dict(self.sides)
+        said: dict[str, None] = {}
+        for problem in problems:
+            # A shared parameter has one unit only if the exposures and the variables have.
+            for name, unit in {
+                **problem.units,
+                "exposure": problem.data.units.get("exposure"),
+            }.items():
+                if unit is not None:
+                    require_same_units(name, units.setdefault(name, unit), unit)
+            for leaf in finite_templates(problem.model):
+                if (key := leaf.template.counts.tobytes()) in templates:
+                    said[_TEMPLATE_TWICE] = None
+                templates.add(key)
+            side = problem.data.side_measurement()
+            if side is not None and len(np.unique(side)) >= _LEAST_BINS:
+                counts = problem.data.counts.tobytes()
+                if sides.setdefault(side.tobytes(), counts) != counts:
+                    said[_OFF_TWICE] = None
+        for message in said:
+            warn(message)
+        return Together(units, frozenset(templates), sides)

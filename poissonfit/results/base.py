@@ -579,9 +579,6 @@ class Result(PickledByValue):
         1.5
         """
         require_storable(saved_form(self._solution))
-        self._write(path)
-
-    def _write(self, path: str | os.PathLike[str]) -> None:
         write_atomically(path, self.dumps())
 
     def dumps(self, **options: Unpack[JsonOptions]) -> str:

@@ -39,13 +39,17 @@ class SingleSolution(Solution):
         super().__init__(request, objective, estimate)
         self.problem = cast(Problem, request.job)
         self.model, self.cost = self.problem.model, self.problem.statistic.name
-        self.components, self.data = self.model.components, self.userargs[0]
+        self.components = self.model.components
         self.call_kws, self.nan_policy = self.kws, request.nan_policy or self.model.nan_policy
 
     @staticmethod
     def callback_arguments(job: Job) -> tuple[tuple[Any, ...], dict[str, Any]]:
         problem = cast(Problem, job)
         return (problem.data.reported(), None), dict(problem.variables)
+
+    @functools.cached_property
+    def data(self) -> Any:
+        return self.userargs[0]
 
     def _expected(self, values: Mapping[str, float]) -> Array:
         ((term, _),) = self.objective.count_parts()

@@ -24,6 +24,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.prediction.expressions import parse
 from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.problem.problem import Problem
 from poissonfit.problem.sums import Job
 from poissonfit.results.parameters import (
     correlated_values,
@@ -65,7 +66,6 @@ class Solution:
         self.job, self.objective, self.estimate = request.job, objective, estimate
         self.method, self.iter_cb, self.max_nfev = request.method, request.iter_cb, request.max_nfev
         self.kws = dict(request.fit_kws or {})
-        self.userargs, self.userkws = self.callback_arguments(request.job)
         self.intervals: dict[tuple[str, str, float], Interval] = {}
         names = objective.names
         self.var_names, self.nvarys = list(names), len(names)
@@ -92,6 +92,14 @@ class Solution:
     def callback_arguments(job: Job) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """Return what ``iter_cb`` gets after the residuals."""
         return (), {}
+
+    @functools.cached_property
+    def userargs(self) -> tuple[Any, ...]:
+        return self.callback_arguments(self.job)[0]
+
+    @functools.cached_property
+    def userkws(self) -> dict[str, Any]:
+        return dict(self.job.variables) if isinstance(self.job, Problem) else {}
 
     @functools.cached_property
     def params(self) -> Parameters:
@@ -243,5 +251,10 @@ class Solution:
 
 def same_counts(now: Array, then: Array) -> bool:
     """Return whether two predictions differ by no more than their integration may."""
-    size = np.abs(then[np.isfinite(then)]).max(initial=0.0)
-    return bool(np.allclose(now, then, rtol=1e-5, atol=1e-9 * size, equal_nan=True))
+    blocks = [slice(first, first + 2**18) for first in range(0, len(then), 2**18)]
+    size = max(
+        (np.abs(then[b]).max(where=np.isfinite(then[b]), initial=0.0) for b in blocks), default=0
+    )
+    return now.shape == then.shape and all(
+        np.allclose(now[b], then[b], rtol=1e-5, atol=1e-9 * size, equal_nan=True) for b in blocks
+    )

@@ -62,6 +62,10 @@ class ToySummary(dict[str, dict[str, dict[str, float]]]):
         return frame.rename_axis(["cost", "parameter"])
 
 
+def _mean(numbers: Array) -> float:
+    return float(numbers.mean()) if len(numbers) else math.nan
+
+
 def _spread(numbers: Array) -> float:
     return float(numbers.std(ddof=1)) if len(numbers) > 1 else math.nan
 
@@ -78,15 +82,13 @@ def summarise(
     )
     return {
         "truth": truth,
-        "bias": float(found.mean()) if len(found) else math.nan,
+        "bias": _mean(found),
         "bias_error": _spread(found) / math.sqrt(max(len(found), 1)),
         "std": _spread(found),
         **dict(zip(("lower_quartile", "median", "upper_quartile"), quartiles, strict=True)),
         "pull_width": _spread(offsets[errors > 0] / errors[errors > 0]),
-        "hesse_coverage": float(np.mean((np.abs(offsets) <= sigma * errors) | (offsets == 0))),
-        "profile_coverage": float(np.mean(rises[done] <= sigma**2))
-        if rises is not None
-        else math.nan,
+        "hesse_coverage": _mean((np.abs(offsets) <= sigma * errors) | (offsets == 0)),
+        "profile_coverage": _mean(rises[done] <= sigma**2) if rises is not None else math.nan,
         "failures": int(np.count_nonzero(~batch.success[done])),
         "used": len(found),
     }

@@ -4,6 +4,8 @@ import functools
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 from poissonfit.common import Array, every
 
@@ -11,6 +13,7 @@ from poissonfit.common import Array, every
 SINGULAR = 1e-13
 _NO_SLOPE = 1e-7  # cost for each standard error, which is lost in rounding too
 _LARGEST_ACROSS_FITS = 16  # rows of a matrix; for more, LAPACK wins however many there are
+_LARGE, _SPARSE = 300, 0.05  # rows, and the share of entries, for a sparse factorisation
 _OVERFLOW, _UNDERFLOW = 1e100, 1e-250  # beyond which products of entries are not finite
 
 
@@ -28,7 +31,23 @@ def restricted(matrices: Array, free: Array) -> Array:
     return np.where(free & free[:, None], matrices, identity(len(matrices)))
 
 
+def _solve_sparse(matrix: Array, right: Array) -> tuple[Array, bool]:
+    """In a joint fit most parameters meet only a few others. No row is exchanged for its pivot."""
+    options = {"SymmetricMode": True, "Equil": False}
+    try:
+        factor = splu(csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    except RuntimeError:  # a pivot is zero
+        return right.copy(), False
+    pivots = factor.U.diagonal()[factor.perm_c]
+    is_definite = every(factor.perm_r == factor.perm_c) and every(
+        pivots > SINGULAR * np.abs(matrix.diagonal())
+    )
+    return factor.solve(right), is_definite
+
+
 def _solve_one(matrix: Array, right: Array) -> tuple[Array, bool]:
+    if len(matrix) > _LARGE and np.count_nonzero(matrix) < _SPARSE * matrix.size:
+        return _solve_sparse(matrix, right)
     factor, solution, info = lapack.dposv(matrix, right)
     for pivot, entry in zip(factor.diagonal().tolist(), matrix.diagonal().tolist(), strict=True):
         if info or not pivot * pivot > SINGULAR * entry:

@@ -53,12 +53,15 @@ def reach_of(objective: Objective, start: Array) -> tuple[Array, Array]:
     """Return how far each parameter moves before the model bends, and which never bend it."""
     first, second, size = np.zeros((3, *start.shape))
     for term, place in objective.count_parts():
-        stack, pairs = term.prediction.expand(start[place], 2)
-        norms = np.linalg.norm(np.nan_to_num(stack, posinf=0, neginf=0), axis=2)
-        size[place] += norms[0]
-        first[place] += norms[1 : 1 + len(place)]
-        for (j, k), norm in zip(pairs.pairs, norms[1 + len(place) :], strict=True):
-            second[place[j]] += norm * (j == k)
+        own = np.zeros((3, len(place), start.shape[1]))
+        for _, stack, pairs in term.prediction.in_blocks(start[place], 2):
+            squares = (np.nan_to_num(stack, posinf=0, neginf=0) ** 2).sum(axis=2)
+            own[0] += squares[1 : 1 + len(place)]
+            own[2] += squares[0]
+            for (j, k), square in zip(pairs.pairs, squares[1 + len(place) :], strict=True):
+                own[1, j] += square if j == k else 0
+        for total, part in zip((first, second, size), np.sqrt(own), strict=True):
+            total[place] += part
     linear = second * size < _STRAIGHT * first**2
     reach = np.where(linear, size / first, first / second)
     reach = np.where((reach > 0) & np.isfinite(reach), reach, np.abs(start))

@@ -8,7 +8,8 @@ import pytest
 from helpers import PEAK_START, A, X, fit_flat, fit_peak, flat, peak_counts, peak_model
 from iminuit import Minuit
 from iminuit.cost import NormalConstraint
-from lmfit.models import Gaussian2dModel
+from lmfit import Model
+from lmfit.models import Gaussian2dModel, GaussianModel
 from scipy.stats import chi2
 
 import poissonfit as pf
@@ -103,3 +104,24 @@ def test_missing_extra_gives_the_install_command(monkeypatch):
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         fit_flat(A).plot()
     monkeypatch.undo()
+
+
+def test_names_stay_text_in_plots():
+    hidden = GaussianModel(prefix="_line_") + Model(lambda x, c: c + 0 * x, name="a$^$b")
+    start = {"_line_amplitude": 20, "_line_center": 0, "_line_sigma": 1, "c": 2}
+    result = pf.fit(hidden, [2, 3, 7, 11, 6, 3, 1], start, x=np.arange(-3, 4))
+    ax = result.plot_fit(xlabel="$E_0$")
+    ax.figure.canvas.draw()
+    labels = [text.get_text().lstrip("\N{ZERO WIDTH SPACE}") for text in ax.get_legend().texts]
+    assert {"_line", r"a\$^\$b"} <= set(labels)
+    assert ax.get_xlabel() == "$E_0$"  # which the user wrote for Matplotlib
+
+
+def test_names_and_expressions_stay_text_in_html():
+    params = {"c": 1, "top": {"value": 9, "vary": False}, "d": {"expr": "c if c<top else top"}}
+    cost = pf.make_cost(lambda x, c: c, [1, 2], params, x=[0, 1])
+    assert "c&lt;top" in pf.fit(lambda x, c: c, [1, 2], params, x=[0, 1])._repr_html_()
+    with pytest.warns(pf.FitWarning, match="No other cost uses"):
+        page = pf.minimize(cost + NormalConstraint("<b id=m>", 0, 1))._repr_html_()
+    assert "<b id=m>" not in page
+    assert "&lt;b id=m&gt;" in page

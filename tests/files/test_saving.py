@@ -263,6 +263,7 @@ def test_save_keeps_a_link_and_the_permissions():
     assert pf.load_modelresult("real.json", {"flat": flat}).success
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # lmfit looks into every module
 def test_the_patch_leaves_the_saving_of_lmfits_results_alone():
     result = models.ConstantModel().fit([1, 2], x=[0, 1], c=1)
     pf.patch_lmfit()
