@@ -108,8 +108,8 @@ def test_statuses_keep_the_numbers_that_files_hold():
 
 
 def opened(name, folder=FOLDER):
-    if name.startswith("own") and sys.version_info[:2] != (3, 11):
-        pytest.skip("stored code runs only on the version of Python that wrote it")
+    if name.startswith("own") and (sys.version_info[:2] != (3, 11) or np.__version__ < "2"):
+        pytest.skip("stored code needs the version of Python that wrote it, and no older libraries")
     path = folder / f"{name}.json"
     return pf.load_modelresult(path, trusted=name.startswith("own")), json.loads(path.read_text())
 

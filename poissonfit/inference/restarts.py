@@ -18,6 +18,7 @@ from poissonfit.solvers.other_starts import other_starts
 _FAINT = 10  # counts, or units of chi-square, for each free parameter
 _CAUTIOUS: dict[str, Any] = {"near": False, "may_go_on": False, "max_steps": 100, "damping": 1.0}
 _FIRST_LOOK = 5  # steps from each start, after which the costly ones are ranked
+_FIRST_GROUP = 4  # of the starts, which get that look before the others
 _UNVERIFIED = 0.01  # in cost, by which a minimum that is not verified must be lower to win
 _SAME_MINIMUM = 0.005  # in cost, by which another one must be lower to replace a success
 _VANISHED = 1e-6  # an expectation that is on its way to zero
@@ -85,23 +86,33 @@ class _Search:
 
     def in_turn(self, starts: Array, columns: Array, may_be_local: Array) -> None:
         """Follow the most promising start first, and stop at a minimum that describes the data."""
-        objective, result, (size, tries, _) = self.objective.rough(), self.result, starts.shape
-        rows = np.tile(self.rows[columns], tries)
-        options = self.options
+        result, tries = self.result, starts.shape[1]
+        good = self.options.implausible if self.options.implausible < np.inf else -np.inf
+        for group in np.split(np.arange(tries), [_FIRST_GROUP]):
+            look = None
+            for rank in range(len(group)):
+                is_good = result.success & (result.cost < good) & ~may_be_local
+                going = np.flatnonzero((~is_good & (result.status != Status.ABORTED))[columns])
+                if not len(going):
+                    return
+                if look is None:
+                    look = self._ranked(starts[:, group], columns)
+                if result.status[0] != Status.ABORTED:
+                    self.at_once(look[:, rank : rank + 1, going], columns[going])
+
+    def _ranked(self, starts: Array, columns: Array) -> Array:
+        """Return where a first look from each start leads, the lowest first."""
+        objective, (size, tries, _) = self.objective.rough(), starts.shape
+        rows, options = np.tile(self.rows[columns], tries), self.options
         if not objective.is_traced:
             options = dataclasses.replace(options, max_steps=_FIRST_LOOK)
         bounds = all_bounds(objective, len(rows))
         look = levenberg_marquardt(objective, starts.reshape(size, -1), rows, bounds, options)
-        result.evaluations[columns] += look.evaluations.reshape(tries, -1).sum(axis=0)
+        self.result.evaluations[columns] += look.evaluations.reshape(tries, -1).sum(axis=0)
         if some(look.status == Status.ABORTED):
             self._abort()
-        good = options.implausible if options.implausible < np.inf else -np.inf
-        for rank in look.cost.reshape(tries, -1).argsort(axis=0):
-            is_good = result.success & (result.cost < good) & ~may_be_local
-            going = np.flatnonzero((~is_good & (result.status != Status.ABORTED))[columns])
-            if not len(going):
-                return
-            self.at_once(look.values[:, None, rank[going] * len(columns) + going], columns[going])
+        order = look.cost.reshape(1, tries, -1).argsort(axis=1)
+        return np.take_along_axis(look.values.reshape(starts.shape), order, axis=1)
 
     def _abort(self) -> None:
         self.result.status[:], self.result.covariance[:] = Status.ABORTED, np.nan

@@ -35,7 +35,7 @@ class EventsAndCells(Prediction):
 
     @property
     def excerpt(self) -> tuple[slice, Prediction] | None:
-        return self._events and self._events.excerpt
+        return None if self._events is None else self._events.excerpt
 
     def derivatives(self, values: Array, order: int) -> Derivatives:
         return side_by_side(self._parts, values, order)

@@ -1,5 +1,7 @@
 """The kernel against the NumPy code, and our exp and log against NumPy's."""
 
+import math
+
 import numba
 import numpy as np
 import pytest
@@ -66,6 +68,8 @@ def test_exp_and_log_over_their_whole_range(name):
         assert len(x) % WIDTH == 0
         in_place(getattr(functions, name))(found)
         finite = np.isfinite(expected)
+        # Some builds of NumPy are themselves off by more than we allow.
+        expected[finite] = list(map(getattr(math, name), x[finite].tolist()))
         assert np.array_equal(found[~finite], expected[~finite], equal_nan=True)
         assert (np.abs(found - expected)[finite] <= 3 * np.spacing(np.abs(expected[finite]))).all()
 
