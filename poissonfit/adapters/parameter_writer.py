@@ -4,6 +4,7 @@ lmfit's constructors would take longer than the fit itself, mostly to set up an 
 parse the expressions. So we copy objects that lmfit built once. The result is ordinary Parameters.
 """
 
+import contextlib
 import copy
 import functools
 import math
@@ -95,5 +96,6 @@ def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Param
         )
         dict.__setitem__(params, name, parameter)
     for parameter in params.values():
-        parameter.setup_bounds()
+        with contextlib.suppress(OverflowError):  # of a runaway, in a value that we do not use
+            parameter.setup_bounds()
     return params

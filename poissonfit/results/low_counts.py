@@ -13,6 +13,7 @@ from poissonfit.common import InputError, unknown_name, warn
 from poissonfit.hypotheses import limits
 from poissonfit.hypotheses.goodness import by_moments, goodness_of_fit
 from poissonfit.hypotheses.limits import Computed
+from poissonfit.hypotheses.nulls import folded, warn_unless_absence
 from poissonfit.hypotheses.ratios import RatioTest
 from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval, level
@@ -61,7 +62,13 @@ def _require_own_likelihood(solution: Solution) -> None:
 
 
 def _test(
-    solution: Solution, name: str, null: float, toys: int, seed: Any, resources: Resources
+    solution: Solution,
+    name: str,
+    null: float,
+    toys: int,
+    seed: Any,
+    resources: Resources,
+    is_size: bool = True,
 ) -> RatioTest:
     objective, estimate = solution.minimum()
     if not isinstance(name, str):
@@ -69,10 +76,13 @@ def _test(
     if not (isinstance(null, numbers.Real) and math.isfinite(null)):
         raise InputError(f"null: got {null!r}. Pass a finite number.")
     _require_own_likelihood(solution)
+    checked_names(objective, name)
+    if is_size and null >= 0:
+        objective, estimate = folded(objective, estimate, name)
     return RatioTest(
         objective,
         estimate,
-        checked_names(objective, name)[0],
+        name,
         null,
         toys,
         checked_seed(seed),
@@ -93,7 +103,7 @@ def feldman_cousins_intervals(
     with np.errstate(all="ignore"):
         for name in checked_names(solution.minimum()[0], names):
             found[name] = limits.feldman_cousins(
-                _test(solution, name, 0.0, toys, seed, resources), sigma, cl
+                _test(solution, name, 0.0, toys, seed, resources, is_size=False), sigma, cl
             )
             remember(solution, name, [found[name]])
     return found
@@ -154,6 +164,8 @@ def found_limit(
         raise InputError(f"cl: got {cl}. An upper limit needs a level above 0.5, such as 0.9.")
     with np.errstate(all="ignore"):
         test = _test(solution, name, null, _toys_for(toys, cl) if by_toys else 0, seed, resources)
+        if cls:
+            warn_unless_absence(test)
         return limits.upper_limit(test, cl, by_toys, cls)
 
 

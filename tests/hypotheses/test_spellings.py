@@ -99,3 +99,29 @@ def test_one_side_measurement_in_two_costs():
     )
     with pytest.warns(pf.FitWarning, match="background spectrum is used twice"):
         one + other
+
+
+@pytest.mark.parametrize("seen", [70, 90, 190])
+@pytest.mark.parametrize("start", [3, -3])
+def test_a_parameter_that_enters_squared_has_the_limit_of_its_square(seen, start):
+    plain = pf.fit(lambda x, s: s + 100, [seen], x=[0], s={"value": 9, "min": 0})
+    squared = pf.fit(lambda x, k: k * k + 100, [seen], {"k": start, "s": {"expr": "k*k"}}, x=[0])
+    right = float(plain.upper_limit("s"))
+    assert squared.upper_limit("k") ** 2 == pytest.approx(right, rel=0.005)
+    assert squared.upper_limit("s") == pytest.approx(right, rel=0.005)
+    assert squared.significance("k") == pytest.approx(plain.significance("s"), abs=0.005)
+
+
+def test_cls_says_when_zero_is_no_absence():
+    x = np.arange(1.0, 30)
+    counts = np.random.default_rng(1).poisson(300 / x)
+    slope = pf.fit(lambda x, a, index: a * x**index, counts, x=x, a=200, index=-1)
+    with pytest.warns(pf.FitWarning, match="pass null= or cls=False"):
+        slope.upper_limit("index")
+    assert slope.upper_limit("index", cls=False) < -0.9
+    logarithm = pf.fit(lambda x, log: 20 * 10**log + 100, [105], x=[0], log=0)
+    with pytest.warns(pf.FitWarning, match="as with a logarithm"):
+        logarithm.upper_limit("log")
+    logarithm.params.add("s", expr="20 * 10**log")
+    plain = pf.fit(lambda x, s: s + 100, [105], x=[0], s={"value": 9, "min": 0})
+    assert logarithm.upper_limit("s") == pytest.approx(plain.upper_limit("s"), rel=0.005)

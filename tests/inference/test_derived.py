@@ -221,7 +221,8 @@ def test_far_from_the_minimum():
     params = create_params(a=1000, b=1000, d={"expr": "b - a"})
     derived = pf.fit(two_bins, [1200, 740], params, x=[0, 1])
     free = pf.fit(lambda x, a, d: a + d * x, [1200, 740], x=[0, 1], a=1000, d=1)
-    assert derived.upper_limit("d") == pytest.approx(free.upper_limit("d"), rel=1e-3)
+    with pytest.warns(pf.FitWarning, match="10 σ under"):
+        assert derived.upper_limit("d") == pytest.approx(free.upper_limit("d"), rel=1e-3)
     assert derived.intervals("d", sigma=7)["d"].upper == pytest.approx(
         free.intervals("d", sigma=7)["d"].upper, rel=1e-3
     )
