@@ -87,7 +87,7 @@ def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Param
             max=s.max,
             brute_step=s.brute_step,
             init_value=s.value,
-            user_data=s.user_data and copy.deepcopy(s.user_data),
+            user_data=None if s.user_data is None else copy.deepcopy(s.user_data),
             _val=symbols[name],
             _vary=s.vary and s.expr is None,
             _expr_eval=params._asteval,

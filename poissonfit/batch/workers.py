@@ -24,7 +24,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from poissonfit.batch.backend import is_kernel_bound
-from poissonfit.batch.remote import Failure, Task, guarded, packed, quietly, remotely
+from poissonfit.batch.remote import Failure, Task, guarded, packed, quietly, received, remotely
 from poissonfit.common import InputError, no_fit_warnings, unknown_name, warn
 from poissonfit.progress import Progress
 
@@ -202,7 +202,7 @@ class _Job:
                 done = wait(pending, return_when=FIRST_COMPLETED).done
                 yield from self._finished(pending)
                 for future in done & pending.keys():
-                    self.failure = future.result()
+                    future.result()  # raises what the executor has to say
             if self.failure is not None:  # the blocks that are under way are finished work too
                 wait([future for future in pending if not future.cancel()])
                 yield from self._finished(pending)
@@ -216,12 +216,13 @@ class _Job:
                 future.cancel()
                 self.waiting.appendleft(block)
 
-    @staticmethod
-    def _finished(pending: dict[Future[Any], range]) -> Results:
+    def _finished(self, pending: dict[Future[Any], range]) -> Results:
         for future in list(pending):
-            is_done = future.done() and not future.cancelled() and future.exception() is None
-            if is_done and not isinstance(future.result(), Failure):
-                yield pending.pop(future), future.result()
+            if future.done() and not future.cancelled() and future.exception() is None:
+                if isinstance(result := received(self.task, future.result()), Failure):
+                    self.failure = result
+                else:
+                    yield pending.pop(future), result
 
     def _here(self, block: range) -> Results:
         """Run a block. If it raises, halve it until the row is known, and keep those before."""

@@ -26,7 +26,19 @@ _OF_LISTS = {
     *("sum", "fsum", "min", "max", "amin", "amax", "mean", "average", "median", "std", "var"),
     *("prod", "len", "any", "all", "interp", "polyval"),
 }
-_OTHERS = {"abs", "real", "imag", "angle", "where", "clip", "float", "sinc", "i0", "around"}
+_OTHERS = {
+    "abs",
+    "real",
+    "imag",
+    "angle",
+    "where",
+    "clip",
+    "float",
+    "sinc",
+    "i0",
+    "around",
+    "nan_to_num",
+}
 
 # The most bits that a value has if it is one of Python's integers. None if it cannot be one.
 Bits: TypeAlias = int | None

@@ -1,6 +1,7 @@
 """Models as JSON, and back without running code from the file."""
 
 import inspect
+import numbers
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -130,11 +131,19 @@ def check_model(problem: Problem, decoder: Decoder) -> None:
         elif type(part) in _CLASSES.values() or part.func in _SHAPES.values():
             given = part.opts | {n: v for n, v in problem.variables.items() if takes(part, n)}
             for name, value in given.items():  # text and lists could be multiplied to any length
-                require(name == "form" or not isinstance(value, str | bytes | list | tuple), name)
+                require(
+                    name == "form" or value is None or _is_numeric(value),
+                    name,
+                )
         hints = {part.prefix + name: hint.get("expr") for name, hint in part.param_hints.items()}
         if not seen.issuperset(hints.items()) or part is model:
             seen.update(hints.items())
             decoder.check(hints, table.symbols, known | hints.keys())
+
+
+def _is_numeric(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+    return is_array or isinstance(value, numbers.Number)
 
 
 def _leaf(entry: Mapping[str, Any], decoder: Decoder) -> Model:

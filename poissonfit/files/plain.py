@@ -7,8 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
-_OTHER_ARRAYS = "cSUMm"  # complex numbers, text and times
+from poissonfit.data.attached import unit_of
+
+_LONGEST_EMPTY = 1000  # the sum of the axes of an array that holds nothing
 
 
 def _has_fixed_zone(value: Any) -> bool:
@@ -30,17 +33,35 @@ def described(value: Any) -> tuple[str, list[Any]] | None:
         return "bytes", [base64.b64encode(value).decode()]
     if isinstance(value, dict):
         return "pairs", [list(value.items())]
-    if isinstance(value, pathlib.Path):
-        return "path", [str(value)]
-    if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in _OTHER_ARRAYS:
-        return "buffer", [value.tobytes(), value.dtype.str, value.shape]
+    if isinstance(value, pathlib.PurePath):
+        return "path" if isinstance(value, pathlib.Path) else kind.__name__, [str(value)]
+    if kind is np.ma.MaskedArray:
+        return "masked", [np.asarray(value), np.ma.getmaskarray(value)]
+    if kind is np.ndarray and value.dtype.kind in "OT":
+        return "objects", [value.ravel().tolist(), value.dtype.kind, value.shape]
+    if (kind is np.ndarray or isinstance(value, np.generic)) and not value.dtype.hasobject:
+        return "buffer", [value.tobytes(), dtype_to_descr(value.dtype), value.shape]
     return None
 
 
-def _array(buffer: bytes, dtype: str, shape: tuple[int, ...]) -> Any:
-    if np.dtype(dtype).kind not in _OTHER_ARRAYS or (not buffer and sum(shape) > 1000):
-        raise ValueError("an array of text or times is not one")
-    return np.frombuffer(buffer, dtype).reshape(shape).copy()[()]
+def is_json(array: Any) -> bool:
+    """Return whether JSON's own numbers hold all that an array says."""
+    is_bare = unit_of(array) is None and not np.ma.isMA(array)
+    return bool(is_bare and array.dtype.kind in "biuf" and array.dtype.itemsize <= 8)
+
+
+def _shaped(array: Any, shape: tuple[int, ...]) -> Any:
+    if not array.nbytes and sum(shape) > _LONGEST_EMPTY:
+        raise ValueError("an empty array has a large shape")
+    return array.reshape(shape)
+
+
+def _from_buffer(buffer: bytes, description: Any, shape: tuple[int, ...]) -> Any:
+    return _shaped(np.frombuffer(buffer, descr_to_dtype(description)), shape).copy()[()]
+
+
+def _from_objects(items: list[Any], kind: str, shape: tuple[int, ...]) -> Any:
+    return _shaped(np.fromiter(items, object).astype("T" if kind == "T" else "O"), shape)
 
 
 MAKERS: dict[str, Callable[..., Any]] = {
@@ -54,5 +75,9 @@ MAKERS: dict[str, Callable[..., Any]] = {
     "bytes": base64.b64decode,
     "pairs": dict,
     "path": pathlib.Path,
-    "buffer": _array,
+    "PurePosixPath": pathlib.PurePosixPath,
+    "PureWindowsPath": pathlib.PureWindowsPath,
+    "masked": lambda values, mask: np.ma.array(values, mask=mask),
+    "objects": _from_objects,
+    "buffer": _from_buffer,
 }

@@ -23,7 +23,7 @@ def encode(value: Any, name: str) -> Any:
     """Return plain data as JSON. Anything else is stored as code, to be supplied as `name`."""
     if value is None or isinstance(value, str | bool | int | float):
         return value
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
+    if isinstance(value, np.ndarray | np.generic) and plain.is_json(value):
         if isinstance(value, np.generic):
             return value.item()
         return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
@@ -75,6 +75,10 @@ class Decoder:
             if np.dtype(entry["dtype"]).kind not in "biuf":
                 raise ValueError(f"an array has type {entry['dtype']}")
             self.declared(entry["shape"], len(entry["array"]))
+            if np.dtype(entry["dtype"]).kind in "iu" and None in entry["array"]:  # before format 3
+                gaps = [item is None for item in entry["array"]]
+                numbers = [item or 0 for item in entry["array"]]
+                return np.ma.array(numbers, entry["dtype"], mask=gaps).reshape(entry["shape"])
             return np.array(entry["array"], dtype=entry["dtype"]).reshape(entry["shape"])
         if "object" in entry:
             with no_fit_warnings():  # they were given when it was fitted

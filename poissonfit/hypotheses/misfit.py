@@ -25,6 +25,10 @@ GROSS = 1e-6  # the p-value below which a misfit is gross,
 _TIMES_EXPECTED = 2.0  # if the deviance is also this many times its expectation
 _LEAST_DEVIANCE = 23.0  # which takes at least this, even with one degree of freedom
 _OFF = 1.2  # the factor in the total that is worth naming
+_MASS_FUNCTION = (
+    "The model jumps at whole numbers, as a mass function does, so it is no density. Pass "
+    "pf.Histogram(counts, edges, discrete=True)."
+)
 _LOG_MEANS = np.arange(-16.0, 5.1, 0.25)  # beyond these, a bin adds nothing or is chi-square
 _TILTS = 0.5 - np.geomspace(0.45, 1e-3, 60)
 
@@ -78,8 +82,11 @@ def _gross(
     free = len(best) if len(parts) == 1 and not parts[0][0].why_no_goodness() else 0
     for number, ((term, _), (_, means), total) in enumerate(zip(parts, found, totals, strict=True)):
         if (usual := _if_gross(total, means, free * (not others), level)) is not None:
+            is_mass = _is_mass_function(term, best[parts[number][1], 0])
             where = "the data" if len(parts) == 1 else f"data set {number}"
-            return _message(where, total, usual) + _cause(term, expected[number])
+            return _message(where, total, usual) + (
+                _MASS_FUNCTION if is_mass else _cause(term, expected[number])
+            )
     if len(parts) + len(others) > 1:
         normal = np.full(int(sum(term.ndata for term, _ in others)), np.inf)
         means = np.concatenate([*(means for _, means in found), normal])
@@ -136,10 +143,7 @@ def cause_of_failure(objective: Objective, values: Array) -> str:
     for term, place in objective.count_parts():
         own = values[place]
         if _is_mass_function(term, own[:, 0]):
-            return (
-                " The model is zero except at whole numbers, so it is no density. Pass "
-                "pf.Histogram(counts, edges, discrete=True)."
-            )
+            return f" {_MASS_FUNCTION}"
         expected = term.prediction.expected(own)
         if every(term.bin_costs(expected, FIRST_ROW) < np.inf):
             deviances, means = term.deviances(own, expected[0])
@@ -154,13 +158,13 @@ def _is_mass_function(term: CountTerm, vector: Array) -> bool:
         return False
     whole = np.unique(np.ceil(data.axes[0][:-1]))
     try:
-        at, between = (
-            curve.flat(vector, curve.variables_at([x], None, ()), x.shape) > 0
-            for x in (whole, whole + 0.37)
+        at, below, above = (
+            np.nan_to_num(curve.flat(vector, curve.variables_at([x], None, ()), x.shape))
+            for x in (whole, whole - 1e-6, whole + 1e-6)
         )
     except Exception:  # these are our points, not the user's
         return False
-    return some(at) and not some(between)
+    return some(at > _OFF * np.maximum(below, above).clip(0))
 
 
 def _cause(term: CountTerm, expected: Array) -> str:

@@ -52,7 +52,8 @@ def integrated(curve: Curve, bins: Bins, start: Array, order: int = _ORDERS[0]) 
 
 def _finer(curve: Curve, bins: Bins, start: Array, than: int) -> Prediction | None:
     for order in _ORDERS:
-        if order > than and bins.count * order ** len(bins.shape) <= _MOST_POINTS:
+        most = _MOST_POINTS if len(bins.shape) == 1 else 5 * _MOST_POINTS  # where none is adaptive
+        if order > than and bins.count * (order + 1) ** len(bins.shape) <= most:
             return integrated(curve, bins, start, order)
     return Adaptive(curve, bins, start) if len(bins.shape) == 1 else None
 

@@ -8,6 +8,7 @@ from lmfit.minimizer import MinimizerResult
 from poissonfit.common import InputError
 from poissonfit.files.layout import ATTRIBUTES, Saved, fields
 from poissonfit.objective.term import FIRST_ROW
+from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.results.solution import Request, Solution, same_counts
 from poissonfit.solvers.iwls import with_frozen_systematics
 
@@ -16,8 +17,13 @@ _Solution = TypeVar("_Solution", bound=Solution)
 
 def saved_form(solution: Solution) -> Saved:
     solution.adopt_edits()
+    table, params = solution.objective.table, solution.params
+    settings = {
+        name: s._replace(user_data=params[name].user_data) if name in params else s
+        for name, s in table.settings.items()
+    }
     return Saved(
-        solution.job.with_table(solution.objective.table),
+        solution.job.with_table(ParameterTable(settings, table.symbols)),
         solution.estimate,
         solution.at_minimum,
         {name: [p.value, p.stderr, p.correl] for name, p in solution.params.items()},

@@ -156,7 +156,8 @@ class Solution:
         moved = {
             n
             for n in old_values
-            if old_values[n] != values.get(n) or earlier.table.settings[n] != table.settings[n]
+            if old_values[n] != values.get(n)
+            or is_edited(earlier.table.settings[n], table.settings[n])
         }
         self.intervals = {
             key: found for key, found in self.intervals.items() if key[0] not in moved

@@ -51,11 +51,13 @@ def test_a_global_that_was_set_or_reloaded_reaches_the_workers(lab):
     assert amplitudes(lab.peak, workers=2) == pytest.approx(plain / 4, abs=0.005)
 
 
-def test_a_model_that_differs_on_the_workers_runs_here():
+@pytest.mark.parametrize("above", [0, 15])  # at the start values, or only at the fitted ones
+def test_a_model_that_differs_on_the_workers_runs_here(above):
     home = os.getpid()
 
     def peak(x, a, c):
-        return (1 + (os.getpid() != home)) * float(f"{a:.17g}") * np.exp(-x * x / 2) + c
+        gain = 1.1 if os.getpid() != home and a > above else 1.0
+        return gain * float(f"{a:.17g}") * np.exp(-x * x / 2) + c
 
     with pytest.warns(UserWarning, match="other values there"):
         elsewhere = amplitudes(peak, workers=2)

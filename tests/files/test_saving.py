@@ -6,7 +6,7 @@ import errno
 import json
 import os
 import pickle
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
@@ -279,3 +279,29 @@ def test_a_sum_of_500_components_is_pickled_and_saved():
     for again in (pickle.loads(pickle.dumps(result)), reloaded(result)):
         assert len(again.components) == 501
         assert again.best_fit == pytest.approx(np.full(8, 3))
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        np.array([1.0, 2.0]),
+        np.ma.array([1, 2], mask=[0, 1]),
+        np.array([(1, 2.5)], dtype=[("run", "i4"), ("gain", "f8")]),
+        np.array([None, "a"], dtype=object),
+        np.longdouble(1) / 3,
+        PureWindowsPath("C:/runs"),
+    ],
+)
+def test_user_data_come_back_whole_whenever_they_were_set(note):
+    before = pf.fit(models.ConstantModel(), A, x=range(8), c={"value": 1, "user_data": note})
+    after = pf.fit(models.ConstantModel(), A, x=range(8), c=1)
+    after.params["c"].user_data = note
+    for result in (before, after):
+        assert repr(reloaded(result).params["c"].user_data) == repr(note)
+
+
+def test_masked_whole_numbers_in_an_earlier_format_are_read():
+    note = {"array": [1, None], "shape": [2], "dtype": "int64"}
+    path = tampered(fit_peak(), lambda c: c["parameters"]["settings"][0].update(user_data=note))
+    loaded = pf.load_modelresult(path, {"peak": peak})
+    assert next(iter(loaded.params.values())).user_data.tolist() == [1, None]

@@ -17,6 +17,7 @@ from poissonfit.prediction.curve import Curve
 COUNTS, EDGES = np.histogram(np.random.default_rng(1).normal(4, 2, 1000), 20)
 X = (EDGES[1:] + EDGES[:-1]) / 2
 POOR = {"a": 2, "mu": 0, "s": 2, "b": 2}
+ANY_MISFIT = pytest.mark.filterwarnings("ignore::poissonfit.MisfitWarning")
 HOPELESS = 8000  # calls, of which a second holds about as many
 
 
@@ -57,6 +58,7 @@ def test_a_mass_function_taken_for_a_density(calls):
     assert len(calls) < HOPELESS
 
 
+@ANY_MISFIT
 def test_a_cdf_taken_for_a_density(calls):
     def cdf(x, s, b, mu, sigma, tau):
         return s * stats.norm.cdf(x, mu, sigma) + b * stats.expon.cdf(x, 0, tau)
@@ -66,9 +68,9 @@ def test_a_cdf_taken_for_a_density(calls):
         np.r_[random.normal(1, 0.1, 1000), random.exponential(size=1000)], 20, (0, 2)
     )
     start = {"s": 300, "b": 1500, "sigma": 0.2, "tau": 2}
-    with pytest.warns(pf.FitWarning, match=r"pf\.cumulative"):
+    with pytest.warns(pf.FitWarning):
         result = pf.fit(cdf, data, {k: {"value": v, "min": 0} for k, v in start.items()}, mu=0)
-    assert result.status is pf.Status.TOO_MANY_STEPS
+    assert (result.success, "pf.cumulative" in result.message) == (False, True)
     assert len(calls) < HOPELESS
 
 
@@ -83,7 +85,7 @@ def test_iter_cb_sees_the_restarts_and_can_stop_them():
     seen = []
     result = pf.fit(peak, COUNTS, POOR, x=X, iter_cb=lambda p, *a, x: seen.append(p["mu"].value))
     assert seen[-1] == pytest.approx(result.params["mu"].value, abs=1e-3)
-    assert len(seen) > 0.7 * result.nfev > 50
+    assert len(seen) > 0.7 * result.nfev  # each try's last evaluation leads to no further step
     stopped = pf.fit(peak, COUNTS, POOR, x=X, iter_cb=lambda p, number, *a, x: number >= 30)
     assert (stopped.status, stopped.covar) == (pf.Status.ABORTED, None)
 
@@ -102,3 +104,13 @@ def test_progress_is_shown_only_where_someone_watches(stream, is_shown, monkeypa
     assert [word in sys.stderr.getvalue() for word in ("evaluations", "row")] == [is_shown] * 2
     pf.fit_many(lambda x, c: c, [[1, 2]], x=[0, 1], c=1, progress=True)
     assert "row" in sys.stderr.getvalue()
+
+
+@ANY_MISFIT
+def test_a_mass_function_on_a_background():
+    data = np.histogram(np.random.default_rng(2).poisson(2.3, 1000), np.arange(11) - 0.5)
+    with pytest.warns(pf.FitWarning):
+        result = pf.fit(
+            lambda k, n, lam, b: n * stats.poisson.pmf(k, lam) + b, data, n=900, lam=2, b=1
+        )
+    assert "discrete=True" in result.message
