@@ -146,17 +146,17 @@ class IntervalTask(_OnCounts):
             np.zeros(ends.shape, dtype=bool),
             np.full((2, len(sound)), np.nan),
         )
-        rows = sound.nonzero()[0]
-        if len(rows):
-            options = Options(near=True)
+        usable = sound.nonzero()[0]
+        for group in objective.groups(best[:, usable], usable) if len(usable) else ():
+            rows, options = usable[group], Options(near=True)
             # The fits were made with accurate integrals, and may lie on the edge that those give.
-            objective = objective.refined(best[:, rows], rows)[0]
-            there = objective.cost(best[:, rows], rows)
-            found, objective, _ = estimate(objective, best[:, rows], rows, options, restart=False)
+            own = objective.refined(best[:, rows], rows)[0]
+            there = own.cost(best[:, rows], rows)
+            found, own, _ = estimate(own, best[:, rows], rows, options, restart=False)
             cost[rows] = np.where(there < np.inf, there, found.cost)
             kept = have_minima(found.status).nonzero()[0]
             if len(rows := rows[kept]):
-                result = profile_ends(objective, found.take(kept), rows, self._names, [self._sigma])
+                result = profile_ends(own, found.take(kept), rows, self._names, [self._sigma])
                 ends[..., rows], at_limit[..., rows] = result.end[:, 0], result.at_limit[:, 0]
                 lowest[rows] = result.lowest_cost.min(axis=(0, 1, 2))
         return ends, at_limit, cost, lowest

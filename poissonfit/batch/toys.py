@@ -8,6 +8,7 @@ import numpy as np
 from poissonfit.batch.fits import Fits, IntervalTask
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.common import Array
+from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.estimate import Fitted, estimate
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.inference.scan import profile_at
@@ -34,25 +35,35 @@ class ToyTask:
         start = self._truth.repeat(len(toys), axis=1)
         results = []
         for objective in self.objectives:
-            fitted = estimate(with_toys(objective, drawn), start, rows, Options())
-            results.append((Fits.of(fitted), self._rises(fitted)))
+            own = with_toys(objective, drawn)
+            fitted = estimate(own, start, rows, Options())
+            results.append((Fits.of(fitted), self._rises(own, fitted)))
         return results
 
-    def _rises(self, fitted: Fitted) -> Array:
+    def _rises(self, unrefined: Objective, fitted: Fitted) -> Array:
         """An interval covers exactly if the profile at the truth is within its level."""
         found, objective, _ = fitted
         rises = np.full((len(self._profiled), len(found.cost)), np.nan)
         rows = have_minima(found.status).nonzero()[0]
-        if objective.has_likelihood_scale and len(rows) and len(rises):
-            found, start = found.take(rows), self._truth.repeat(len(rows), axis=1)
-            truths = objective.table.compute(self._profiled, objective.names, start)
-            factors = error_factors(objective, found.values, rows, self._profiled)
-            for rise, name, truth in zip(rises, self._profiled, truths, strict=True):
-                rise[rows] = (
-                    profile_at(objective, found.values, rows, name, truth, start).cost - found.cost
-                )
-            rises[:, rows] /= factors**2
+        if not (objective.has_likelihood_scale and len(rows) and len(rises)):
+            return rises
+        groups = [] if objective.is_traced else unrefined.groups(found.values[:, rows], rows)
+        if len(groups) > 1:
+            quick, rows = (rows[group] for group in groups)
+            finer = unrefined.refined(found.values[:, quick], quick)[0]
+            rises[:, quick] = self._at_truth(finer, found.take(quick), quick)
+        rises[:, rows] = self._at_truth(objective, found.take(rows), rows)
         return rises
+
+    def _at_truth(self, objective: Objective, found: Estimate, rows: Array) -> Array:
+        start = self._truth.repeat(len(rows), axis=1)
+        truths = objective.table.compute(self._profiled, objective.names, start)
+        costs = [
+            profile_at(objective, found.values, rows, name, truth, start).cost
+            for name, truth in zip(self._profiled, truths, strict=True)
+        ]
+        factors = error_factors(objective, found.values, rows, self._profiled)
+        return np.asarray((costs - found.cost) / factors**2)
 
 
 class ToyIntervalTask(IntervalTask):

@@ -129,12 +129,10 @@ def check_model(problem: Problem, decoder: Decoder) -> None:
             values = table.symbols | own | coordinates | problem.variables
             decoder.check(rules | {"": part.expr}, values, known)
         elif type(part) in _CLASSES.values() or part.func in _SHAPES.values():
-            given = part.opts | {n: v for n, v in problem.variables.items() if takes(part, n)}
-            for name, value in given.items():  # text and lists could be multiplied to any length
-                require(
-                    name == "form" or value is None or _is_numeric(value),
-                    name,
-                )
+            for name, value in (part.opts | problem.variables).items():
+                # Text and lists could be multiplied to any length.
+                is_used = takes(part, name) and name != "form" and value is not None
+                require(not is_used or _is_numeric(value), name)
         hints = {part.prefix + name: hint.get("expr") for name, hint in part.param_hints.items()}
         if not seen.issuperset(hints.items()) or part is model:
             seen.update(hints.items())

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from poissonfit import work
-from poissonfit.common import Array, some
+from poissonfit.common import Array, every, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.restarts import try_other_starts, verified
 from poissonfit.inference.roughness import smooth_errors
@@ -44,29 +44,59 @@ def estimate(
     plausible = _PLAUSIBLE + _PLAUSIBLE_FOR_EACH * objective.ndata
     if not objective.has_likelihood_scale or any(t.why_no_goodness() for t in objective.terms):
         plausible = np.inf
-    here, spent = start, np.zeros(len(rows), dtype=int)
+    options = dataclasses.replace(options, may_go_on=restart, implausible=plausible)
     with work.budget(0.0 if restart else np.inf) as budget:
-        while True:
-            budget.allowed = max(budget.allowed, len(rows) * _allowance(objective))
-            options = dataclasses.replace(
-                options,
-                may_go_on=restart,
-                implausible=plausible,
-                is_thrifty=restart and not objective.is_traced,
-            )
-            result = verified(objective, solver(objective, here, rows, options), rows)
-            result.evaluations += spent
-            if restart and len(start):
-                try_other_starts(objective, result, start, rows, options)
-            valid = np.isfinite(result.cost)
-            inaccurate = np.zeros(len(rows), dtype=bool)
-            if not (objective.is_approximate and some(valid)):
-                break
+        fitter = _Fitter(start, rows, options, solver, budget)
+        return fitter.finished(objective, fitter.solved(objective, start))
+
+
+@dataclasses.dataclass
+class _Fitter:
+    start: Array
+    rows: Array
+    options: Options
+    solver: Solver
+    budget: work.Budget
+    has_searched: bool = False
+
+    def solved(self, objective: Objective, values: Array) -> Estimate:
+        rows, restart = self.rows, self.options.may_go_on
+        self.budget.allowed = max(self.budget.allowed, len(rows) * _allowance(objective))
+        options = dataclasses.replace(self.options, is_thrifty=restart and not objective.is_traced)
+        result = verified(objective, self.solver(objective, values, rows, options), rows)
+        is_settled = options.is_thrifty and self.has_searched and every(result.success)
+        if restart and len(values) and not is_settled:
+            try_other_starts(objective, result, self.start, rows, options)
+        self.has_searched = True
+        return result
+
+    def finished(self, objective: Objective, result: Estimate) -> Fitted:
+        """Go on until the prediction is accurate at the result."""
+        rows, inaccurate = self.rows, np.zeros(len(self.rows), dtype=bool)
+        while objective.is_approximate and some(valid := np.isfinite(result.cost)):
+            inaccurate[:] = False
             finer, inaccurate[valid] = objective.refined(result.values[:, valid], rows[valid])
             if finer is objective or result.status[0] == Status.ABORTED:
                 break
-            objective, here, spent = finer, result.values, result.evaluations
-        return Fitted(result, smooth_errors(objective, result, rows, options), inaccurate)
+            if not finer.is_traced and len(groups := objective.groups(result.values, rows)) > 1:
+                return self._apart(objective, result, groups)
+            objective, spent = finer, result.evaluations
+            result = self.solved(objective, result.values)
+            result.evaluations += spent
+        return Fitted(result, smooth_errors(objective, result, rows, self.options), inaccurate)
+
+    def _apart(self, objective: Objective, result: Estimate, groups: list[Array]) -> Fitted:
+        """Finish each group on a budget of its own. The last one's objective serves all."""
+        inaccurate = np.zeros(len(self.rows), dtype=bool)
+        for own in groups:
+            with work.budget(0.0 if self.options.may_go_on else np.inf) as budget:
+                fitter = dataclasses.replace(
+                    self, start=self.start[:, own], rows=self.rows[own], budget=budget
+                )
+                budget.allowed = max(budget.allowed, len(own) * _allowance(objective))
+                part, finest, inaccurate[own] = fitter.finished(objective, result.take(own))
+            result.put(own, part)
+        return Fitted(result, finest, inaccurate)
 
 
 def _allowance(objective: Objective) -> float:

@@ -83,18 +83,21 @@ def profile_ends(
         np.array(sigmas)[level] * error_factors(objective, estimate.values, rows, names)[which, fit]
     )
     direction = 2.0 * side - 1
-    while True:
-        ends = _search(objective, estimate, rows, names, which, fit, sigma, direction)
-        finite = np.isfinite(ends.end) & ~ends.at_limit
-        finer = (
-            objective.refined(ends.values[:, finite], rows[fit[finite]])[0]
-            if objective.is_approximate and finite.any()
-            else objective
-        )
-        if finer is objective:
-            break
-        objective = finer
-    return Ends(*(array.reshape(array.shape[:-1] + shape) for array in vars(ends).values()))
+    flat = _search(objective, estimate, rows, names, which, fit, sigma, direction)
+    ends = Ends(*(array.reshape(array.shape[:-1] + shape) for array in vars(flat).values()))
+    if not (objective.is_approximate and some(finite := np.isfinite(flat.end) & ~flat.at_limit)):
+        return ends
+    values, owners = flat.values[:, finite], fit[finite]
+    if objective.refined(values, rows[owners])[0] is objective:
+        return ends
+    # Search again with accurate integrals, and apart for the fits that need the slowest.
+    slow = np.isin(owners, owners[objective.groups(values, rows[owners])[-1]])
+    for chosen in (~slow, slow):
+        if len(own := np.unique(owners[chosen])):
+            finer = objective.refined(values[:, chosen], rows[owners[chosen]])[0]
+            if finer is not objective:
+                ends.put(own, profile_ends(finer, estimate.take(own), rows[own], names, sigmas))
+    return ends
 
 
 def _search(
@@ -162,16 +165,9 @@ def _derived_ends(
     The ends of the intervals of its free parameters show that.
     """
     reached, corners = _farthest_corners(objective, estimate, rows, name, fit, paths)
-    scale = first_scale(estimate)[:, fit]
-    is_endless = np.fmax(paths.direction * paths.origin, paths.direction * reached) == np.inf
-    reached = np.where(is_endless, np.nan, reached)
-    # From an infinite value, as a half-life at a rate of zero, start just behind a corner instead.
-    if some(is_lost := np.isinf(paths.origin)):
-        paths.origin = np.where(is_lost, reached - paths.direction * np.abs(reached), paths.origin)
-        paths.guess = np.where(is_lost, 0.0, paths.guess)
-    farthest = np.nan_to_num(paths.direction * (reached - paths.origin), nan=-1.0)
+    is_endless, is_lost, farthest = _leave_infinities(paths, reached)
+    scale, is_finite = first_scale(estimate)[:, fit], ~(is_endless | is_lost)
     reach = ANY_VALUE if some(is_lost) else range_ahead(objective, name, paths, farthest, scale)
-
     level = Level(paths.cost, paths.sigma)
     profile = DerivedProfile(objective, name, rows[fit], paths.origin, reach, level)
     if reach.period < np.inf:
@@ -183,24 +179,32 @@ def _derived_ends(
     ends.end[is_endless], ends.at_limit[is_endless] = paths.direction[is_endless] * np.inf, False
     if len(others := np.flatnonzero(np.isnan(ends.end))):
         ends.put(others, find_ends(profile, paths, only=others).take(others))
-    confirm(
-        profile,
-        paths,
-        ends,
-        are_doubtful(objective, estimate, fit, paths, ends) & ~is_endless & ~is_lost,
-    )
-    found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
+    confirm(profile, paths, ends, are_doubtful(objective, estimate, fit, paths, ends) & is_finite)
     # Beyond a pole, which leaves the other side without an end, lies another branch.
     opposite = ends.end[np.arange(len(fit)) - len(rows) * paths.direction.astype(int)]
-    if len(
-        again := np.flatnonzero(
-            (farthest > (1 + _BEYOND) * found) & np.isfinite(opposite) & ~is_lost & ~is_endless
-        )
-    ):
-        second = find_ends(profile, from_corner, only=again).take(again)
+    _go_on_from_corners(profile, from_corner, ends, np.isfinite(opposite) & is_finite)
+    return ends
+
+
+def _leave_infinities(paths: Paths, reached: Array) -> tuple[Array, Array, Array]:
+    """Return the paths that end at infinity, those that began there, and how far corners reach.
+
+    From an infinite value, as a half-life at a rate of zero, a path starts just behind its corner.
+    """
+    is_endless = np.fmax(paths.direction * paths.origin, paths.direction * reached) == np.inf
+    reached, is_lost = np.where(is_endless, np.nan, reached), np.isinf(paths.origin)
+    paths.origin = np.where(is_lost, reached - paths.direction * np.abs(reached), paths.origin)
+    paths.guess = np.where(is_lost, 0.0, paths.guess)
+    return is_endless, is_lost, np.nan_to_num(paths.direction * (reached - paths.origin), nan=-1.0)
+
+
+def _go_on_from_corners(profile: DerivedProfile, paths: Paths, ends: Ends, allowed: Array) -> None:
+    """Extend the ends that a corner, from which `paths` start, lies beyond."""
+    found = np.nan_to_num(paths.direction * (ends.end - paths.origin))
+    if len(again := np.flatnonzero((paths.guess > (1 + _BEYOND) * found) & allowed)):
+        second = find_ends(profile, paths, only=again).take(again)
         gain = paths.direction[again] * (second.end - paths.origin[again]) - found[again]
         ends.put(again[gain > 0], second.take(np.flatnonzero(gain > 0)))
-    return ends
 
 
 def _farthest_corners(

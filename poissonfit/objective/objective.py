@@ -131,6 +131,22 @@ class Objective:
         same = all(new is old for new, old in zip(terms, self.terms, strict=True))
         return self if same else self.with_terms(terms), np.logical_or.reduce(flags)
 
+    def groups(self, values: Array, rows: Rows) -> list[Array]:
+        """Split the fits, so that the few which need a slow route do not take the others there."""
+        every = np.arange(len(rows))
+        if len(rows) < 2 or not (self.is_approximate and self.is_traced):
+            return [every]
+        slow, waiting = [], [every]
+        while waiting:
+            own = waiting.pop()
+            if self.refined(values[:, own], rows[own])[0].is_traced:
+                continue
+            if len(own) == 1:
+                slow.append(own[0])
+            else:
+                waiting += np.array_split(own, 2)
+        return [own for own in (np.setdiff1d(every, slow), np.sort(slow)) if len(own)]
+
     def host_cost(self, vector: Array) -> float:
         return sum(term.host_cost(vector[place]) for term, place in self.parts())
 

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from iminuit import Minuit
-from lmfit.models import BoseModel
+from lmfit.models import BoseModel, ConstantModel, GaussianModel
 from scipy import stats
 from scipy.special import xlogy
 
@@ -114,3 +114,20 @@ def test_a_mass_function_on_a_background():
             lambda k, n, lam, b: n * stats.poisson.pmf(k, lam) + b, data, n=900, lam=2, b=1
         )
     assert "discrete=True" in result.message
+
+
+def test_one_very_narrow_line_does_not_slow_the_other_rows_of_a_batch(calls):
+    edges, widths = np.linspace(-5, 5, 41), np.r_[np.ones(63), 0.003]
+    shares = np.diff(stats.norm.cdf(edges, 0.002, widths[:, None]))
+    counts = np.random.default_rng(1).poisson(2000 * shares + 10)
+    params = {"amplitude": 2000, "center": {"value": 0.002, "vary": False}, "sigma": 1, "c": 40}
+    model = GaussianModel() + ConstantModel()
+    batch = pf.fit_many(model, counts, params, edges=edges, workers=1)
+    found = batch.intervals("sigma")["sigma"]
+    together, _ = len(calls), calls.clear()
+    for row in (0, 63):
+        alone = pf.fit(model, (counts[row], edges), params).intervals("sigma")["sigma"]
+        assert (found.value[row], found.upper[row]) == pytest.approx(
+            (alone.value, alone.upper), 1e-3
+        )
+    assert 0 < together < 3 * len(calls)
