@@ -10,6 +10,7 @@ from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.estimate import Fitted, estimate
+from poissonfit.inference.ridges import is_near
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
@@ -56,13 +57,21 @@ class ToyTask:
         return rises
 
     def _at_truth(self, objective: Objective, found: Estimate, rows: Array) -> Array:
-        start = self._truth.repeat(len(rows), axis=1)
+        start, best, costs = self._truth.repeat(len(rows), axis=1), found.values, []
         truths = objective.table.compute(self._profiled, objective.names, start)
-        costs = [
-            profile_at(objective, found.values, rows, name, truth, start).cost
-            for name, truth in zip(self._profiled, truths, strict=True)
-        ]
-        factors = error_factors(objective, found.values, rows, self._profiled)
+        for name, truth in zip(self._profiled, truths, strict=True):
+            point = profile_at(objective, best, rows, name, truth, start)
+            # An interval stays in the valley of the best fit, which may not be that of the truth.
+            level = np.maximum(point.cost - found.cost, 1.0)
+            if len(
+                far := np.flatnonzero(~is_near(found, np.arange(len(rows)), point.values, level))
+            ):
+                again = profile_at(
+                    objective, best[:, far], rows[far], name, truth[far], best[:, far]
+                )
+                point.cost[far] = np.where(again.settled, again.cost, point.cost[far])
+            costs.append(point.cost)
+        factors = error_factors(objective, best, rows, self._profiled)
         return np.asarray((costs - found.cost) / factors**2)
 
 

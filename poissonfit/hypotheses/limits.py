@@ -92,6 +92,7 @@ def feldman_cousins(test: RatioTest, sigma: float, cl: float) -> Interval:
 def significance(test: RatioTest, by_toys: bool) -> Computed:
     """Return the signed number of standard deviations between the fit and the null."""
     null = test.at_null
+    _warn_if_in_doubt(test)
     if not by_toys or math.isinf(null.root):
         _warn_if_hidden(test)
         if math.isfinite(null.root) and abs(null.root) > 1:
@@ -122,6 +123,8 @@ def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Compute
     null = test.at_null
     # Data that are far above the null never look like a downward fluctuation of it.
     near_null = null.root < CLEAR_SIGNAL
+    if near_null and cls:
+        _warn_if_in_doubt(test)
     needs_asimov = near_null and not by_toys and (cls or test.is_null_lowest)
     asimov = test.simulable.asimov(null.values) if needs_asimov else None
 
@@ -176,13 +179,18 @@ def _expected_root(test: RatioTest, asimov: Objective, h: Hypothesis) -> float:
     return math.sqrt(max(rise, 0.0)) / test.error_factor
 
 
+def _warn_if_in_doubt(test: RatioTest) -> None:
+    if doubt := test.at_null.doubt:
+        warn(f"The fit with {test.name} = {test.null:g} {doubt}.")
+
+
 def _warn_if_hidden(test: RatioTest) -> None:
     if test.hidden:
         warn(
             f"Without a signal, nothing determines {', '.join(test.hidden)}. The asymptotic form "
             "ignores that look-elsewhere effect. Set vary=False there, or use method='toys'."
         )
-    elif test.pin and test.signal is None:
+    elif test.pin and len(test.pin.numbers) > 1:
         names = " and ".join(test.objective.names[j] for j in test.pin.numbers)
         warn(
             f"{test.name} = {test.null:g} fixes {names} at once, and chance can move any of them. "

@@ -20,7 +20,7 @@ from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.derived import gradients
 from poissonfit.inference.intervals import first_scale
 from poissonfit.inference.profile import ProfilePoint, lowest_cost, pinned_minimum
-from poissonfit.inference.reach import Pin, nearest, pinning
+from poissonfit.inference.reach import Pin, nearest, pinning, pins
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
@@ -47,6 +47,7 @@ class Hypothesis(NamedTuple):
     target: float
     values: Array
     root: float
+    doubt: str = ""  # why that fit cannot be relied on
 
 
 def held_at(
@@ -98,7 +99,13 @@ class _Roots:
         objective, rows = with_toys(self._objective, drawn), np.arange(count)
         start = self._hypothesis.values.repeat(count, axis=1)
         best = minimise(objective, start, rows, _OPTIONS)
-        for other in self._search.starts(objective, start, rows) if self._search else ():
+        others = self._search.starts(objective, start, rows) if self._search else []
+        if self._pin is not None and self._pin.is_far:  # from where no step finds a signal
+            others.append(start.copy())
+            others[-1][self._pin.numbers] = objective.table.start(objective.names)[
+                self._pin.numbers
+            ]
+        for other in others:
             found = minimise(objective, other, rows, _OPTIONS)
             better = (found.cost < best.cost).nonzero()[0]
             best.put(better, found.take(better))
@@ -137,11 +144,29 @@ class RatioTest:
         self.used_toys = False
         self.search: Search | None = None
         self.null, self.is_null_reachable = self._nearest_reachable(null)
-        self.pin = pin = pinning(objective, name, self.null, estimate.values, self.scale)
+        self.pin = pin = self._likeliest_pin()
         # The one free parameter that the null fixes, if there is such.
-        self.signal = j = pin.numbers[0] if pin and len(pin.numbers) == 1 else None
+        self.signal = j = (
+            pin.numbers[0] if pin and len(pin.numbers) == 1 and not pin.is_far else None
+        )
         if pin and j is not None:
             self.search = Search.of(objective, estimate.values, j, pin.values[0], self.scale[j, 0])
+
+    def _likeliest_pin(self) -> Pin | None:
+        """A ratio is zero if its numerator is, or if its denominator is infinite."""
+        objective, best = self.objective, self.estimate.values
+        found = list(pins(objective, self.name, self.null, best, self.scale))
+        if len(found) < 2:
+            return next(iter(found), None)
+
+        def cost(pin: Pin) -> float:
+            point = pinned_minimum(objective, pin, best, FIRST_ROW)
+            miss = objective.table.compute([self.name], objective.names, point.values) - self.null
+            if pin.is_far and not abs(miss[0, 0]) <= _BELOW**2 * abs(self.best - self.null):
+                return math.inf  # another parameter has made up for it
+            return float(point.cost[0]) + _OTHER_MINIMUM * pin.is_far
+
+        return min(found, key=cost)
 
     def _nearest_reachable(self, target: float) -> tuple[float, bool]:
         """Return the nearest value that the parameter can take, and whether that is `target`."""
@@ -210,8 +235,13 @@ class RatioTest:
             best if start is None else start,
             self.pin,
         )
-        rise = max(float(found.cost[0] - self.estimate.cost[0]), 0.0)
-        return Hypothesis(target, found.values, math.copysign(math.sqrt(rise), self.best - target))
+        rise, doubt = float(found.cost[0] - self.estimate.cost[0]), ""
+        if rise < -_OTHER_MINIMUM:
+            doubt = "is better than the fit itself, which is only a local minimum. Fit again"
+        elif not found.settled[0]:
+            doubt = "does not settle. Bound or fix the parameters that are poorly determined"
+        root = math.copysign(math.sqrt(max(rise, 0.0)), self.best - target)
+        return Hypothesis(target, found.values, root, doubt)
 
     def outcomes(self, values: Array) -> tuple[list[list[Array]], Array] | None:
         """Return every likely data set with its probability, if there are few enough."""

@@ -1,6 +1,8 @@
 """Which values an ``expr`` parameter can take, and where it takes them."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from poissonfit.objective.objective import Objective
 _OTHERS = 3  # random values of the other parameters
 _SAME = 1e-7  # of the distance to a target
 _SAME_PLACE = 1e-4  # standard errors
+_DOUBLINGS, _VANISHED = 80, 1e-14  # of a step toward an asymptote, and what is left of the way
 _JUST_PAST = 1e-4  # of the way to an extreme
 _LEAST_JUMP = 0.01  # of the distance looked ahead
 
@@ -23,6 +26,7 @@ class Pin(NamedTuple):
     target: float
     numbers: list[int]
     values: list[float]
+    is_far: bool = False  # they stand for infinity
 
 
 def _uses(objective: Objective, name: str) -> Array:
@@ -74,13 +78,23 @@ def nearest(
 def pinning(
     objective: Objective, name: str, target: float, values: Array, scale: Array
 ) -> Pin | None:
-    """Return the free parameters that alone make `name` equal `target`. `values` is one column.
+    """Return the first of `pins` that is at finite values."""
+    return next(
+        (pin for pin in pins(objective, name, target, values, scale) if not pin.is_far), None
+    )
+
+
+def pins(
+    objective: Objective, name: str, target: float, values: Array, scale: Array
+) -> Iterator[Pin]:
+    """Yield each way in which free parameters alone make `name` equal `target`.
 
     A height of zero is an amplitude of zero, whatever the width. A length of zero pins all its
-    components.
+    components. A yield of zero is a logarithm that is far below zero. `values` is one column.
     """
     if name in objective.names:
-        return Pin(target, [objective.names.index(name)], [target])
+        yield Pin(target, [objective.names.index(name)], [target])
+        return
     (now,), (slopes,) = gradients(objective, [name], values, scale)
     reach = abs(now[0] - target) + np.nansum(np.abs(slopes * scale))
     others = values + scale * np.random.default_rng(0).uniform(-1, 1, (len(values), _OTHERS))
@@ -92,22 +106,41 @@ def pinning(
         miss = objective.table.compute([name], objective.names, points) - target
         return every(np.abs(miss) <= _SAME * reach)
 
-    uses = _uses(objective, name).tolist()
+    uses, is_found = _uses(objective, name).tolist(), False
     for j in uses:
         low, high = objective.lower[j, 0], objective.upper[j, 0]
         linear = values[j, 0] + (target - now[0]) / slopes[j, 0]
-        for value in (low, high, 0.0, linear):
-            if low <= value <= high and math.isfinite(value) and holds([j], [value]):
-                return Pin(target, [j], [float(value)])
+        near = [v for v in (low, high, 0.0, linear) if low <= v <= high and math.isfinite(v)]
+        for value in itertools.chain(
+            near, _far_out(objective, name, target, values, j, scale[j, 0])
+        ):
+            if holds([j], [value]):
+                is_found = True
+                yield Pin(target, [j], [float(value)], is_far=value not in near)
+                break
+    if is_found:
+        return
     _, first = nearest(objective, name, target, others[:, :1], scale)
     _, second = (
         (None, None) if first is None else nearest(objective, name, target, others[:, 1:2], scale)
     )
-    if first is None or second is None:
-        return None
-    numbers = [j for j in uses if abs(first[j, 0] - second[j, 0]) < _SAME_PLACE * scale[j, 0]]
-    at = np.where(np.abs(first) < _SAME * scale, 0.0, first)[numbers, 0].tolist()
-    return Pin(target, numbers, at) if numbers and holds(numbers, at) else None
+    if first is not None and second is not None:
+        numbers = [j for j in uses if abs(first[j, 0] - second[j, 0]) < _SAME_PLACE * scale[j, 0]]
+        at = np.where(np.abs(first) < _SAME * scale, 0.0, first)[numbers, 0].tolist()
+        if numbers and holds(numbers, at):
+            yield Pin(target, numbers, at)
+
+
+def _far_out(
+    objective: Objective, name: str, target: float, values: Array, j: int, scale: float
+) -> Iterator[float]:
+    """Yield, for each side, where parameter j has taken a quantity to an asymptote at `target`."""
+    for side in (-1, 1):
+        points = values.repeat(_DOUBLINGS + 1, axis=1)
+        points[j, 1:] += side * scale * 2.0 ** np.arange(_DOUBLINGS)
+        miss = np.abs(objective.table.compute([name], objective.names, points)[0] - target)
+        is_inside = (objective.lower[j] <= points[j]) & (points[j] <= objective.upper[j])
+        yield from points[j, (miss < _VANISHED * miss[0]) & is_inside][:1].tolist()
 
 
 class Range(NamedTuple):

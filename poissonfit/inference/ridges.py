@@ -20,19 +20,24 @@ _FARTHEST_DOWN = 0.04  # of the best value; toward zero, the steps shrink down t
 _WITHOUT_END = 30.0  # first guesses, which are walked where the profile seems to have no end
 
 
-def are_doubtful(
-    objective: Objective, estimate: Estimate, fit: Array, paths: Paths, ends: Ends
-) -> Array:
-    """Return the ends that are not where the parabola around the minimum would put them."""
-    moved = ends.values - estimate.values[:, fit]
+def is_near(estimate: Estimate, fit: Array, values: Array, rise: Array) -> Array:
+    """Return the `values` that lie about where the parabola around the minimum has that rise."""
+    moved = values - estimate.values[:, fit]
     pull = (
         estimate.gradient[:, fit] + np.einsum("jkp,kp->jp", estimate.hessian[..., fit], moved) / 2
     )
-    is_near = np.abs((moved * pull).sum(axis=0)) < _MOST_PREDICTED * paths.sigma**2
-    is_plain = is_near & np.isfinite(ends.end) & ~estimate.undetermined[:, fit].any(axis=0)
+    is_within = np.abs((moved * pull).sum(axis=0)) < _MOST_PREDICTED * rise
+    return np.asarray(is_within & ~estimate.undetermined[:, fit].any(axis=0))
+
+
+def are_doubtful(
+    objective: Objective, estimate: Estimate, fit: Array, paths: Paths, ends: Ends
+) -> Array:
+    is_plain = is_near(estimate, fit, ends.values, paths.sigma**2) & np.isfinite(ends.end)
     # On a bound, a lifetime or a width may have lost its effect, and cannot find its way back.
     is_bounded = (ends.values <= objective.lower) | (ends.values >= objective.upper)
-    is_plain &= ends.at_limit | ~(is_bounded & (moved != 0) & (ends.values != 0)).any(axis=0)
+    is_new = (ends.values != estimate.values[:, fit]) & (ends.values != 0)
+    is_plain &= ends.at_limit | ~(is_bounded & is_new).any(axis=0)
     return np.asarray(~is_plain & ~np.isnan(ends.end) & (ends.end != paths.origin))
 
 

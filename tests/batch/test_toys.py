@@ -161,3 +161,13 @@ def test_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
 def test_bad_arguments(options, message):
     with pytest.raises(pf.InputError, match=message):
         pf.toy_study(flat, **{"x": X, "c": 1} | options)
+
+
+@pytest.mark.filterwarnings("ignore::poissonfit.FitWarning")
+def test_coverage_is_that_of_the_intervals_where_a_toy_has_several_minima():
+    x, truth = np.linspace(-5, 5, 40), {"amplitude": 6, "center": 0, "sigma": 1, "c": 12}
+    bounded = truth | {"sigma": {"value": 1, "min": 0.2, "max": 2}}
+    study = pf.toy_study(peak, bounded, x=x, toys=60, seed=1, coverage=["c"], workers=1)
+    found = study["poisson"].intervals("c")["c"]
+    covered = np.mean((found.lower <= 12) & (found.upper >= 12))
+    assert study.summary()["poisson"]["c"]["profile_coverage"] == pytest.approx(covered, abs=0.035)

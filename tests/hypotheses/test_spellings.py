@@ -125,3 +125,23 @@ def test_cls_says_when_zero_is_no_absence():
     logarithm.params.add("s", expr="20 * 10**log")
     plain = pf.fit(lambda x, s: s + 100, [105], x=[0], s={"value": 9, "min": 0})
     assert logarithm.upper_limit("s") == pytest.approx(plain.upper_limit("s"), rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("expr", "start"), [("10**a", 2), ("exp(a)", 4), ("10**(-0.4*(a - 25))", 20), ("b/a", 20)]
+)
+@pytest.mark.parametrize("signal", [8, 150])
+def test_a_yield_that_vanishes_only_at_infinity(expr, start, signal):
+    def model(x, s, b, t):
+        return s * np.exp(-((x - 25) ** 2) / 8) / 2.5 + b / t * np.exp(-x / t)
+
+    x = np.arange(1.0, 60, 2)
+    counts = np.random.default_rng(1).poisson(model(x, signal, 2000, 30))
+    free = pf.fit(model, counts, x=x, s={"value": 50, "min": 0}, b=1800, t=25)
+    tied = pf.fit(model, counts, {"a": start, "s": {"expr": expr}}, x=x, b=1800, t=25)
+    assert tied.significance("s") == pytest.approx(free.significance("s"), abs=0.005)
+    assert tied.upper_limit("s") == pytest.approx(free.upper_limit("s"), rel=0.002)
+    if signal < 30:
+        options = {"method": "toys", "toys": 400, "seed": 1, "workers": 1}
+        found, right = (result.significance("s", **options).pvalue for result in (tied, free))
+        assert found == pytest.approx(right, abs=0.005)
