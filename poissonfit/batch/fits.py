@@ -11,6 +11,7 @@ from poissonfit.common import Array, every, some
 from poissonfit.inference.derived import derived_with_errors
 from poissonfit.inference.estimate import Fitted, estimate
 from poissonfit.inference.intervals import profile_ends
+from poissonfit.inference.plateaus import at_edge_of_plateau
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimum import Columns, Status, have_minima
@@ -156,7 +157,8 @@ class IntervalTask(_OnCounts):
             cost[rows] = np.where(there < np.inf, there, found.cost)
             kept = have_minima(found.status).nonzero()[0]
             if len(rows := rows[kept]):
-                result = profile_ends(own, found.take(kept), rows, self._names, [self._sigma])
+                found = at_edge_of_plateau(own, found.take(kept), rows)
+                result = profile_ends(own, found, rows, self._names, [self._sigma])
                 ends[..., rows], at_limit[..., rows] = result.end[:, 0], result.at_limit[:, 0]
                 lowest[rows] = result.lowest_cost.min(axis=(0, 1, 2))
         return ends, at_limit, cost, lowest

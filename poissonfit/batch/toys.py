@@ -10,6 +10,7 @@ from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.estimate import Fitted, estimate
+from poissonfit.inference.plateaus import at_edge_of_plateau
 from poissonfit.inference.ridges import is_near
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.inference.scan import profile_at
@@ -57,6 +58,7 @@ class ToyTask:
         return rises
 
     def _at_truth(self, objective: Objective, found: Estimate, rows: Array) -> Array:
+        found = at_edge_of_plateau(objective, found, rows)
         start, best, costs = self._truth.repeat(len(rows), axis=1), found.values, []
         truths = objective.table.compute(self._profiled, objective.names, start)
         for name, truth in zip(self._profiled, truths, strict=True):

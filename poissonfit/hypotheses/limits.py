@@ -27,6 +27,7 @@ from poissonfit.inference.interval import Interval
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 
+_LEAST_IN_TAIL, _MOST_OWN_TOYS = 5, 100_000  # toys that must pass the data at a limit
 _LEAST_OBSERVED = 2.5  # with 2 counts on a background of 3, the asymptotic limit is 13 % too low
 
 
@@ -118,8 +119,28 @@ def significance(test: RatioTest, by_toys: bool) -> Computed:
     )
 
 
-def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Computed:
-    """Return the largest value that a one-sided test accepts."""
+class _TooFewToysError(Exception):
+    """CLs is a ratio of two tails, and after a deficit both are small. It says how many do."""
+
+
+def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool, is_free: bool) -> Computed:
+    """Return the largest value that a one-sided test accepts. `is_free`: to choose the toys."""
+    while True:
+        try:
+            return _upper_limit(test, cl, by_toys, cls)
+        except _TooFewToysError as error:
+            (needed,) = error.args
+        if is_free and needed <= _MOST_OWN_TOYS:
+            test.toys = needed
+            continue
+        warn(
+            f"After this deficit, CLs needs {needed:,} toys or more, so this is the asymptotic "
+            "limit. Pass that many as toys=."
+        )
+        by_toys = test.used_toys = False
+
+
+def _upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Computed:
     null = test.at_null
     # Data that are far above the null never look like a downward fluctuation of it.
     near_null = null.root < CLEAR_SIGNAL
@@ -131,6 +152,8 @@ def upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Compute
     def by_simulation(h: Hypothesis) -> Chance:
         with_signal = test.chance(h, h, deficit)
         without = test.chance(h, null, deficit) if cls and near_null else Chance(1.0)
+        if without.error and without.value * (1 - cl) * test.toys < _LEAST_IN_TAIL:
+            raise _TooFewToysError(math.ceil(3 * _LEAST_IN_TAIL / (without.value * (1 - cl))))
         ratio = with_signal.value / max(without.value, 1e-12)
         return Chance(
             ratio, math.hypot(with_signal.error, ratio * without.error) / max(without.value, 1e-12)

@@ -32,6 +32,7 @@ from poissonfit.solvers.other_starts import other_starts, reach_of
 _MOST_OUTCOMES = 3000
 _BELOW = 0.01  # standard errors below the null, at which a bound is looked for
 _TIE = 1e-3  # in cost; above the fits' own error
+_MOST_APPROACHES, _LEVELLED = 12, 0.002  # steps toward a null, and the last one's change in sigma
 _OTHER_MINIMUM = 0.02  # in cost, by which a fit from other starts must be lower
 _OPTIONS = Options(aim=0.02, max_steps=50)
 # A signal this many standard deviations from its null is found without a search.
@@ -80,6 +81,7 @@ class _Roots:
         hypothesis: Hypothesis,
         search: Search | None,
         pin: Pin | None,
+        away: Array | None,
     ) -> None:
         self._objective, self._name, self._hypothesis, self._search = (
             objective,
@@ -87,7 +89,7 @@ class _Roots:
             hypothesis,
             search,
         )
-        self._pin = pin
+        self._pin, self._away = pin, away
         self.objectives = [objective]
         self.simulator: Simulator | None = None
 
@@ -100,11 +102,7 @@ class _Roots:
         start = self._hypothesis.values.repeat(count, axis=1)
         best = minimise(objective, start, rows, _OPTIONS)
         others = self._search.starts(objective, start, rows) if self._search else []
-        if self._pin is not None and self._pin.is_far:  # from where no step finds a signal
-            others.append(start.copy())
-            others[-1][self._pin.numbers] = objective.table.start(objective.names)[
-                self._pin.numbers
-            ]
+        others += [] if self._away is None else [self._away.repeat(count, axis=1)]
         for other in others:
             found = minimise(objective, other, rows, _OPTIONS)
             better = (found.cost < best.cost).nonzero()[0]
@@ -144,7 +142,15 @@ class RatioTest:
         self.used_toys = False
         self.search: Search | None = None
         self.null, self.is_null_reachable = self._nearest_reachable(null)
-        self.pin = pin = self._likeliest_pin()
+        self.pin = self._likeliest_pin()
+        # Where toys also start, if no step from the null finds a signal.
+        self._away = (
+            objective.table.start(objective.names) if self.pin and self.pin.is_far else None
+        )
+        self._limit = self._approached()
+        if self._limit is not None:
+            self.null, self.pin, self._away = self._limit.target, None, estimate.values
+        pin = self.pin
         # The one free parameter that the null fixes, if there is such.
         self.signal = j = (
             pin.numbers[0] if pin and len(pin.numbers) == 1 and not pin.is_far else None
@@ -167,6 +173,19 @@ class RatioTest:
             return float(point.cost[0]) + _OTHER_MINIMUM * pin.is_far
 
         return min(found, key=cost)
+
+    def _approached(self) -> Hypothesis | None:
+        """Return a fit next to the null, if the model has only a limit there, as N k exp(-k x)."""
+        if not self.is_null_reachable or math.isfinite(self.hypothesis(self.null).root):
+            return None
+        last = Hypothesis(self.best, self.estimate.values, 0.0)
+        for _ in range(_MOST_APPROACHES):
+            earlier, last = last, self.hypothesis((last.target + 2 * self.null) / 3, last.values)
+            if last.doubt or not math.isfinite(last.root):
+                break
+            if abs(last.root - earlier.root) < _LEVELLED:
+                return last
+        return None
 
     def _nearest_reachable(self, target: float) -> tuple[float, bool]:
         """Return the nearest value that the parameter can take, and whether that is `target`."""
@@ -192,6 +211,8 @@ class RatioTest:
 
         An amplitude is not searched, or a neighbour would take the place of its component.
         """
+        if self._limit is not None:
+            return self._limit
         found, best = self.hypothesis(self.null), self.estimate.values
         uses = np.isin(self.objective.names, self.objective.used_by(self.name))
         is_shape = ~reach_of(self.objective, best)[1][:, 0]
@@ -283,7 +304,7 @@ class RatioTest:
         threshold = measure(np.array(tested.root)) - _TIE
         if (enumerated := self.outcomes(truth.values)) is not None:
             drawn, weights = enumerated
-            roots, _ = _Roots(self.simulable, self.name, tested, search, self.pin).of(
+            roots, _ = _Roots(self.simulable, self.name, tested, search, self.pin, self._away).of(
                 drawn, len(weights)
             )
             return Chance(float(weights[measure(roots) >= threshold].sum()))
@@ -292,7 +313,7 @@ class RatioTest:
         if self._backend is None:
             fits = self.toys * (30 if is_step else 2) * (10 if self.search else 1)
             self._backend = choose_backend(self.simulable, fits, self.resources.backend).objective
-        task, extreme = _Roots(self._backend, self.name, tested, search, self.pin), 0
+        task, extreme = _Roots(self._backend, self.name, tested, search, self.pin, self._away), 0
         task.simulator = simulator
         resources = (
             dataclasses.replace(self.resources, progress=False) if is_step else self.resources

@@ -14,7 +14,7 @@ from poissonfit.inference.roughness import smooth_errors
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
-from poissonfit.solvers.minimum import Minimum, Status
+from poissonfit.solvers.minimum import Minimum, Status, are_worth_retrying
 
 _LEAST_WORK = 6000  # about a second
 _STEPS_TRACED, _STEPS_BY_CALLS = 2000, 60  # which the budget allows, however large the fit
@@ -47,7 +47,20 @@ def estimate(
     options = dataclasses.replace(options, may_go_on=restart, implausible=plausible)
     with work.budget(0.0 if restart else np.inf) as budget:
         fitter = _Fitter(start, rows, options, solver, budget)
-        return fitter.finished(objective, fitter.solved(objective, start))
+        fitted = fitter.finished(objective, fitter.solved(objective, start))
+        has_events = any(term.data.events is not None for term, _ in objective.count_parts())
+        status = fitted.estimate.status
+        if (
+            restart
+            and has_events
+            and not fitted.estimate.success[0]
+            and are_worth_retrying(status)[0]
+        ):
+            budget.spent = 0.0
+            again = fitter.stepwise(objective)
+            again.estimate.evaluations += fitted.estimate.evaluations
+            return again if again.estimate.success[0] else fitted
+        return fitted
 
 
 @dataclasses.dataclass
@@ -84,6 +97,25 @@ class _Fitter:
             result = self.solved(objective, result.values)
             result.evaluations += spent
         return Fitted(result, smooth_errors(objective, result, rows, self.options), inaccurate)
+
+    def stepwise(self, objective: Objective) -> Fitted:
+        """Fit from the start again, with integrals that are accurate at every step.
+
+        The cost of events falls without limit if a narrow peak slips between the nodes.
+        """
+        finer = [objective]
+
+        def is_too_coarse(vector: Array) -> bool:
+            finer[0] = objective.refined(vector[:, None], self.rows)[0]
+            return finer[0] is not objective
+
+        self.options = dataclasses.replace(self.options, may_go_on=False)
+        watched = dataclasses.replace(self.options, watch=is_too_coarse)
+        while True:
+            found = minimise(objective, self.start, self.rows, watched)
+            if finer[0] is objective:
+                return self.finished(objective, self.solved(objective, found.values))
+            objective = finer[0]
 
     def _apart(self, objective: Objective, result: Estimate, groups: list[Array]) -> Fitted:
         """Finish each group on a budget of its own. The last one's objective serves all."""

@@ -11,6 +11,7 @@ from poissonfit.solvers.linear_algebra import diagonal
 
 _BETTER = 1e-3  # in cost, by which a point from another start must win
 _ON_TARGET = 1e-4  # standard errors, from which the rest is extrapolated
+_ABOUT_THERE = 0.1  # and beyond which the target was missed
 _MOST_AIMS = 12
 _MOST_LEVER = 30.0  # by which an aim is moved further than the quantity fell short
 
@@ -58,6 +59,7 @@ def profile_at(
         lever = np.clip(np.nan_to_num(moved / (earlier - short)), 1.0, _MOST_LEVER)
         moved, earlier = lever * short, short
         aims, start = aims + moved, found.values
+    found.settled = found.settled & (np.abs(short) <= _ABOUT_THERE * scale)
     found.cost = found.cost + np.where(short != 0, found.slope * short, 0.0)
     return found
 

@@ -166,7 +166,7 @@ def found_limit(
         test = _test(solution, name, null, _toys_for(toys, cl) if by_toys else 0, seed, resources)
         if cls:
             warn_unless_absence(test)
-        return limits.upper_limit(test, cl, by_toys, cls)
+        return limits.upper_limit(test, cl, by_toys, cls, is_free=toys is None)
 
 
 def found_significance(

@@ -20,6 +20,7 @@ from poissonfit.inference.estimate import estimate
 from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval
 from poissonfit.inference.likelihood import minus_two_log_likelihood
+from poissonfit.inference.plateaus import at_edge_of_plateau
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.prediction.expressions import parse
@@ -189,7 +190,8 @@ class Solution:
                     self.objective, self.estimate.values, FIRST_ROW, Options()
                 )
             return objective, found
-        return self.objective, self.estimate
+        with np.errstate(all="ignore"):
+            return self.objective, at_edge_of_plateau(self.objective, self.estimate, FIRST_ROW)
 
     def is_same_model(self, *, always: bool = False) -> bool:
         """Return whether the user's function still gives the fitted values, where that matters.

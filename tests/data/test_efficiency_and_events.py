@@ -212,3 +212,18 @@ def test_events_plot_and_file():
     assert pf.load_modelresult("fit.json").intervals()["c"].upper == pytest.approx(
         result.intervals()["c"].upper
     )
+
+
+def test_a_narrow_peak_does_not_slip_between_the_nodes_of_the_integral():
+    def density(x, n, mu, s, b):
+        return n * np.exp(-0.5 * ((x - mu) / s) ** 2) / (s * np.sqrt(2 * np.pi)) + b
+
+    random = np.random.default_rng(1)
+    events = np.r_[random.normal(40, 0.05, 500), random.uniform(0, 100, 1000)]
+    right = Minuit(
+        lambda n, mu, s, b: 2 * (n + 100 * b - np.log(density(events, n, mu, s, b)).sum()),
+        *(500, 40, 0.05, 10),
+    ).migrad()
+    for width in (0.3, 1, 3):
+        result = pf.fit(density, pf.Events(events, (0, 100)), n=400, mu=40.1, s=width, b=9)
+        assert result.chisqr == pytest.approx(right.fval, abs=0.01)

@@ -145,3 +145,47 @@ def test_a_yield_that_vanishes_only_at_infinity(expr, start, signal):
         options = {"method": "toys", "toys": 400, "seed": 1, "workers": 1}
         found, right = (result.significance("s", **options).pvalue for result in (tied, free))
         assert found == pytest.approx(right, abs=0.005)
+
+
+def test_toy_cls_after_a_deficit_takes_the_toys_that_it_needs():
+    x = np.linspace(-3, 3, 12)
+    shape = np.exp(-x * x) / np.exp(-x * x).sum()
+    result = pf.fit(
+        lambda x, s, b: s * shape + b,
+        np.rint(200 - 90 * shape),
+        x=x,
+        s={"value": 9, "min": 0},
+        b=200,
+    )
+    right, options = result.upper_limit("s"), {"method": "toys", "seed": 1, "workers": 1}
+    assert result.upper_limit("s", **options) == pytest.approx(right, rel=0.15)
+    with pytest.warns(pf.FitWarning, match="CLs needs"):
+        few = result.upper_limit("s", toys=1000, **options)
+    assert (few, few.method) == (right, "asymptotic")
+
+
+def test_a_null_at_which_the_model_has_only_a_limit():
+    x, rate = np.arange(20.0), {"value": 0.02, "min": 0}
+    counts = np.rint(30 * np.exp(-0.008 * x))
+    height = pf.fit(lambda x, a, k: a * np.exp(-k * x), counts, x=x, a=30, k=rate)
+    total = pf.fit(lambda x, n, k: n * k * np.exp(-k * x), counts, x=x, n=1500, k=rate)
+    assert 0.2 < height.significance("k") < 2
+    assert total.significance("k") == pytest.approx(height.significance("k"), abs=0.005)
+    assert total.upper_limit("k") == pytest.approx(height.upper_limit("k"), rel=0.002)
+
+
+@pytest.mark.parametrize("expr", ["exp(a)", "1/a**2"])
+def test_a_parameter_that_has_run_away_still_has_its_limits(expr):
+    with pytest.warns(pf.FitWarning, match="degenerate"):
+        result = pf.fit(lambda x, s: s + 3, [0], {"a": 1, "s": {"expr": expr}}, x=[0])
+    assert result.intervals("s", cl=0.9)["s"].upper == pytest.approx(2.7055 / 2, abs=0.002)
+    assert result.upper_limit("s", cl=0.9, method="toys") == pytest.approx(np.log(10), abs=0.005)
+
+
+def test_coverage_does_not_depend_on_a_logarithm():
+    def covered(params):
+        study = pf.toy_study(lambda x, s: s + 15, params, x=[0], toys=200, seed=1, coverage=["s"])
+        return study.summary()["poisson"]["s"]["profile_coverage"]
+
+    plain = covered({"s": {"value": 2, "min": 0}})
+    assert covered({"a": np.log(2), "s": {"expr": "exp(a)"}}) == plain
