@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import norm
 
+from poissonfit.common import warn
 from poissonfit.hypotheses.ratios import Chance, Hypothesis, RatioTest
 from poissonfit.inference.intervals import profile_ends
 from poissonfit.objective.term import FIRST_ROW
@@ -90,6 +91,8 @@ def outermost(
             else:
                 outer, rejected = middle, found
 
+    if doubt := inner.doubt or outer.doubt:
+        warn(f"The fit with {test.name} = {outer.target:.3g} {doubt}.")
     width = outer.target - inner.target
     value = inner.target + width * (accepted.value - alpha) / (accepted.value - rejected.value)
     noise = max(accepted.error / accepted.value, rejected.error / max(rejected.value, alpha))

@@ -18,7 +18,7 @@ from poissonfit.common import Array, warn
 from poissonfit.hypotheses.search import Search, without_effect
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.derived import gradients
-from poissonfit.inference.intervals import first_scale
+from poissonfit.inference.intervals import first_scale, profile_ends
 from poissonfit.inference.profile import ProfilePoint, lowest_cost, pinned_minimum
 from poissonfit.inference.reach import Pin, nearest, pinning, pins
 from poissonfit.inference.sandwich import error_factors
@@ -26,6 +26,7 @@ from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.minimise import minimise
 from poissonfit.solvers.other_starts import other_starts, reach_of
 
@@ -33,6 +34,7 @@ _MOST_OUTCOMES = 3000
 _BELOW = 0.01  # standard errors below the null, at which a bound is looked for
 _TIE = 1e-3  # in cost; above the fits' own error
 _MOST_APPROACHES, _LEVELLED = 12, 0.002  # steps toward a null, and the last one's change in sigma
+_FLAT = 0.1  # of the information on a parameter, below which a start is on a plateau
 _OTHER_MINIMUM = 0.02  # in cost, by which a fit from other starts must be lower
 _OPTIONS = Options(aim=0.02, max_steps=50)
 # A signal this many standard deviations from its null is found without a search.
@@ -138,18 +140,14 @@ class RatioTest:
             error_factors(objective, estimate.values, FIRST_ROW, [name])[0, 0]
         )
         self._backend: Objective | None = None
-        self._fitted = self._unsettled = 0
+        self._fitted = self._unsettled = 0.0
         self.used_toys = False
         self.search: Search | None = None
         self.null, self.is_null_reachable = self._nearest_reachable(null)
         self.pin = self._likeliest_pin()
-        # Where toys also start, if no step from the null finds a signal.
-        self._away = (
-            objective.table.start(objective.names) if self.pin and self.pin.is_far else None
-        )
         self._limit = self._approached()
         if self._limit is not None:
-            self.null, self.pin, self._away = self._limit.target, None, estimate.values
+            self.null, self.pin = self._limit.target, None
         pin = self.pin
         # The one free parameter that the null fixes, if there is such.
         self.signal = j = (
@@ -301,11 +299,16 @@ class RatioTest:
     ) -> Chance:
         """Return the probability under `truth` that the root's `measure` reaches the observed."""
         search = self.search if self._is_faint(truth) else None
+        away, pin = self._away_from(tested), self._pin_at(tested)
         threshold = measure(np.array(tested.root)) - _TIE
         if (enumerated := self.outcomes(truth.values)) is not None:
             drawn, weights = enumerated
-            roots, _ = _Roots(self.simulable, self.name, tested, search, self.pin, self._away).of(
+            roots, settled = _Roots(self.simulable, self.name, tested, search, pin, away).of(
                 drawn, len(weights)
+            )
+            self._fitted, self._unsettled = (
+                self._fitted + 1,
+                self._unsettled + weights[~settled].sum(),
             )
             return Chance(float(weights[measure(roots) >= threshold].sum()))
         self.used_toys = True
@@ -313,7 +316,7 @@ class RatioTest:
         if self._backend is None:
             fits = self.toys * (30 if is_step else 2) * (10 if self.search else 1)
             self._backend = choose_backend(self.simulable, fits, self.resources.backend).objective
-        task, extreme = _Roots(self._backend, self.name, tested, search, self.pin, self._away), 0
+        task, extreme = _Roots(self._backend, self.name, tested, search, pin, away), 0
         task.simulator = simulator
         resources = (
             dataclasses.replace(self.resources, progress=False) if is_step else self.resources
@@ -328,6 +331,38 @@ class RatioTest:
         # Counting the data among the toys keeps the test from rejecting too often.
         value = (extreme + 1) / (self.toys + 1)
         return Chance(value, math.sqrt(value * (1 - value) / self.toys))
+
+    def _pin_at(self, tested: Hypothesis) -> Pin | None:
+        """A quantity of one parameter is held by holding that, which is exact at any value."""
+        uses = self.objective.used_by(self.name)
+        if len(uses) > 1 or (self.pin is not None and self.pin.target == tested.target):
+            return self.pin
+        j = self.objective.names.index(uses[0])
+        return Pin(tested.target, [j], [float(tested.values[j, 0])])
+
+    @functools.cached_property
+    def _with_signal(self) -> Array:
+        """Return values at which the parameter has an effect: an end of its interval, if any."""
+        ends = profile_ends(self.objective, self.estimate, FIRST_ROW, [self.name], [1.0])
+        points = np.hstack([self.estimate.values, ends.values[:, 0, 0, :, 0]])
+        points = points[:, [True, *np.isfinite(ends.end[0, 0, :, 0])]]
+        return np.asarray(points[:, [int(self._effects(points).max(axis=0).argmax())]])
+
+    def _effects(self, points: Array) -> Array:
+        """Return the information that the data have on each parameter that the quantity uses."""
+        rows = np.zeros(points.shape[1], dtype=int)
+        uses = np.isin(self.objective.names, self.objective.used_by(self.name))
+        return diagonal(self.simulable.expand(points, rows, rows < 0).hessian)[uses]
+
+    def _away_from(self, tested: Hypothesis) -> Array | None:
+        """Return another start for toys where no step finds a signal, as at a low logarithm."""
+        if self._limit is not None:
+            return self.estimate.values
+        uses = np.isin(self.objective.names, self.objective.used_by(self.name))
+        if reach_of(self.objective, tested.values)[1][uses].all():
+            return None
+        here, there = self._effects(np.hstack([tested.values, self._with_signal])).T
+        return self._with_signal if (here < _FLAT * there).any() else None
 
     def _is_faint(self, truth: Hypothesis) -> bool:
         """Return whether chance fluctuations elsewhere could rival the signal of `truth`."""

@@ -12,6 +12,7 @@ from poissonfit.solvers.linear_algebra import diagonal
 _BETTER = 1e-3  # in cost, by which a point from another start must win
 _ON_TARGET = 1e-4  # standard errors, from which the rest is extrapolated
 _ABOUT_THERE = 0.1  # and beyond which the target was missed
+_MOST_STEP = 100.0  # times a parameter's size
 _MOST_AIMS = 12
 _MOST_LEVER = 30.0  # by which an aim is moved further than the quantity fell short
 
@@ -43,7 +44,8 @@ def profile_at(
     # an infinite value of it.
     errors = np.sqrt(2 / diagonal(objective.expand(start, rows, rows < 0).hessian))
     errors = np.where(np.isfinite(errors), errors, 0.0)
-    slopes = gradients(objective, [name], start, errors + TINY)[1][0]
+    steps = np.minimum(errors, _MOST_STEP * (np.abs(start) + 1))  # on a plateau, errors are vast
+    slopes = gradients(objective, [name], start, steps + TINY)[1][0]
     scale = np.sqrt(np.nansum((slopes * errors) ** 2, axis=0))
     scale = np.where(
         scale > 0,

@@ -5,6 +5,7 @@ import pytest
 from helpers import gauss
 from iminuit import cost as iminuits
 from scipy.special import ndtr
+from scipy.stats import poisson
 
 import poissonfit as pf
 
@@ -189,3 +190,23 @@ def test_coverage_does_not_depend_on_a_logarithm():
 
     plain = covered({"s": {"value": 2, "min": 0}})
     assert covered({"a": np.log(2), "s": {"expr": "exp(a)"}}) == plain
+
+
+@pytest.mark.parametrize("lowest", [-3, -6, -10, -20])
+@pytest.mark.parametrize("seen", [4, 8])
+def test_toys_find_a_signal_from_a_low_logarithm(lowest, seen):
+    result = pf.fit(lambda x, log: 10**log + 3, [seen], x=[0], log={"value": 1, "min": lowest})
+    found = result.significance("log", null=lowest, method="toys").pvalue
+    assert found == pytest.approx(poisson.sf(seen - 1, 3 + 10.0**lowest), rel=1e-3)
+
+
+@pytest.mark.parametrize(("seen", "background"), [(8, 3), (5, 3), (3, 0.5), (18, 10)])
+@pytest.mark.parametrize("lowest", [-np.inf, -9])
+def test_feldman_cousins_does_not_depend_on_a_logarithm(seen, background, lowest):
+    def ends(params):
+        result = pf.fit(lambda x, s: s + background, [seen], params, x=[0])
+        found = result.intervals("s", cl=0.9, method="feldman_cousins")["s"]
+        return found.lower, found.upper
+
+    tied = ends({"a": {"value": 1, "min": lowest}, "s": {"expr": "exp(a)"}})
+    assert tied == pytest.approx(ends({"s": {"value": 2, "min": 0}}), abs=0.005)
