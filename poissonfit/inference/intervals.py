@@ -12,7 +12,7 @@ from poissonfit.inference.derived import gradients
 from poissonfit.inference.extremes import NO_SLOPE, at_extremes, range_ahead
 from poissonfit.inference.profile import UNDERCUT, DerivedProfile, FreeProfile, Level
 from poissonfit.inference.reach import ANY_VALUE
-from poissonfit.inference.ridges import are_doubtful, confirm
+from poissonfit.inference.ridges import are_doubtful, confirm, may_pass_a_pole
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, identity
@@ -152,7 +152,8 @@ def _free_ends(
 ) -> Ends:
     profile = FreeProfile(objective, numbers, rows[fit])
     ends = find_ends(profile, paths)
-    confirm(profile, paths, ends, are_doubtful(objective, estimate, fit, paths, ends))
+    doubtful = are_doubtful(objective, estimate, fit, paths, ends)
+    confirm(profile, paths, ends, doubtful | may_pass_a_pole(objective, rows[fit], paths, ends))
     return ends
 
 

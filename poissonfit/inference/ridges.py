@@ -6,7 +6,7 @@ the other parameters in a worse valley, which makes the interval too short.
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.crossing import Ends, Inside, Paths, find_ends
 from poissonfit.inference.profile import DerivedProfile, FreeProfile
@@ -42,30 +42,47 @@ def are_doubtful(
 
 
 def _stations(paths: Paths, end: Array) -> Array:
-    """Return the distances to visit. Steps are in proportion to the value, as for a lifetime."""
-    shares = np.arange(1, _STEPS)[:, None] / _STEPS
+    """Return the distances to visit, with NaN for none, and at last one just past the end.
+
+    Steps are in proportion to the value, as for a lifetime, whose pole at zero must not be
+    stepped over. Beyond zero they are even.
+    """
+    shares, size = np.arange(1, _STEPS)[:, None] / _STEPS, np.abs(paths.origin)
     distance = np.abs(end - paths.origin)
     length = np.where(distance < np.inf, distance, _WITHOUT_END * paths.guess)
     ratio = 1 + paths.direction * length / paths.origin
-    scaled = np.abs(paths.origin * (np.maximum(ratio, _FARTHEST_DOWN) ** shares - 1))
-    is_scale = (ratio >= 0) & (ratio < np.inf)
-    return np.vstack([np.where(is_scale, scaled, shares * length), (1 + _PAST) * length])
+    scaled = size * np.abs(np.maximum(ratio, _FARTHEST_DOWN) ** shares - 1)
+    is_scale = np.isfinite(ratio)
+    even = np.where((ratio < 0) | ~is_scale, size + shares * (length - size), np.nan)
+    return np.vstack([np.where(is_scale, scaled, np.nan), even, (1 + _PAST) * length])
+
+
+def may_pass_a_pole(objective: Objective, rows: Array, paths: Paths, ends: Ends) -> Array:
+    """Return the ends beyond zero, on the straight way to which the cost is high near zero."""
+    found = np.zeros(len(rows), dtype=bool)
+    if len(own := ((ends.end * paths.origin < 0) & np.isfinite(ends.end)).nonzero()[0]):
+        share = (1 - _FARTHEST_DOWN) * (paths.origin / (paths.origin - ends.end))[own]
+        values = paths.values[:, own] + share * (ends.values - paths.values)[:, own]
+        rise = objective.cost(values, rows[own]) - paths.cost[own]
+        found[own] = ~(rise < paths.sigma[own] ** 2)
+    return found
 
 
 def confirm(
     profile: FreeProfile | DerivedProfile, paths: Paths, ends: Ends, doubtful: Array
 ) -> None:
     """Walk to the `doubtful` ends, and replace those at which the profile does not first cross."""
-    going = np.flatnonzero(doubtful)
-    if not len(going):
+    if not some(doubtful):
         return
     reached, stations = Inside.at_minimum(paths), _stations(paths, ends.end)
     guess = np.full(len(doubtful), np.nan)
     for step, distances in enumerate(stations, 1):
-        if step == _STEPS:  # there is nothing past a limit
-            going = going[np.isfinite(ends.end[going]) & ~ends.at_limit[going]]
-        if not len(going):
-            break
+        is_last = step == len(stations)
+        is_due = doubtful & np.isnan(guess) & np.isfinite(distances)
+        if is_last:  # there is nothing past a limit
+            is_due &= np.isfinite(ends.end) & ~ends.at_limit
+        if not len(going := np.flatnonzero(is_due)):
+            continue
         own = paths.take(going)
         targets = own.origin + own.direction * distances[going]
         targets = np.clip(targets, profile.lower[going], profile.upper[going])
@@ -75,10 +92,9 @@ def confirm(
         here = Inside(own.direction * (found.quantity - own.origin), root, found.values)
         is_inside, is_past = root < own.sigma, here.distance > np.abs(ends.end[going] - own.origin)
         reached.put(going[is_inside], here.take(np.flatnonzero(is_inside)))
-        is_ridge = ~is_inside & ~is_past & found.settled & (root < np.inf) & (step < _STEPS)
+        is_ridge = ~is_inside & ~is_past & found.settled & (root < np.inf) & (not is_last)
         guess[going[is_ridge]] = distances[going[is_ridge]]
         guess[going[is_inside & is_past]] = (1 + _PAST) * distances[going[is_inside & is_past]]
-        going = going[np.isnan(guess[going])]
     if len(wrong := np.flatnonzero(guess > 0)):
         again = paths.take(np.arange(len(guess)))
         again.guess, again.lean = guess, 0 * again.lean

@@ -220,3 +220,20 @@ def test_the_height_of_a_lorentzian_voigt_lets_sigma_leave_its_bound():
     assert derived.at_limit == plain.at_limit == ["sigma"]
     for result in (derived, plain):  # from Nelder-Mead, on a deviance written by hand
         assert result.intervals("height")["height"].minus == pytest.approx(23.81, abs=0.03)
+
+
+@pytest.mark.parametrize("sigma", [1, 2, 3])
+@pytest.mark.parametrize("rate", [0.005, 0.013, 0.03])
+def test_the_lower_end_of_a_long_lifetime_is_on_this_side_of_zero(rate, sigma):
+    x = np.arange(0.25, 10, 0.5)
+    counts = np.rint(9 * np.exp(-rate * x) + 0.45 * np.cos(40 * x))
+    by_rate = pf.fit(lambda x, a, k: a * np.exp(-k * x), counts, x=x, a=9, k=rate)
+    right = 1 / by_rate.intervals("k", sigma=sigma)["k"].upper
+    start = {"a": 9, "tau": 1 / by_rate.params["k"].value}
+    assert start["tau"] > 0
+
+    def decay(x, a, tau):
+        return a * np.exp(-x / tau)
+
+    for result in (pf.fit(decay, counts, start, x=x), pf.fit_many(decay, counts, start, x=x)):
+        assert result.intervals("tau", sigma=sigma)["tau"].lower == pytest.approx(right, rel=1e-3)
