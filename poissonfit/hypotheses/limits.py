@@ -203,6 +203,14 @@ def _expected_root(test: RatioTest, asimov: Objective, h: Hypothesis) -> float:
 
 
 def _warn_if_in_doubt(test: RatioTest) -> None:
+    if math.isinf(test.at_null.root) and not all(
+        np.isfinite(term.prediction.expected(test.at_null.values[place])).all()
+        for term, place in test.objective.count_parts()
+    ):
+        warn(
+            f"The model is not finite at {test.name} = {test.null:g}, so that is not the absence "
+            "of a signal. Pass null=, or test an expr that is proportional to the signal."
+        )
     if doubt := test.at_null.doubt:
         warn(f"The fit with {test.name} = {test.null:g} {doubt}.")
 

@@ -35,6 +35,7 @@ _BELOW = 0.01  # standard errors below the null, at which a bound is looked for
 _TIE = 1e-3  # in cost; above the fits' own error
 _MOST_APPROACHES, _LEVELLED = 12, 0.002  # steps toward a null, and the last one's change in sigma
 _FLAT = 0.1  # of the information on a parameter, below which a start is on a plateau
+_ALL_BUT = 0.1  # standard deviations between a bound and a null that stands for it
 _OTHER_MINIMUM = 0.02  # in cost, by which a fit from other starts must be lower
 _OPTIONS = Options(aim=0.02, max_steps=50)
 # A signal this many standard deviations from its null is found without a search.
@@ -143,6 +144,7 @@ class RatioTest:
         self._fitted = self._unsettled = 0.0
         self.used_toys = False
         self.search: Search | None = None
+        self._base = self._regular_point(null)
         self.null, self.is_null_reachable = self._nearest_reachable(null)
         self.pin = self._likeliest_pin()
         self._limit = self._approached()
@@ -156,9 +158,23 @@ class RatioTest:
         if pin and j is not None:
             self.search = Search.of(objective, estimate.values, j, pin.values[0], self.scale[j, 0])
 
+    def _regular_point(self, null: float) -> Array:
+        """Return values to start from. Where a denominator is zero, the best ones will not do."""
+        objective, found = self.objective, self.estimate
+        uses = np.isin(objective.names, objective.used_by(self.name))
+        is_held = uses.sum() > 1 and found.at_limit[uses].any()
+        if math.isfinite(self.best) and not (
+            is_held and pinning(objective, self.name, null, found.values, self.scale) is None
+        ):
+            return found.values
+        ends = profile_ends(objective, found, FIRST_ROW, [self.name], [1.0])
+        end, values = ends.end[0, 0, :, 0], ends.values[:, 0, 0, :, 0]
+        distances = np.where(np.isfinite(end) & (end != self.best), np.abs(end - null), np.inf)
+        return values[:, [int(distances.argmin())]] if distances.min() < np.inf else found.values
+
     def _likeliest_pin(self) -> Pin | None:
         """A ratio is zero if its numerator is, or if its denominator is infinite."""
-        objective, best = self.objective, self.estimate.values
+        objective, best = self.objective, self._base
         found = list(pins(objective, self.name, self.null, best, self.scale))
         if len(found) < 2:
             return next(iter(found), None)
@@ -187,7 +203,7 @@ class RatioTest:
 
     def _nearest_reachable(self, target: float) -> tuple[float, bool]:
         """Return the nearest value that the parameter can take, and whether that is `target`."""
-        setting, best = self.objective.table.settings[self.name], self.estimate.values
+        setting, best = self.objective.table.settings[self.name], self._base
         inside = min(max(target, setting.min), setting.max)
         if self.name in self.objective.names or pinning(
             self.objective, self.name, inside, best, self.scale
@@ -199,6 +215,8 @@ class RatioTest:
     @functools.cached_property
     def is_null_lowest(self) -> bool:
         """Whether bounds keep the parameter from going below the null."""
+        if self.best < self.null and self.estimate.at_limit.any() and self.at_null.root > -_ALL_BUT:
+            return True  # or all but, as for the logarithm of a yield that is zero
         slopes = gradients(self.objective, [self.name], self.estimate.values, self.scale)[1]
         step = _BELOW * (abs(self.best - self.null) + np.nansum(np.abs(slopes * self.scale)) or 1.0)
         return self._nearest_reachable(self.null - step)[0] > self.null - step / 2
@@ -244,7 +262,7 @@ class RatioTest:
         return [self.objective.names[j] for j in numbers if j not in pinned]
 
     def hypothesis(self, target: float, start: Array | None = None) -> Hypothesis:
-        best = self.estimate.values
+        best = self._base
         found = held_at(
             self.objective,
             best,

@@ -61,7 +61,8 @@ def profile_at(
         lever = np.clip(np.nan_to_num(moved / (earlier - short)), 1.0, _MOST_LEVER)
         moved, earlier = lever * short, short
         aims, start = aims + moved, found.values
-    found.settled = found.settled & (np.abs(short) <= _ABOUT_THERE * scale)
+    is_there = np.abs(targets - found.quantity) <= _ABOUT_THERE * scale
+    found.settled = found.settled & (is_there | (found.cost == np.inf))
     found.cost = found.cost + np.where(short != 0, found.slope * short, 0.0)
     return found
 

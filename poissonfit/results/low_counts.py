@@ -18,7 +18,7 @@ from poissonfit.hypotheses.ratios import RatioTest
 from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval, level
 from poissonfit.inference.intervals import checked_names, require_likelihood
-from poissonfit.results.profiles import remember
+from poissonfit.results.profiles import profile_intervals, remember
 from poissonfit.results.solution import Solution
 from poissonfit.results.toy_study import ToyStudy
 from poissonfit.typing import Names
@@ -166,7 +166,10 @@ def found_limit(
         test = _test(solution, name, null, _toys_for(toys, cl) if by_toys else 0, seed, resources)
         if cls:
             warn_unless_absence(test)
-        return limits.upper_limit(test, cl, by_toys, cls, is_free=toys is None)
+        limit = limits.upper_limit(test, cl, by_toys, cls, is_free=toys is None)
+    if limit < 0 and name not in test.objective.names:
+        profile_intervals(solution, name, [level(None, 2 * cl - 1)])  # which warns of a pole
+    return limit
 
 
 def found_significance(

@@ -210,3 +210,28 @@ def test_feldman_cousins_does_not_depend_on_a_logarithm(seen, background, lowest
 
     tied = ends({"a": {"value": 1, "min": lowest}, "s": {"expr": "exp(a)"}})
     assert tied == pytest.approx(ends({"s": {"value": 2, "min": 0}}), abs=0.005)
+
+
+@pytest.mark.filterwarnings("ignore:Only about")
+@pytest.mark.parametrize(("expr", "null"), [("a/b", 1), ("log(a/b)", 0), ("a/(a + b)", 0.5)])
+def test_significance_where_a_denominator_ends_on_zero(expr, null):
+    params = {"a": {"value": 9, "min": 0}, "b": {"value": 1, "min": 0}, "r": {"expr": expr}}
+    result = pf.fit(lambda x, a, b: a * x + b * (1 - x), [25, 0], params, x=[1, 0])
+    assert result.significance("r", null=null) == pytest.approx(np.sqrt(50 * np.log(2)), abs=0.005)
+
+
+def test_limit_on_the_logarithm_of_a_yield_that_ends_on_zero():
+    params = {"s": {"value": 9, "min": 0}, "log": {"expr": "log10(s)"}}
+    result = pf.fit(lambda x, s: s + 100, [80], params, x=[0])
+    assert 10 ** result.upper_limit("log", null=-9) == pytest.approx(result.upper_limit("s"), 0.002)
+
+
+def test_a_pole_is_named_by_a_limit_and_by_a_significance():
+    x = np.arange(20.0)
+    params = {"a": 30, "k": 0.01, "tau": {"expr": "1/k"}}
+    rising = pf.fit(lambda x, a, k: a * np.exp(-k * x), np.rint(30 + 0.12 * x), params, x=x)
+    with pytest.warns(pf.FitWarning, match="runs into a pole"):
+        rising.upper_limit("tau", cls=False)
+    result = pf.fit(lambda x, half_life: 100 / half_life + 100, [120], x=[0], half_life=4)
+    with pytest.warns(pf.FitWarning, match="not finite at half_life = 0"):
+        result.significance("half_life")
