@@ -8,7 +8,8 @@ import numpy as np
 from scipy.stats import norm
 
 from poissonfit.common import warn
-from poissonfit.hypotheses.ratios import Chance, Hypothesis, RatioTest
+from poissonfit.hypotheses.ratios import RatioTest
+from poissonfit.hypotheses.roots import Chance, Hypothesis
 from poissonfit.inference.intervals import profile_ends
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.progress import Progress

@@ -14,14 +14,12 @@ from poissonfit.common import Array, warn
 from poissonfit.hypotheses.inversion import NOISY, SMOOTH, grid_for, outermost
 from poissonfit.hypotheses.ratios import (
     CLEAR_SIGNAL,
-    Chance,
-    Hypothesis,
     RatioTest,
     deficit,
     excess,
-    held_at,
     square,
 )
+from poissonfit.hypotheses.roots import Chance, Hypothesis, held_at
 from poissonfit.inference.derived import gradients
 from poissonfit.inference.interval import Interval
 from poissonfit.objective.objective import Objective

@@ -6,28 +6,25 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from poissonfit.batch.backend import block_size, blocks_of, choose_backend
-from poissonfit.batch.simulation import Simulator, with_toys
+from poissonfit.batch.simulation import Simulator
 from poissonfit.batch.workers import Resources, as_argument, run
 from poissonfit.common import Array, warn
+from poissonfit.hypotheses.roots import Chance, Hypothesis, Roots, held_at
 from poissonfit.hypotheses.search import Search, without_effect
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.derived import gradients
 from poissonfit.inference.intervals import first_scale, profile_ends
-from poissonfit.inference.profile import ProfilePoint, lowest_cost, pinned_minimum
+from poissonfit.inference.profile import pinned_minimum
 from poissonfit.inference.reach import Pin, nearest, pinning, pins
 from poissonfit.inference.sandwich import error_factors
-from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
-from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.linear_algebra import diagonal
-from poissonfit.solvers.minimise import minimise
 from poissonfit.solvers.other_starts import other_starts, reach_of
 
 _MOST_OUTCOMES = 3000
@@ -37,87 +34,8 @@ _MOST_APPROACHES, _LEVELLED = 12, 0.002  # steps toward a null, and the last one
 _FLAT = 0.1  # of the information on a parameter, below which a start is on a plateau
 _ALL_BUT = 0.1  # standard deviations between a bound and a null that stands for it
 _OTHER_MINIMUM = 0.02  # in cost, by which a fit from other starts must be lower
-_OPTIONS = Options(aim=0.02, max_steps=50)
 # A signal this many standard deviations from its null is found without a search.
 CLEAR_SIGNAL = 6.0
-
-
-class Hypothesis(NamedTuple):
-    """A value of the parameter, the best fit to the data with it, and the signed root there.
-
-    The root is positive if the data prefer a larger value.
-    """
-
-    target: float
-    values: Array
-    root: float
-    doubt: str = ""  # why that fit cannot be relied on
-
-
-def held_at(
-    objective: Objective,
-    best: Array,
-    rows: Array,
-    name: str,
-    target: float,
-    start: Array,
-    pin: Pin | None,
-) -> ProfilePoint:
-    """Return each fit's profile at one target. A free parameter is held exactly, so prefer one."""
-    if pin is not None and target == pin.target:
-        return pinned_minimum(objective, pin, start, rows)
-    return profile_at(objective, best, rows, name, np.full(len(rows), target), start)
-
-
-class Chance(NamedTuple):
-    value: float
-    error: float = 0.0
-
-
-class _Roots:
-    """Fits data sets freely and at a target. Returns the signed roots, and which fits settled."""
-
-    def __init__(
-        self,
-        objective: Objective,
-        name: str,
-        hypothesis: Hypothesis,
-        search: Search | None,
-        pin: Pin | None,
-        away: Array | None,
-    ) -> None:
-        self._objective, self._name, self._hypothesis, self._search = (
-            objective,
-            name,
-            hypothesis,
-            search,
-        )
-        self._pin, self._away = pin, away
-        self.objectives = [objective]
-        self.simulator: Simulator | None = None
-
-    def __call__(self, toys: range) -> tuple[Array, Array]:
-        assert self.simulator is not None
-        return self.of(self.simulator.draw(toys), len(toys))
-
-    def of(self, drawn: Sequence[Sequence[Array]], count: int) -> tuple[Array, Array]:
-        objective, rows = with_toys(self._objective, drawn), np.arange(count)
-        start = self._hypothesis.values.repeat(count, axis=1)
-        best = minimise(objective, start, rows, _OPTIONS)
-        others = self._search.starts(objective, start, rows) if self._search else []
-        others += [] if self._away is None else [self._away.repeat(count, axis=1)]
-        for other in others:
-            found = minimise(objective, other, rows, _OPTIONS)
-            better = (found.cost < best.cost).nonzero()[0]
-            best.put(better, found.take(better))
-        lowest, settled = lowest_cost(best)
-        targets = np.full(count, self._hypothesis.target)
-        held = held_at(
-            objective, best.values, rows, self._name, self._hypothesis.target, start, self._pin
-        )
-        estimates = objective.table.compute([self._name], objective.names, best.values)[0]
-        roots = np.copysign(np.sqrt(np.maximum(held.cost - lowest, 0.0)), estimates - targets)
-        return np.nan_to_num(roots, posinf=np.inf, neginf=-np.inf), settled & held.settled
 
 
 class RatioTest:
@@ -321,7 +239,7 @@ class RatioTest:
         threshold = measure(np.array(tested.root)) - _TIE
         if (enumerated := self.outcomes(truth.values)) is not None:
             drawn, weights = enumerated
-            roots, settled = _Roots(self.simulable, self.name, tested, search, pin, away).of(
+            roots, settled = Roots(self.simulable, self.name, tested, search, pin, away).of(
                 drawn, len(weights)
             )
             self._fitted, self._unsettled = (
@@ -334,7 +252,7 @@ class RatioTest:
         if self._backend is None:
             fits = self.toys * (30 if is_step else 2) * (10 if self.search else 1)
             self._backend = choose_backend(self.simulable, fits, self.resources.backend).objective
-        task, extreme = _Roots(self._backend, self.name, tested, search, pin, away), 0
+        task, extreme = Roots(self._backend, self.name, tested, search, pin, away), 0
         task.simulator = simulator
         resources = (
             dataclasses.replace(self.resources, progress=False) if is_step else self.resources
