@@ -244,3 +244,11 @@ def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:
                 f"The profile of {name!r} falls {np.max(cost - lowest):.3g} below the fitted cost, "
                 "so the fit is only a local minimum. Fit again from other start values."
             )
+
+
+def warn_if_no_width(name: str, lower: Array | float, upper: Array | float) -> None:
+    if np.any((lower == upper) & np.isfinite(lower)):
+        warn(
+            f"An interval of {name!r} has no width, and should not be quoted. It may change only "
+            "when two parameters move together, as a product of zeros does. Fit it as a free one."
+        )

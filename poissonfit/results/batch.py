@@ -13,7 +13,7 @@ from poissonfit.batch.fits import Fits, IntervalTask
 from poissonfit.batch.workers import Resources, keeping, run
 from poissonfit.common import Array, InputError, import_extra, warn
 from poissonfit.inference.interval import Interval, level
-from poissonfit.inference.intervals import checked_names
+from poissonfit.inference.intervals import checked_names, warn_if_no_width
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.inference.profile import UNDERCUT
 from poissonfit.objective.objective import Objective
@@ -193,6 +193,8 @@ class BatchResult(PickledByValue):
                 np.isnan(ends).any(axis=(0, 1)) & are_successes(fits.status)
             ):
                 warn(f"In {lost} fits that succeeded, an interval's end was not found, and is NaN.")
+            for name, end in zip(chosen, ends, strict=True):
+                warn_if_no_width(name, *end)
             if undercut:
                 warn(
                     f"The profiles of {undercut} fits fall below their minimum, which is only a "

@@ -17,7 +17,7 @@ from poissonfit.hypotheses.nulls import folded, warn_unless_absence
 from poissonfit.hypotheses.ratios import RatioTest
 from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval, level
-from poissonfit.inference.intervals import checked_names, require_likelihood
+from poissonfit.inference.intervals import checked_names, require_likelihood, warn_if_no_width
 from poissonfit.results.profiles import profile_intervals, remember
 from poissonfit.results.solution import Solution
 from poissonfit.results.toy_study import ToyStudy
@@ -105,6 +105,7 @@ def feldman_cousins_intervals(
             found[name] = limits.feldman_cousins(
                 _test(solution, name, 0.0, toys, seed, resources, is_size=False), sigma, cl
             )
+            warn_if_no_width(name, found[name].lower, found[name].upper)
             remember(solution, name, [found[name]])
     return found
 

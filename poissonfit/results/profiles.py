@@ -17,6 +17,7 @@ from poissonfit.inference.intervals import (
     profile_ends,
     require_likelihood,
     warn_about,
+    warn_if_no_width,
 )
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.inference.scan import scan
@@ -46,6 +47,7 @@ def profile_intervals(
             Interval(value, end[i][0], end[i][1], flags[i][0], flags[i][1], cl)
             for i, (_, cl) in enumerate(levels)
         ]
+        warn_if_no_width(name, found[name][-1].lower, found[name][-1].upper)
         _warn_if_split(objective, estimate, name, found[name][-1], levels[-1][0])
     return found
 

@@ -321,3 +321,13 @@ def test_significance_of_a_separation_takes_the_best_fit_without_one():
     result = pf.fit(lines, counts, start | {"gap": {"expr": "second - first"}}, x=x)
     # The lowest of 30 MIGRAD fits with one centre. The nearest minimum gives 3.54.
     assert float(result.significance("gap", null=0)) == pytest.approx(3.42, abs=0.01)
+
+
+def test_an_interval_without_width_is_not_silent():
+    def model(x, a, b):
+        return a * x + b * (1 - x) + 10
+
+    params = {"a": {"value": 1, "min": 0}, "b": {"value": 1, "min": 0}, "p": {"expr": "a*b"}}
+    for fit in (pf.fit, pf.fit_many):
+        with pytest.warns(pf.FitWarning, match="no width"):
+            fit(model, [9, 8], params, x=[1, 0]).intervals("p")
