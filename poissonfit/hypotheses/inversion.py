@@ -29,6 +29,7 @@ class Grid(NamedTuple):
     halvings: int
 
 
+_NO_ROOT = 0.01  # at which a hypothesis cannot be told from the best fit
 SMOOTH, NOISY = Grid(0.5, 0.0, 14), Grid(0.3, 0.75, 3)
 
 
@@ -84,6 +85,15 @@ def outermost(
                 inner, accepted = hypothesis, found
                 break
             outer, rejected = hypothesis, found
+        while math.isinf(inner.target):  # as the logarithm of a yield that is zero
+            reach = math.copysign(abs(outer.target) + 1, inner.target)
+            hypothesis = test.hypothesis(outer.target + reach, outer.values)
+            if (found := tried(hypothesis)).value > alpha and abs(hypothesis.root) > _NO_ROOT:
+                inner, accepted = hypothesis, found
+            elif abs(hypothesis.root) > _NO_ROOT and math.isfinite(hypothesis.root):
+                outer, rejected = hypothesis, found
+            else:
+                return End(inner.target)
         per_sigma = abs(outer.target - inner.target) / max(abs(outer.root - inner.root), 1e-9)
         for _ in range(grid.halvings):
             middle = test.hypothesis((inner.target + outer.target) / 2, inner.values)

@@ -26,6 +26,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 
 _LEAST_IN_TAIL, _MOST_OWN_TOYS = 5, 100_000  # toys that must pass the data at a limit
+_NO_RISE = 0.02  # standard deviations between the best fit and a limit
 _LEAST_OBSERVED = 2.5  # with 2 counts on a background of 3, the asymptotic limit is 13 % too low
 
 
@@ -144,8 +145,12 @@ def _upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Comput
     near_null = null.root < CLEAR_SIGNAL
     if near_null and cls:
         _warn_if_in_doubt(test)
-    needs_asimov = near_null and not by_toys and (cls or test.is_null_lowest)
-    asimov = test.simulable.asimov(null.values) if needs_asimov else None
+    # Expected data are those of the null, or of the bound that keeps the fit from following.
+    is_bounded = near_null and test.is_null_lowest
+    floor = null.values if is_bounded or (cls and near_null) else None
+    if not (cls or is_bounded or by_toys) and test.is_best_lowest:
+        floor, is_bounded = test.estimate.values, True
+    asimov = None if floor is None or by_toys else (test.simulable.asimov(floor), floor)
 
     def by_simulation(h: Hypothesis) -> Chance:
         with_signal = test.chance(h, h, deficit)
@@ -159,8 +164,8 @@ def _upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Comput
 
     def by_formula(h: Hypothesis) -> Chance:
         root = max(-h.root, 0.0) / test.error_factor
-        expected = math.inf if asimov is None else _expected_root(test, asimov, h)
-        if root > expected > 0 and test.is_null_lowest:  # the bound keeps the fit from following
+        expected = math.inf if asimov is None else _expected_root(test, *asimov, h)
+        if root > expected > 0 and is_bounded:
             root = (root**2 + expected**2) / (2 * expected)
         return Chance(
             math.exp(min(log_ndtr(-root) - (log_ndtr(expected - root) if cls else 0.0), 0.0))
@@ -180,6 +185,11 @@ def _upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Comput
             f"The upper limit of {test.name!r} could not be found, and is NaN. Check that null= "
             "is near the fitted value, and bound the parameters that are poorly determined."
         )
+    elif not cls and test.is_best_lowest and _is_no_signal(test, end.value):
+        warn(
+            f"After this deficit the plain limit excludes every value of {test.name!r} that is "
+            "above its lowest. Quote the CLs limit, or a Feldman-Cousins interval."
+        )
     elif end.at_limit:
         warn(
             f"The upper limit of {test.name!r} is its bound, not a limit from the data. Raise "
@@ -192,9 +202,12 @@ def _upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Comput
     return Computed(end.value)._described(_method(test, by_toys), end.error, 1 - cl)
 
 
-def _expected_root(test: RatioTest, asimov: Objective, h: Hypothesis) -> float:
+def _is_no_signal(test: RatioTest, limit: float) -> bool:
+    return limit == test.best or (limit < math.inf and -test.hypothesis(limit).root < _NO_RISE)
+
+
+def _expected_root(test: RatioTest, asimov: Objective, null: Array, h: Hypothesis) -> float:
     """Return how many standard deviations lie between the null and a hypothesis."""
-    null = test.at_null.values
     found = held_at(asimov, null, FIRST_ROW, test.name, h.target, h.values, test.pin)
     rise = float(found.cost[0] - asimov.cost(null, FIRST_ROW)[0])
     return math.sqrt(max(rise, 0.0)) / test.error_factor

@@ -17,6 +17,7 @@ from poissonfit.common import Array, warn
 from poissonfit.hypotheses.roots import Chance, Hypothesis, Roots, held_at
 from poissonfit.hypotheses.search import Search, without_effect
 from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.crossing import Ends
 from poissonfit.inference.derived import gradients
 from poissonfit.inference.intervals import first_scale, profile_ends
 from poissonfit.inference.profile import pinned_minimum
@@ -79,14 +80,13 @@ class RatioTest:
     def _regular_point(self, null: float) -> Array:
         """Return values to start from. Where a denominator is zero, the best ones will not do."""
         objective, found = self.objective, self.estimate
-        uses = np.isin(objective.names, objective.used_by(self.name))
+        uses = objective.uses(self.name)
         is_held = uses.sum() > 1 and found.at_limit[uses].any()
         if math.isfinite(self.best) and not (
             is_held and pinning(objective, self.name, null, found.values, self.scale) is None
         ):
             return found.values
-        ends = profile_ends(objective, found, FIRST_ROW, [self.name], [1.0])
-        end, values = ends.end[0, 0, :, 0], ends.values[:, 0, 0, :, 0]
+        end, values = self._ends.end[0, 0, :, 0], self._ends.values[:, 0, 0, :, 0]
         distances = np.where(np.isfinite(end) & (end != self.best), np.abs(end - null), np.inf)
         return values[:, [int(distances.argmin())]] if distances.min() < np.inf else found.values
 
@@ -140,6 +140,19 @@ class RatioTest:
         return self._nearest_reachable(self.null - step)[0] > self.null - step / 2
 
     @functools.cached_property
+    def is_best_lowest(self) -> bool:
+        """Whether the fit rests on the parameter's lowest value, or has run down a plateau."""
+        found, uses = self.estimate, self.objective.uses(self.name)
+        if not (found.at_limit[uses].any() or found.undetermined[uses].any()):
+            return False
+        lower = self._ends.end[0, 0, 0, 0]
+        return bool(lower == self.best or (lower == -np.inf and found.undetermined[uses].any()))
+
+    @functools.cached_property
+    def _ends(self) -> Ends:
+        return profile_ends(self.objective, self.estimate, FIRST_ROW, [self.name], [1.0])
+
+    @functools.cached_property
     def at_null(self) -> Hypothesis:
         """A shape far from its best has other minima, and the first may overstate the evidence.
 
@@ -148,7 +161,7 @@ class RatioTest:
         if self._limit is not None:
             return self._limit
         found, best = self.hypothesis(self.null), self.estimate.values
-        uses = np.isin(self.objective.names, self.objective.used_by(self.name))
+        uses = self.objective.uses(self.name)
         is_shape = ~reach_of(self.objective, best)[1][:, 0]
         if not (is_shape[uses].all() and is_shape[~uses].any() and abs(found.root) > 1):
             return found
@@ -279,7 +292,7 @@ class RatioTest:
     @functools.cached_property
     def _with_signal(self) -> Array:
         """Return values at which the parameter has an effect: an end of its interval, if any."""
-        ends = profile_ends(self.objective, self.estimate, FIRST_ROW, [self.name], [1.0])
+        ends = self._ends
         points = np.hstack([self.estimate.values, ends.values[:, 0, 0, :, 0]])
         points = points[:, [True, *np.isfinite(ends.end[0, 0, :, 0])]]
         return np.asarray(points[:, [int(self._effects(points).max(axis=0).argmax())]])
@@ -287,14 +300,14 @@ class RatioTest:
     def _effects(self, points: Array) -> Array:
         """Return the information that the data have on each parameter that the quantity uses."""
         rows = np.zeros(points.shape[1], dtype=int)
-        uses = np.isin(self.objective.names, self.objective.used_by(self.name))
+        uses = self.objective.uses(self.name)
         return diagonal(self.simulable.expand(points, rows, rows < 0).hessian)[uses]
 
     def _away_from(self, tested: Hypothesis) -> Array | None:
         """Return another start for toys where no step finds a signal, as at a low logarithm."""
         if self._limit is not None:
             return self.estimate.values
-        uses = np.isin(self.objective.names, self.objective.used_by(self.name))
+        uses = self.objective.uses(self.name)
         if reach_of(self.objective, tested.values)[1][uses].all():
             return None
         here, there = self._effects(np.hstack([tested.values, self._with_signal])).T

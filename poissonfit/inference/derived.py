@@ -65,7 +65,7 @@ def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array
         is_flat &= (quadratic > rounding) | (linear == 0)
     if some(missing) or some(is_flat):
         for row, name in enumerate(table.derived):
-            if (uses := np.isin(objective.names, objective.used_by(name))).any():
+            if (uses := objective.uses(name)).any():
                 is_held = missing[uses].any(axis=0) & (variances[row] == 0)
                 variances[row, is_flat[row] | is_held | estimate.undetermined[uses].any(axis=0)] = (
                     np.nan

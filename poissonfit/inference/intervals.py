@@ -222,11 +222,18 @@ def _farthest_corners(
     corners = _search(
         objective, estimate, rows, uses, which, fit[own], paths.sigma[own], 2.0 * side - 1
     )
-    reached = objective.table.compute([name], objective.names, corners.values)[0]
-    reached = np.where(np.isfinite(corners.end), reached, np.nan).reshape(-1, len(lower))
+    places = corners.values.reshape(len(corners.values), -1, len(lower))
+    is_found = np.isfinite(corners.end).reshape(-1, len(lower))
+    # A product of zeros changes only between the corners.
+    middle = np.where(is_found, places, paths.values[:, None, lower])
+    places = np.concatenate([places, middle.mean(axis=1, keepdims=True)], axis=1)
+    rise = objective.cost(places[:, -1], rows[fit[lower]]) - paths.cost[lower]
+    is_found = np.vstack([is_found, rise < paths.sigma[lower] ** 2])
+    reached = objective.table.compute([name], objective.names, places.reshape(len(places), -1))[0]
+    reached = np.where(is_found, reached.reshape(is_found.shape), np.nan)
     pairs = each // (2 * len(rows)) * len(rows) + fit
     best = np.nan_to_num(paths.direction * reached[:, pairs], nan=-np.inf).argmax(axis=0)
-    return reached[best, pairs], corners.values[:, best * len(lower) + pairs]
+    return reached[best, pairs], places[:, best, pairs]
 
 
 def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissonfit.common import Array, every, some
+from poissonfit.inference.derived import gradients
 from poissonfit.inference.reach import ANY_VALUE, Pin, Range
 from poissonfit.objective.external import GaussianTerm
 from poissonfit.objective.mapped import MappedTerm
@@ -26,6 +27,8 @@ _MOST_LOST = 0.02  # of the level, in cost, by which a spring may stop short
 _SWAMPING = 1e6  # a spring's cost beside which the fit's own is lost in rounding
 _SOFTER, _SOFT_PULLS = 15.0, 3  # times the width, and how often its aim is corrected
 _RESTING, _LIFT = 1e-4, 0.2  # slope² over curvature; and the rise in cost to which it is lifted
+_MOST_LIFT = 1e6  # times a parameter's size; a longer step shows that it has no effect
+_NO_GRIP = 1e-4  # of the distance to the target, that such a step gains
 _STIFFER, _MOST_STIFFENINGS = 4.0, 3
 UNDERCUT = 0.01  # in cost; a profile that falls further below a minimum shows it to be local
 
@@ -183,7 +186,7 @@ class DerivedProfile:
         )
         plain = self.objective.for_rows(self.rows[paths])
         pulled = plain.with_terms([*plain.terms, self._term])
-        start = self._off_bounds(plain, start)
+        start = self._dislodged(plain, start, distances)
         found = minimise(pulled, start, order, _FIRST_PULL)
         if len(slow := np.flatnonzero(found.status == Status.TOO_MANY_STEPS)):
             nearer = self._softly(pulled, found.values[:, slow], slow)
@@ -200,16 +203,28 @@ class DerivedProfile:
             cost[rounded] = plain.cost(found.values[:, rounded], rounded)
         return ProfilePoint(quantity[0], cost, slope, found.values, settled)
 
-    def _off_bounds(self, plain: Objective, start: Array) -> Array:
-        """Lift what merely rests on a bound. An expression's derivatives may be noise there."""
+    def _dislodged(self, plain: Objective, start: Array, distances: Array) -> Array:
+        """Move the parameters on which the spring has no grip.
+
+        Those are factors of a product that is zero, squares at zero, and what merely rests on a
+        bound, where an expression's derivatives may be noise.
+        """
         uses = np.isin(plain.names, self._term.names)[:, None]
-        if not some(on_bound := uses & (start <= plain.lower)):
+        on_bound = uses & (start <= plain.lower)
+        if uses.sum() == 1 and not some(on_bound):
             return start
         rows = np.arange(start.shape[1])
         _, slope, hessian = plain.expand(start, rows, rows >= 0)
         curvature = np.abs(diagonal(hessian))
-        lifted = np.minimum(start + np.sqrt(2 * _LIFT / curvature), plain.upper)
-        return np.where(on_bound & (slope**2 < _RESTING * curvature), lifted, start)
+        steps = np.minimum(np.sqrt(2 * _LIFT / curvature), _LIFT / np.abs(slope))
+        moves = on_bound & (slope**2 < _RESTING * curvature)
+        if uses.sum() > 1:
+            most = np.minimum((plain.upper - plain.lower) / 2, _MOST_LIFT * (np.abs(start) + 1))
+            steps = np.where(steps < most, steps, np.minimum(most, np.abs(start) + 1))
+            grip = gradients(plain, self._spring.names, start, steps)[1][0] * steps
+            moves |= uses & ~(np.abs(grip) > _NO_GRIP * distances)
+        steps = np.where(start + steps <= plain.upper, steps, -steps)
+        return np.where(moves, np.clip(start + steps, plain.lower, plain.upper), start)
 
     def _softly(self, pulled: Objective, values: Array, rows: Array) -> Array:
         """Return values near where the spring rests. In a curved valley, a stiff one only crawls.

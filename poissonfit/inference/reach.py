@@ -30,7 +30,7 @@ class Pin(NamedTuple):
 
 
 def _uses(objective: Objective, name: str) -> Array:
-    return np.flatnonzero(np.isin(objective.names, objective.used_by(name)))
+    return np.flatnonzero(objective.uses(name))
 
 
 def nearest(
@@ -63,8 +63,8 @@ def nearest(
             raise StopIteration
 
     inward = np.where(upper - start[uses, 0] > start[uses, 0] - lower, 1.0, -1.0)
-    # A simplex needs no slope at the start, and expands as far as it must.
-    simplex = np.vstack([np.zeros(len(uses)), np.diag(inward)])
+    # A simplex needs no slope at the start. It leaves the axes, on which a product stays zero.
+    simplex = np.vstack([np.zeros(len(uses)), np.diag(inward) + inward / 4])
     options = {"initial_simplex": simplex, "xatol": 1e-9, "fatol": 1e-12}
     found = minimize(
         miss, simplex[0], method="Nelder-Mead", callback=stop_if_passed, options=options

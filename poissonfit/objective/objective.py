@@ -52,6 +52,10 @@ class Objective:
     def is_traced(self) -> bool:
         return all(term.prediction.trace is not None for term, _ in self.count_parts())
 
+    def uses(self, name: str) -> Array:
+        """Return `used_by` as a mask of `names`."""
+        return np.isin(self.names, self.used_by(name))
+
     def used_by(self, name: str) -> list[str]:
         """Return the parameters of the vector that a quantity depends on."""
         return [n for n in self.table.needed_for([name]) if n in self.names]

@@ -19,7 +19,7 @@ from poissonfit.inference.intervals import checked_names
 from poissonfit.objective.objective import Objective
 from poissonfit.pickling import PickledByValue
 from poissonfit.results.batch import BatchResult, new_fits
-from poissonfit.results.toy_summary import ToySummary, summarise
+from poissonfit.results.toy_summary import ToySummary, summarise, warn_if_left_out
 from poissonfit.solvers.minimum import Status
 from poissonfit.typing import Names
 
@@ -167,6 +167,7 @@ class ToyStudy(PickledByValue):
                 name: summarise(batch, name, self.truth[name], profiled.get(name), sigma)
                 for name in [*batch.var_names, *objective.table.derived]
             }
+        warn_if_left_out(summary, {cost: b.status for cost, b in self._batches.items()})
         return summary
 
     def plot(self, names: Names | None = None, *, fig: Figure | None = None) -> Figure:

@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from poissonfit.common import Array, import_extra
+from poissonfit.common import Array, import_extra, warn
 from poissonfit.results.batch import BatchResult
 from poissonfit.solvers.minimum import Status
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_MOST_LEFT_OUT = 0.02  # of the toys
 
 
 class ToySummary(dict[str, dict[str, dict[str, float]]]):
@@ -92,3 +94,16 @@ def summarise(
         "failures": int(np.count_nonzero(~batch.success[done])),
         "used": len(found),
     }
+
+
+def warn_if_left_out(summary: ToySummary, statuses: dict[str, Array]) -> None:
+    """The toys without a value are the extreme ones, so the others are no fair sample."""
+    for cost, rows in summary.items():
+        done = np.count_nonzero(statuses[cost] != Status.ABORTED)
+        lost = {name: 1 - row["used"] / max(done, 1) for name, row in rows.items()}
+        if done and (names := [name for name, share in lost.items() if share > _MOST_LEFT_OUT]):
+            warn(
+                f"Up to {max(lost.values()):.0%} of the {cost} toys gave {', '.join(names)} no "
+                "finite value, and the bias, spread and quartiles leave those out. Bound the "
+                "parameters that can run away, such as a logarithm or a width."
+            )

@@ -71,7 +71,8 @@ def test_failures_are_counted():
         lambda x, t: 5 * t / (1 + t), {"t": {"value": 1, "min": 0}}, x=[0], toys=60, seed=3
     )
     beyond_reach = sum(study.counts(k)[0] >= 5 for k in range(60))
-    row = study.summary()["poisson"]["t"]
+    with pytest.warns(pf.FitWarning, match="leave those out"):
+        row = study.summary()["poisson"]["t"]
     assert (row["failures"], row["used"]) == (beyond_reach, 60 - beyond_reach)
     assert beyond_reach > 0
 

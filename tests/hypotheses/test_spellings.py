@@ -189,7 +189,8 @@ def test_coverage_does_not_depend_on_a_logarithm():
         return study.summary()["poisson"]["s"]["profile_coverage"]
 
     plain = covered({"s": {"value": 2, "min": 0}})
-    assert covered({"a": np.log(2), "s": {"expr": "exp(a)"}}) == plain
+    with pytest.warns(pf.FitWarning, match="36% of the poisson toys gave a, s no finite value"):
+        assert covered({"a": np.log(2), "s": {"expr": "exp(a)"}}) == plain
 
 
 @pytest.mark.parametrize("lowest", [-3, -6, -10, -20])

@@ -1,5 +1,7 @@
 """A derived parameter answers as it would if it were the free one."""
 
+import warnings
+
 import numpy as np
 import pytest
 from helpers import ends, flat, gauss, peak_model
@@ -313,7 +315,7 @@ def test_significance_of_a_separation_takes_the_best_fit_without_one():
         "a": {"value": 12, "min": 0},
         "first": -0.3,
         "narrow": 0.23,
-        "b": 190,
+        "b": {"value": 190, "min": 0},  # a negative line would give a lower minimum still
         "second": 1,
         "wide": 1.4,
         "c": 1.6,
@@ -323,11 +325,38 @@ def test_significance_of_a_separation_takes_the_best_fit_without_one():
     assert float(result.significance("gap", null=0)) == pytest.approx(3.42, abs=0.01)
 
 
-def test_an_interval_without_width_is_not_silent():
-    def model(x, a, b):
-        return a * x + b * (1 - x) + 10
-
-    params = {"a": {"value": 1, "min": 0}, "b": {"value": 1, "min": 0}, "p": {"expr": "a*b"}}
+@pytest.mark.parametrize(
+    ("model", "counts", "expr", "bounds", "upper"),
+    [  # the largest value on a grid of the closed-form deviance
+        (lambda x, a, b: a * x + b * (1 - x) + 10, [9, 8], "a*b", {"min": 0}, 1.613),
+        (lambda x, a, b: a * a * x + b * b * (1 - x) + 10, [9, 9], "a**2 + b**2", {}, 3.069),
+    ],
+)
+def test_a_quantity_of_several_zeros_leaves_the_axes(model, counts, expr, bounds, upper):
+    params = {"a": {"value": 1} | bounds, "b": {"value": 1} | bounds, "p": {"expr": expr}}
     for fit in (pf.fit, pf.fit_many):
-        with pytest.warns(pf.FitWarning, match="no width"):
-            fit(model, [9, 8], params, x=[1, 0]).intervals("p")
+        found = fit(model, counts, params, x=np.array([1, 0])).intervals("p")["p"]
+        assert found.upper == pytest.approx(upper, abs=2e-3)
+
+
+def test_a_lifetime_that_ran_away_with_its_total_has_the_right_lower_end():
+    x = np.linspace(0, 10, 20)
+    counts = np.random.default_rng(3).poisson(1.5 * np.exp(-x / 15), (12, 20))[11]
+    start = {"value": 10, "min": 0}
+    with pytest.warns(pf.FitWarning, match="degenerate"):
+        result = pf.fit(
+            lambda x, n, tau: n / tau * np.exp(-x / tau), counts, x=x, n=start, tau=start
+        )
+    # From the deviance with n in closed form, on a grid of tau.
+    assert result.intervals("tau")["tau"].lower == pytest.approx(38.559, abs=0.01)
+
+
+@pytest.mark.parametrize("counts", [[95], [70]])
+def test_the_plain_limit_of_a_logarithm_is_that_of_the_yield(counts):
+    params = {"s": {"value": 5, "min": 0}, "log": {"expr": "log10(s)"}}
+    result = pf.fit(lambda x, s: s + 100, counts, params, x=[0])
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        direct, logarithm = (result.upper_limit(name, 0.95, cls=False) for name in params)
+    assert 10**logarithm == pytest.approx(direct, abs=0.01)
+    assert sum("excludes every" in str(w.message) for w in said) == 2 * (counts == [70])
