@@ -145,6 +145,10 @@ class Data(ABC):
     def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
         """Return, by argument, the fitted numbers that must be plain counts of events."""
 
+    def sparse_simulator(self) -> Callable[[Array], Draw] | None:
+        """Return a simulator for any expected counts, if so few counts may bias the likelihood."""
+        return None
+
     @abstractmethod
     def side_measurement(self) -> Array | None:
         """Return counts that it takes as its own, but that users may give to other data too."""

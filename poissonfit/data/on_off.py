@@ -1,10 +1,11 @@
 """A source spectrum with a measured background."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import uniform_filter1d
 
 from poissonfit.common import Array, InputError, warn
 from poissonfit.data import checks
@@ -26,6 +27,9 @@ from poissonfit.statistics.criterion import Criterion
 from poissonfit.statistics.names import CostLike
 from poissonfit.statistics.on_off import WStatistic, profiled
 from poissonfit.statistics.poisson import POISSON, garwood
+
+_LEAST_BINS, _MOST_EMPTY = 10, 1 / 3
+_NEIGHBOURS, _AMPLE = 15, 5.0  # bins, and the off counts in each that leave no bias
 
 
 class SourceAndBackground(Binned):
@@ -83,7 +87,7 @@ class SourceAndBackground(Binned):
         masks = [part.mask for part in (self.on, self.off) if part.mask is not None]
         self.use(np.logical_and.reduce(masks) if masks else None)
         background = self.in_use(self.off.counts)
-        if background.size >= 10 and np.mean(background == 0) > 1 / 3:
+        if background.size >= _LEAST_BINS and np.mean(background == 0) > _MOST_EMPTY:
             warn(
                 f"off: {np.mean(background == 0):.0%} of the background bins are empty. Profiling "
                 "so sparse a background biases the signal. Rebin both spectra, or fit a model of "
@@ -149,6 +153,21 @@ class SourceAndBackground(Binned):
     def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
         return {"on": observed[0], "off": observed[1]}
 
+    def sparse_simulator(self) -> Callable[[Array], Draw] | None:
+        """The profiled background follows each bin's luck, so toys take that of its neighbours."""
+        _, off, ratio = self.observed()
+        if len(off) < _LEAST_BINS or np.mean(off == 0) > _MOST_EMPTY:  # which has been said
+            return None
+        background = uniform_filter1d(off, _NEIGHBOURS).clip(0)
+        if background.min() > _AMPLE:
+            return None
+
+        def simulator(signal: Array) -> Draw:
+            means = (signal + ratio * background).clip(0), background
+            return lambda generator, toys: [generator.poisson(m, (toys, len(m))) for m in means]
+
+        return simulator
+
     def side_measurement(self) -> Array:
         return self.in_use(self.off.counts)
 
@@ -208,6 +227,7 @@ class OnOff(Measurement, kind=SourceAndBackground):
     -----
     FitWarning
         If over a third of ten or more background bins are empty, which biases the signal.
+        A fit also warns if the bins in which its own signal lies are too sparse.
 
     Examples
     --------

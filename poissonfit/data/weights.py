@@ -6,10 +6,12 @@ scale from the others. Arrays here have the rows of a batch first, and then the 
 """
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from poissonfit.common import Array, every, some
 
 _WHOLE = 1e-6  # effective counts this near to a whole number show that a bin's weights are equal
+_NEARLY_WHOLE, _MOST_OFF_WHOLE = 5e-4, 0.05  # or equal to 2 %, which is as good for a scale
 _LEAST_SHOWN = 3  # such bins, for chance not to explain them
 _LEAST_POOLED = 4  # filled bins; fewer have no trend, and too little bias to need one
 _ALLOWED_PULL = 0.05  # the bias in standard errors that is accepted for a share of the own scale
@@ -17,6 +19,7 @@ _FARTHEST = 100.0  # between logarithms, to keep their exponentials finite
 _CLEARLY = 2.0  # standard errors, by which a narrower window must do better
 _WIDER = 2.5  # the factor between the windows that are tried
 _LEAST_IN_WINDOW = 20  # effective counts
+_OUTER = 5  # filled bins, whose scales must all rise or all fall for that to be continued
 _RIDGE = 1e-3  # on the slopes of the trend, for a window whose bins lie on one side
 
 
@@ -27,13 +30,15 @@ def own_scales(sums: Array, squares: Array) -> Array:
     return np.where(np.isnan(rows), np.nanmedian(known, 1, keepdims=True), rows).reshape(sums.shape)
 
 
-def equal_weights(sums: Array, squares: Array) -> Array:
+def equal_weights(sums: Array, squares: Array, within: float = _WHOLE) -> Array:
     """Return the rows in which each bin's events have one weight, so that its own scale is exact.
 
     It must hold for every bin: where some hold a mixture, the others lack one only by luck.
     """
     effective, filled = effective_counts(sums, squares), squares > 0
-    broken = np.abs(effective - np.rint(effective)) > _WHOLE * np.minimum(effective, 1e4)
+    broken = np.abs(effective - np.rint(effective)) > np.minimum(
+        within * effective, _MOST_OFF_WHOLE
+    )
     several = _total(effective > 1 + _WHOLE)  # one event says nothing
     is_shown = (_total(broken) == 0) & (several >= np.minimum(_LEAST_SHOWN, _total(filled) / 2))
     own = np.where(filled, sums / np.where(filled, squares, 1.0), np.nan)
@@ -44,7 +49,7 @@ def equal_weights(sums: Array, squares: Array) -> Array:
 def pooled_scales(sums: Array, squares: Array) -> Array:
     """Return scales that follow the weights' trend along the axes, but not each bin's luck."""
     effective, own = effective_counts(sums, squares), np.log(own_scales(sums, squares).clip(1e-300))
-    filled, exact = effective > 0, equal_weights(sums, squares)
+    filled, exact = effective > 0, equal_weights(sums, squares, _NEARLY_WHOLE)
     if every(exact) and not some(_total(filled * np.abs(own - own.flat[0])) > _WHOLE):
         return np.asarray(np.exp(own))
     trend = trend_of(own, effective)
@@ -57,7 +62,27 @@ def pooled_scales(sums: Array, squares: Array) -> Array:
     share = np.where(
         _total(filled) < _LEAST_POOLED, 1.0, _ALLOWED_PULL / np.maximum(pull, _ALLOWED_PULL)
     )
+    for row in np.flatnonzero(exact.ravel() & (_total(~filled).ravel() > 0)):
+        trend[row] = _between(own[row], filled[row]) if some(filled[row]) else trend[row]
     return np.asarray(np.exp(np.where(filled, own + (1 - share) * (trend - own) * ~exact, trend)))
+
+
+def _between(scales: Array, filled: Array) -> Array:
+    """Carry exact logarithms of scales into the empty bins, and on along their trend at an end."""
+    if scales.ndim > 1:
+        nearest = distance_transform_edt(~filled, return_distances=False, return_indices=True)
+        return np.asarray(scales[tuple(nearest)])
+    bins, known = np.arange(len(scales)), np.flatnonzero(filled)
+    found: Array = np.interp(bins, known, scales[known])
+    for outer, beyond in (
+        (known[:_OUTER], bins < known[0]),
+        (known[::-1][:_OUTER], bins > known[-1]),
+    ):
+        slopes = np.diff(scales[outer]) / np.diff(outer)
+        if len(slopes) > 1 and (every(slopes > 0) or every(slopes < 0)):
+            most = np.ptp(scales[known])
+            found[beyond] += np.clip(slopes[0] * (bins[beyond] - outer[0]), -most, most)
+    return found
 
 
 def effective_counts(sums: Array, squares: Array) -> Array:

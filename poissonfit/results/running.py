@@ -11,6 +11,7 @@ from poissonfit.adapters.methods import method_name
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, MisfitWarning, warn
 from poissonfit.hypotheses.misfit import cause_of_failure, is_plainly_fine, misfit
+from poissonfit.hypotheses.sparse import warn_if_biased
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.objective.objective import Objective
 from poissonfit.problem.solving import solve
@@ -46,6 +47,9 @@ def solved(kind: type[_Solution], request: Request) -> _Solution:
         if said is not None:
             solution.message += f" {said}"
             warn(said, MisfitWarning)
+    if solution.success:
+        with np.errstate(all="ignore"):
+            warn_if_biased(solution.objective, solution.estimate.values)
     if method == "emcee":
         sampled = posterior.sample(*solution.minimum(), solution.params, solution.kws)
         solution.adopt_posterior(sampled)

@@ -433,3 +433,16 @@ def test_everything_works_for_each_kind(kind):
 def test_combinations_that_cannot_be_right(attempt, message):
     with pytest.raises(pf.InputError, match=message):
         attempt()
+
+
+def test_a_background_that_is_sparse_only_under_the_line_is_noticed():
+    x, generator = np.linspace(0.5, 10, 200), np.random.default_rng(0)
+    line, background = 0.038 * np.exp(-2 * (x - 8.5) ** 2), 12 * np.exp(-x / 2.6)
+
+    def fit(ratio):
+        counts = generator.poisson([15 * line + ratio * background, background])
+        pf.fit(lambda x, s: s * line, pf.OnOff(*counts, ratio), x=x, s={"value": 15, "min": 0})
+
+    with pytest.warns(pf.FitWarning, match="sparse where the signal lies"):
+        fit(1.0)  # which finds 8 of the 15 counts on average
+    fit(0.1)

@@ -135,3 +135,20 @@ def test_the_bias_of_iminuits_convention_is_no_misfit():
     for counts, variances in zip(rows.counts, rows.variances, strict=True):
         data = pf.Histogram(counts, rows.edges, variances, weighting="per_bin")
         assert "cannot describe" not in pf.fit(density, data, total=600, slope=0).message
+
+
+def test_empty_bins_take_the_weight_of_their_neighbours():
+    edges = np.linspace(0, 8, 41)
+    efficiency = np.exp(-(edges[:-1] + 0.1) / 2)
+    counts = np.random.default_rng(1).poisson(1000 * efficiency * -np.diff(np.exp(-edges / 2)))
+    assert (counts == 0).sum() > 5
+
+    def fitted(*args, **options):
+        data = pf.Histogram(*args, edges, **options)
+        tau = pf.fit(lambda x, n, tau: n / tau * np.exp(-x / tau), data, n=1000, tau=2).params[
+            "tau"
+        ]
+        return tau.value, tau.stderr
+
+    scaled = fitted(counts / efficiency, variances=counts / efficiency**2)
+    assert scaled == pytest.approx(fitted(counts, exposure=efficiency), rel=1e-4)

@@ -315,14 +315,14 @@ def test_significance_of_a_separation_takes_the_best_fit_without_one():
         "a": {"value": 12, "min": 0},
         "first": -0.3,
         "narrow": 0.23,
-        "b": {"value": 190, "min": 0},  # a negative line would give a lower minimum still
+        "b": 190,
         "second": 1,
         "wide": 1.4,
         "c": 1.6,
     }
     result = pf.fit(lines, counts, start | {"gap": {"expr": "second - first"}}, x=x)
-    # The lowest of 30 MIGRAD fits with one centre. The nearest minimum gives 3.54.
-    assert float(result.significance("gap", null=0)) == pytest.approx(3.42, abs=0.01)
+    # The lowest of 150 MIGRAD fits with one centre. The nearest minimum gives 3.54.
+    assert float(result.significance("gap", null=0)) == pytest.approx(3.283, abs=0.01)
 
 
 @pytest.mark.parametrize(
