@@ -7,7 +7,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 
 _TOYS, _MOST_DRAWS = 200, 200_000  # of the latter, for each channel at a time
-_MOST_PULL = 0.5
+_MOST_PULL = 0.35
 
 
 def warn_if_biased(objective: Objective, best: Array) -> None:
