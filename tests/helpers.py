@@ -52,8 +52,13 @@ def peak(x, amplitude, center, sigma, c):
     return amplitude / (sigma * np.sqrt(2 * np.pi)) * np.exp(-0.5 * ((x - center) / sigma) ** 2) + c
 
 
+def hidden(number):
+    """Stands for a call into C."""
+    return float(f"{number:.17g}")
+
+
 def untraceable_peak(x, amplitude, center, sigma, c):
-    return peak(x, float(amplitude), float(center), float(sigma), float(c))
+    return peak(x, *map(hidden, (amplitude, center, sigma, c)))
 
 
 def peak_model():

@@ -15,12 +15,16 @@ from lmfit.model import CompositeModel
 from lmfit.models import ExpressionModel
 
 from poissonfit.common import InputError
+from poissonfit.models.peaks import crystal_ball, detector_peak
 from poissonfit.prediction.expressions import evaluate, parse
-from poissonfit.tracing.stand_ins import stand_in, traceable
+from poissonfit.tracing.rebinding import by_parts, rebound, traceable
+from poissonfit.tracing.stand_ins import stand_in
+from poissonfit.tracing.tracer import Known
 from poissonfit.typing import ModelLike
 
 _CUMULATIVE = "_poissonfit_cumulative"
 _LIBRARY = "lmfit/lineshapes.py", "lmfit/models.py"
+_OUR_SHAPES = crystal_ball, detector_peak
 
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
 
@@ -149,6 +153,7 @@ class LmfitFunction:
     ) -> None:
         self.model = model
         self._arguments = list(parameters), list(variables)
+        self._places = {name: place for place, name in enumerate(parameters)}
         self._used: dict[str, None] = {}
         self.is_built_in = self.is_readable = self.is_direct = True
         self._evaluate = self._read(model)
@@ -177,7 +182,9 @@ class LmfitFunction:
         if is_plain_composite(model):
             left, right, op = self._read(model.left), self._read(model.right), model.op
             self.is_built_in &= op in CompositeModel._known_ops
-            return lambda *arguments: op(left(*arguments), right(*arguments))
+            if op in CompositeModel._known_ops:
+                return lambda *arguments: op(left(*arguments), right(*arguments))
+            return lambda *a: (traceable(op) if a[2] else op)(left(*a), right(*a))
         if not is_plain_leaf(model):
             self.is_readable = self.is_built_in = self.is_direct = False
             self._used.update(dict.fromkeys(self._arguments[0]))
@@ -186,6 +193,11 @@ class LmfitFunction:
 
     def _leaf(self, model: Model) -> Evaluator:
         parameters, variables = self._arguments
+        if not model._func_haskeywords:  # lmfit would look at every parameter, for each component
+            own = (prefix + name for name in model._func_allargs for prefix in ("", model.prefix))
+            parameters = sorted(
+                self._places.keys() & {*own, *variables}, key=self._places.__getitem__
+            )
         template = model.make_funcargs(
             {name: _Slot(name) for name in parameters},
             {name: _Variable(name) for name in variables},
@@ -197,14 +209,18 @@ class LmfitFunction:
         if getattr(function, _CUMULATIVE, False):
             function = function.__wrapped__
         plain = stand_in(function)
-        self.is_built_in &= is_lmfits(function)
+        self.is_built_in &= is_lmfits(function) or any(function is f for f in _OUR_SHAPES)
 
         def leaf(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
             arguments = template | {key: values[name] for key, name in slots}
             for key, name in inputs:
-                arguments[key] = own_copy(given[name])
-            result = (traceable(function) if tracing else plain)(**arguments)
-            return np.asarray(result) if isinstance(result, list | tuple) else result
+                value = own_copy(given[name])
+                is_array = tracing and type(value) is np.ndarray
+                arguments[key] = value.view(Known) if is_array else value
+            result = by_parts(function, **arguments) if tracing else plain(**arguments)
+            if isinstance(result, list | tuple):
+                return rebound(np.asarray)(result) if tracing else np.asarray(result)
+            return result
 
         return leaf
 

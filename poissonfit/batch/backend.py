@@ -65,8 +65,8 @@ def is_kernel_bound(objectives: Sequence[Objective]) -> bool:
 def block_size(objective: Objective, fits_per_row: int = 1) -> int:
     """Return the rows in a block: a power of two that never depends on the number of workers."""
     terms = [term for term, _ in objective.count_parts()]
-    if any(term.prediction.trace is None for term in terms):
-        return 32
+    if not objective.is_traced:
+        return 128 if all(term.prediction.may_broadcast for term in terms) else 32
     points = max(sum(term.prediction.points for term in terms), len(objective.names) ** 2, 1)
     budget = 2**20 if is_kernel_bound([objective]) else 2**18
     return 1 << max(0, min(4096, budget // points // fits_per_row).bit_length() - 1)

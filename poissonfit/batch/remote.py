@@ -12,7 +12,7 @@ from poissonfit.common import Array
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.pickling import with_users_modules
-from poissonfit.prediction.prediction import fresh_steps
+from poissonfit.prediction.black_box import fresh_steps
 from poissonfit.prediction.sampled import away_from
 from poissonfit.solvers.minimum import are_successes
 

@@ -64,13 +64,27 @@ def expit(x: Lanes) -> Lanes:
     return 1.0 / (exp(-x) + 1.0)
 
 
-_OWN: dict[str, Callable[..., Lanes]] = {"exp": exp, "log": log, "expit": expit}
+def erfcx(x: Lanes) -> Lanes:
+    """Where erfc underflows, the asymptotic series is exact: Abramowitz and Stegun, 7.1.23."""
+    terms = [math.prod(range(1, 2 * n, 2)) * (-0.5) ** n for n in range(8)]
+    series = _polynomial(1.0 / (x * x), terms) / (x * math.sqrt(math.pi))
+    return x.compare(">", 25.0).choose(series, exp(x * x) * x.by_lane("erfc"))
+
+
+def log_ndtr(x: Lanes) -> Lanes:
+    half, exponent = erfcx(x.intrinsic("fabs") * math.sqrt(0.5)) * 0.5, x * x * -0.5
+    return x.compare("<", 0.0).choose(
+        log(half) + exponent, (-half * exp(exponent)).by_lane("log1p")
+    )
+
+
+OWN: dict[str, Callable[..., Lanes]] = {f.__name__: f for f in (exp, log, expit, erfcx, log_ndtr)}
 
 
 def on_lanes(op: str, *args: Lanes) -> Lanes:
     """Apply an operation in the form that its entry gives for the kernel."""
     form = PRIMITIVES[op].kernel
     assert form is not None
-    if isinstance(form, str) and form not in _OWN:
+    if isinstance(form, str) and form not in OWN:
         return args[0].by_lane(form, *args[1:])
-    return (_OWN[form] if isinstance(form, str) else form)(*args)
+    return (OWN[form] if isinstance(form, str) else form)(*args)

@@ -29,7 +29,9 @@ def obstacle(term: CountTerm) -> str | None:
     if not term.is_plain:
         return "the kernel does not allow for finite templates"
     if prediction.trace is None:
-        return f"the model cannot be traced: {prediction.why_untraced}"
+        return f"the model cannot be traced: it {prediction.why_untraced}"
+    if not prediction.trace.program.is_pointwise:
+        return "the kernel does no sums or convolutions across bins, and calls no Python"
     if prediction.sampling.node_weights is None:
         return "the model's points do not map one to one onto bins"
     if (statistic := trace_statistic(term.statistic, len(term.observed))) is None:
@@ -48,6 +50,8 @@ def obstacle(term: CountTerm) -> str | None:
 def _key(term: CountTerm) -> tuple[Any, ...] | None:
     prediction, statistic = term.prediction, term.statistic
     if not isinstance(prediction, Sampled) or prediction.trace is None:
+        return None
+    if prediction.trace.functions or not prediction.trace.program.is_pointwise:
         return None
     channels = len(term.observed)
     limits = statistic.traits.lowest, statistic.traits.highest

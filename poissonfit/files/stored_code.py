@@ -1,6 +1,7 @@
 """Run the code in a trusted file, which may mention parts of an earlier release."""
 
 import importlib
+import inspect
 import io
 import sys
 from typing import Any, NoReturn
@@ -26,9 +27,10 @@ class _Unpickler(dill.Unpickler):  # type: ignore[misc]
         if name in sys.modules[_PACKAGE].__all__:  # in whichever module it is now
             return getattr(sys.modules[_PACKAGE], name)
         try:
-            return super().find_class(module, name)
+            found = super().find_class(module, name)
         except (ImportError, AttributeError):
             return _Gone
+        return found if inspect.getmodule(found) in (None, sys.modules[module]) else _Gone
 
 
 class _Gone:

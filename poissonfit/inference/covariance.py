@@ -29,6 +29,7 @@ _HELD_SHARE = 1e-2  # a parameter that keeps less of its variance along an edge 
 _LEVEL = 1e-3 * _PROBE  # a rise this small at the probe means that the cost has levelled off
 _INVOLVED = 1e-4  # a parameter with this share in an undetermined direction is undetermined
 _RESTING = 1e-4  # slope² over curvature, below which the cost does not press on a bound
+_MANY, _RUNAWAY = 16, 1.0  # parameters, of which only those with this relative error are probed
 _SAME_EDGE = 1e-8  # a relative singular value at which two bins block the same direction
 
 # What is lost in rounding.
@@ -135,7 +136,8 @@ def _test_for_runaways(
     objective: Objective, result: Estimate, rows: Array, suspects: Array
 ) -> None:
     """Check that the cost rises on both sides. It may only be levelling off toward infinity."""
-    j, column = (suspects & (diagonal(result.covariance) > 0)).nonzero()
+    least = (_RUNAWAY * result.values) ** 2 * (len(result.values) > _MANY)
+    j, column = (suspects & (diagonal(result.covariance) > least)).nonzero()
     if not len(j):
         return
     moves = result.covariance[:, j, column] * np.sqrt(_PROBE / result.covariance[j, j, column])

@@ -18,6 +18,7 @@ from poissonfit.solvers.minimum import Minimum, Status, are_worth_retrying
 
 _LEAST_WORK = 6000  # about a second
 _STEPS_TRACED, _STEPS_BY_CALLS = 2000, 60  # which the budget allows, however large the fit
+_MANY, _STEPS_OF_MANY = 40, 100  # among more parameters, scattered starts find nothing
 _PLAUSIBLE, _PLAUSIBLE_FOR_EACH = 25.0, 2.0  # in cost, and for each data point
 
 Solver: TypeAlias = Callable[[Objective, Array, Array, Options], Minimum]
@@ -135,9 +136,10 @@ def _allowance(objective: Objective) -> float:
     """Return the budget of work for one fit."""
     total = 0.0
     for term, place in objective.count_parts():
-        if term.prediction.trace is None:
+        if not term.prediction.is_traced:
             call = 1 + term.prediction.points / work.POINTS_IN_A_CALL
             total += _STEPS_BY_CALLS * (1 + len(place) + len(place) ** 2) * call
         else:
-            total += _STEPS_TRACED * (1 + term.traced_work)
+            steps = _STEPS_TRACED if len(place) <= _MANY else _STEPS_OF_MANY
+            total += steps * (1 + term.traced_work)
     return max(total, _LEAST_WORK)

@@ -23,7 +23,9 @@ def smooth_errors(
     objective: Objective, result: Estimate, rows: Array, options: Options
 ) -> Objective:
     """Redo the fits in `result` whose model is rough. Return the objective to go on with."""
-    if not len(result.values) or objective.is_traced:
+    if not len(result.values) or not any(
+        t.prediction.may_be_rough for t, _ in objective.count_parts()
+    ):
         return objective
     going_on = objective
     for column in np.flatnonzero(np.isfinite(result.cost) & are_worth_retrying(result.status)):
@@ -52,7 +54,7 @@ def _redo(objective: Objective, result: Estimate, rows: Array, one: Array) -> Ob
 
 
 def _smoothed(row: Array, term: CountTerm, vector: Array) -> CountTerm:
-    if term.prediction.trace is not None or term.prediction.grain is not Grain.SMOOTH:
+    if not term.prediction.may_be_rough or term.prediction.grain is not Grain.SMOOTH:
         return term
 
     def looking_at(bins: slice, prediction: Prediction) -> Prediction | None:

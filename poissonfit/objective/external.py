@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -100,13 +101,16 @@ class FunctionTerm(Term):
         cost = self.costs[row if len(self.costs) > 1 else 0]
         return lambda vector: np.array([value if math.isfinite(value := cost(vector)) else np.inf])
 
+    def _at_points(self, row: int, points: Array) -> Array:
+        return np.array(list(map(self._of_row(row), points.T.copy())))
+
     def cost(self, values: Array, rows: Rows) -> Array:
         return np.concatenate([self._of_row(r)(v) for r, v in zip(rows, values.T, strict=True)])
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
         size, result = len(values), Expansion.zeros(*values.shape)
         for i, row in enumerate(rows.tolist()):
-            differences = CostDifferences(self._of_row(row), *self._bounds)
+            differences = CostDifferences(functools.partial(self._at_points, row), *self._bounds)
             differences.steps = self._steps
             work.spend(0)  # its size is not known, but progress is shown
             found = differences.expand(values[:, i : i + 1], 2)

@@ -10,7 +10,9 @@ from poissonfit.common import Array
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.tracing.graph import Graph, Node
 from poissonfit.tracing.source import numpy_function
-from poissonfit.tracing.tape import Steps, Tape, replay
+from poissonfit.tracing.steps import Steps, replay
+from poissonfit.tracing.tape import Tape
+from poissonfit.tracing.tracer import Tracer, as_operand, position_in
 
 
 class StatisticTrace(NamedTuple):
@@ -44,8 +46,11 @@ def trace_statistic(statistic: Criterion, channels: int) -> StatisticTrace | Non
     if not statistic.traits.is_traceable:
         return None
     tape = Tape()
-    expected, counts, *extra = (tape.record("array", k) for k in range(channels + 1))
-    outputs = [tape.position(method(counts, expected, *extra)) for method in _methods(statistic)]
+    expected, counts, *extra = (
+        Tracer(tape, tape.record(("array", k), True)) for k in range(channels + 1)
+    )
+    found = (as_operand(tape, method(counts, expected, *extra)) for method in _methods(statistic))
+    outputs = [position_in(tape, output, ()) for output in found]
     return StatisticTrace(tuple(tape.steps), tuple(outputs), tuple(tape.scalars))
 
 

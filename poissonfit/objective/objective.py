@@ -50,7 +50,12 @@ class Objective:
 
     @property
     def is_traced(self) -> bool:
-        return all(term.prediction.trace is not None for term, _ in self.count_parts())
+        return all(term.prediction.is_traced for term, _ in self.count_parts())
+
+    @property
+    def is_grainy(self) -> bool:
+        """Whether the cost has many small kinks, as with a table that is interpolated linearly."""
+        return any(term.prediction.is_grainy for term, _ in self.count_parts())
 
     def uses(self, name: str) -> Array:
         """Return `used_by` as a mask of `names`."""

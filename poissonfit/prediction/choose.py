@@ -89,7 +89,7 @@ def _at_events(
     curve: Curve, events: Array, start: Array, chosen: slice, trace: bool | None
 ) -> Sampled:
     given = curve.variables_at(list(events[:, chosen]), None, ())
-    own = dataclasses.replace(curve, given=given, axis_names=[])
+    own = dataclasses.replace(curve, given=given, axis_names=[], may_have_windows=False)
     return Sampled(own, Sampling(own, Bins(events[0, chosen].shape)), start, trace)
 
 
@@ -118,10 +118,14 @@ def verified(prediction: Prediction, data: Data, values: Array) -> Prediction:
         wrong = (v for v in columns if not all(p.is_right_at(v, judge) for p, judge in parts))
         if (vector := next(wrong, None)) is None:
             return prediction
-        curve, is_traced = prediction.curve, any(part.trace for part, _ in parts)
-        prediction = predict(
-            curve.untraced() if is_traced else curve.as_written(), data, vector[:, None]
-        )
+        curve = prediction.curve
+        if any(part.windows for part, _ in parts):
+            slower = curve.without_windows()
+        else:
+            slower = (
+                curve.untraced() if any(part.trace for part, _ in parts) else curve.as_written()
+            )
+        prediction = predict(slower, data, vector[:, None])
 
 
 def _telling(values: Array) -> Array:

@@ -15,6 +15,8 @@ from poissonfit.common import Array, InputError
 from poissonfit.data.attached import dimensionless
 from poissonfit.prediction.parameters import ParameterTable
 
+DISAGREED = "gives other values with plain numbers than it did while it was traced"
+
 
 class ModelFunction(Protocol):
     """A model, without the host's classes."""
@@ -46,6 +48,7 @@ class Curve:
     axis_names: list[str]
     judge: ModelFunction | None = None
     why_untraced: str | None = None
+    may_have_windows: bool = True
     floors: Mapping[str, float] = field(default_factory=dict)  # in place of a lower bound of 0
     _needed: list[str] = field(init=False)
     uses_expressions: bool = field(init=False)
@@ -59,12 +62,15 @@ class Curve:
         """Whether any of it is the user's own code. The library's is checked by our tests."""
         return not self.function.is_built_in or self.uses_expressions
 
+    def without_windows(self) -> Curve:
+        return dataclasses.replace(self, may_have_windows=False)
+
     def untraced(self) -> Curve:
-        return dataclasses.replace(self, why_untraced="its trace disagreed with the function")
+        return dataclasses.replace(self, why_untraced=DISAGREED)
 
     def as_written(self) -> Curve:
         """Return the curve of the judge itself."""
-        why = "only its own eval gives its values"
+        why = "gives its values only through its own eval"
         return dataclasses.replace(
             self, function=self.judge or self.function, judge=None, why_untraced=why
         )
@@ -113,6 +119,23 @@ class Curve:
                 raise InputError(self._shape_message(result.shape, shape))
             result = np.broadcast_to(result, shape)
         return np.array(result, dtype=np.float64).ravel()
+
+    def block(self, vectors: Array, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
+        """Return `flat` for each column, from one call with arrays as the parameters."""
+        count = vectors.shape[1]
+        values = {
+            name: np.array(value).reshape(count, *[1] * len(shape)) if np.ndim(value) else value
+            for name, value in self.resolve(vectors).items()
+        }
+        returned = self.function(values, variables, False)
+        if type(returned) is not np.ndarray or returned.ndim <= len(shape):
+            raise TypeError("the model does not broadcast")
+        work.spend(count * (1 + math.prod(shape) / work.POINTS_IN_A_CALL))
+        return (
+            np.broadcast_to(returned, (count, *shape))
+            .astype(float, casting="safe")
+            .reshape(count, -1)
+        )
 
     def _shape_message(self, got: tuple[int, ...], wanted: tuple[int, ...]) -> str:
         if self.axis_names:

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from poissonfit.common import Array, every
-from poissonfit.tracing.derivatives import NO_PAIRS, Derivatives, Pairs
+from poissonfit.tracing.derivatives import Derivatives, Pairs
 
 # From points, a column each, to what is differentiated, a row for each point.
 Function: TypeAlias = Callable[[Array], Array]
@@ -80,13 +80,24 @@ def _unit_moves(size: int) -> Array:
 
 @functools.cache
 def _all_pairs(size: int) -> Pairs:
-    return Pairs([(j, k) for j in range(size) for k in range(j, size)])
+    j, k, _ = _corners(size)
+    return Pairs(
+        [*zip(range(size), range(size), strict=True), *zip(j.tolist(), k.tolist(), strict=True)]
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _corners(size: int) -> tuple[Array, Array, Array]:
+    """Return each pair's two parameters, and flags of shape (parameters, 1, pairs, 1) for them."""
+    j, k = np.triu_indices(size, 1)
+    numbers = np.arange(size)[:, None]
+    return j, k, ((numbers == j) | (numbers == k))[:, None, :, None]
 
 
 class Differences(ABC):
-    """First and second derivatives of a function of one vector, by steps that a subclass tunes."""
+    """First and second derivatives of a function, by steps that a subclass tunes."""
 
-    def __init__(self, function: Callable[[Array], Array], lower: Array, upper: Array) -> None:
+    def __init__(self, function: Function, lower: Array, upper: Array) -> None:
         self.function, self.lower, self.upper = function, lower[:, 0].tolist(), upper[:, 0].tolist()
         self.steps = np.zeros(len(lower))  # the last good one of each parameter
 
@@ -96,8 +107,13 @@ class Differences(ABC):
 
     def expand(self, values: Array, order: int) -> Derivatives:
         """Return the function and its derivatives for each column of `values`."""
-        pairs = _all_pairs(len(values)) if order > 1 else NO_PAIRS
-        return Derivatives(np.stack([self._stack(p, pairs) for p in values.T], axis=1), pairs)
+        centre = self.function(values)
+        shape = (*values.shape, centre.shape[1])
+        found = Parabolas(
+            centre, np.zeros((2, *values.shape, 1)), *map(np.zeros, [(2, *shape), shape, shape])
+        )
+        self.retune(values, found, np.ones(values.shape, dtype=bool))
+        return self.stacked(values, found, order)
 
     def allowed(self, point: Array, j: int) -> tuple[float, float]:
         """Return the smallest step that survives rounding, and the largest that fits."""
@@ -109,7 +125,7 @@ class Differences(ABC):
             if all(self.lower[j] <= place <= self.upper[j] for place in point[j] + offsets):
                 one = slice(j, j + 1)
                 found = parabolas(
-                    self._at, point[:, None], one, offsets[:, None, None], None, centre[None]
+                    self.function, point[:, None], one, offsets[:, None, None], None, centre[None]
                 )
                 if every(finite := np.isfinite(found.second)) or every(
                     finite | ~np.isfinite(centre)
@@ -117,29 +133,29 @@ class Differences(ABC):
                     return found
         return None
 
-    def _at(self, points: Array) -> Array:
-        return np.array([self.function(point) for point in points.T.copy()])
+    def mixed(self, values: Array, found: Parabolas) -> Array:
+        """Return the second derivatives by each pair of different parameters, from two corners."""
+        size, fits = values.shape
+        j, k, moves = _corners(size)
+        offsets = found.offsets[..., 0]
+        corners = values[:, None, None] + offsets.swapaxes(0, 1)[:, :, None] * moves
+        if not len(j):
+            return found.second[:0]
+        rises = self.function(corners.reshape(size, -1)).reshape(2, len(j), fits, -1)
+        rises -= found.centre + found.rises[:, j] + found.rises[:, k]
+        rises /= 2 * found.offsets[:, j] * found.offsets[:, k]
+        mean: Array = rises[0] + rises[1]
+        return mean if every(np.isfinite(mean)) else np.nan_to_num(mean, posinf=0.0, neginf=0.0)
 
-    def _stack(self, point: Array, pairs: Pairs) -> Array:
-        centre = self.function(point)
-        stack = np.zeros((1 + len(point) + len(pairs.pairs), len(centre)))
-        stack[0] = centre
-        if not np.isfinite(centre).any():
-            return stack
-        found = [self.tuned(point, j, centre) for j in range(len(point))]
-        for j, parabola in enumerate(found):
-            if parabola is not None:
-                stack[1 + j] = parabola.first
-        for entry, (j, k) in enumerate(pairs.pairs, start=1 + len(point)):
-            if (a := found[j]) is None or (b := found[k]) is None:
-                continue
-            if j == k:
-                stack[entry] = a.second
-                continue
-            corners = point[:, None].repeat(2, 1)
-            corners[j] += a.offsets.ravel()
-            corners[k] += b.offsets.ravel()
-            rises = self._at(corners)[:, None, None] - centre - a.rises - b.rises
-            one, other = rises / (2 * a.offsets * b.offsets)
-            np.copyto(stack[entry], mean := (one + other).ravel(), where=np.isfinite(mean))
-        return stack
+    def stacked(self, values: Array, found: Parabolas, order: int) -> Derivatives:
+        if order == 1:
+            return Derivatives(np.concatenate([found.centre[None], found.first]))
+        parts = [found.centre[None], found.first, found.second, self.mixed(values, found)]
+        return Derivatives(np.concatenate(parts), _all_pairs(len(values)))
+
+    def retune(self, values: Array, found: Parabolas, chosen: Array) -> None:
+        """Replace the `chosen` parabolas, by parameter and fit, with those of tuned steps."""
+        for j, i in zip(*(chosen & np.isfinite(found.centre).any(axis=1)).nonzero(), strict=True):
+            own = self.tuned(values[:, i], j, found.centre[i])
+            for whole, part in zip(found[1:], own[1:] if own else [0.0] * 4, strict=True):
+                whole[..., j : j + 1, i : i + 1, :] = part

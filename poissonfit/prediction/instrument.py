@@ -15,6 +15,7 @@ from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.quantities import quantity_prediction
 from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.sampling import Bins
+from poissonfit.tracing.banded import Banded
 from poissonfit.tracing.derivatives import Derivatives, Pairs
 
 MARGIN = 16  # bins of zeros around a kernel, over which its spline dies out
@@ -30,12 +31,15 @@ class _Downstream(Prediction):
     def samples(self) -> list[Sampled]:
         return self._inner.samples()
 
+    @property
+    def may_be_rough(self) -> bool:
+        return self._inner.may_be_rough
+
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
         inaccurate, finer = self._inner.refine(values)
         if finer is None:
             return inaccurate, None
         other = copy.copy(self)
-        vars(other).pop("differences", None)  # they call this one
         _Downstream.__init__(other, finer, self._bins)
         return inaccurate, other
 
@@ -54,9 +58,11 @@ class Folded(_Downstream):
     def call(self, vector: Array) -> Array:
         return self._fold(self._inner.call(vector))
 
-    def derivatives(self, values: Array, order: int) -> Derivatives:
-        found = self._inner.derivatives(values, order)
-        return found.on(self._fold(found.arrays))
+    def _unfold(self, per_bin: Array) -> Array:
+        return np.asarray(self._matrix.T @ self._bins.exposed(per_bin))
+
+    def derivatives(self, values: Array, order: int) -> Derivatives | Banded:
+        return self._inner.derivatives(values, order).mapped(self._fold, self._unfold)
 
 
 class Convolved(_Downstream):

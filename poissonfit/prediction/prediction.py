@@ -5,21 +5,20 @@ Here and in every later layer, `values` has a row for each parameter and a colum
 
 from __future__ import annotations
 
-import contextlib
-import contextvars
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from poissonfit.common import Array
+from poissonfit.prediction.black_box import BlackBox
 from poissonfit.prediction.curve import Curve
-from poissonfit.prediction.differences import Differences
-from poissonfit.prediction.steps import ModelDifferences
+from poissonfit.tracing.banded import Banded
 from poissonfit.tracing.derivatives import Derivatives, Pairs
-from poissonfit.tracing.program import Program
+from poissonfit.tracing.maps import Polygon
+from poissonfit.tracing.program import Trace
 
 if TYPE_CHECKING:
     from poissonfit.prediction.sampled import Sampled
@@ -27,30 +26,7 @@ if TYPE_CHECKING:
 # Points evaluated at a time, so that the intermediate arrays stay in the processor's cache.
 BLOCK = 8192
 
-Predict: TypeAlias = Callable[[Array, int], Derivatives]
-
-
-_differences: contextvars.ContextVar[dict[Prediction, Differences] | None] = contextvars.ContextVar(
-    "differences", default=None
-)
-
-
-@contextlib.contextmanager
-def fresh_steps() -> Iterator[None]:
-    """Find the steps of differences anew, so that a block does not depend on the others."""
-    token = _differences.set({})
-    try:
-        yield
-    finally:
-        _differences.reset(token)
-
-
-class Trace(NamedTuple):
-    """A program with the constants of one fit."""
-
-    program: Program
-    scalars: list[np.float64]
-    arrays: list[Array]
+Predict: TypeAlias = Callable[[Array, int], Derivatives | Banded]
 
 
 class Grain(enum.IntEnum):
@@ -62,7 +38,7 @@ class Grain(enum.IntEnum):
     COARSE_STAIRS = 3  # as wide as the errors, which then mean nothing
 
 
-class Prediction(ABC):
+class Prediction(BlackBox, ABC):
     """Expected counts from calls of the model itself, and derivatives by finite differences."""
 
     trace: Trace | None = None
@@ -70,24 +46,40 @@ class Prediction(ABC):
 
     def __init__(self, curve: Curve, points: int) -> None:
         self.curve, self.points = curve, points
-        self._differences: dict[Prediction, Differences] = {}
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.curve.table.bounds(self.curve.names)
 
     @property
-    def differences(self) -> Differences:
-        known = self._differences if (own := _differences.get()) is None else own
-        if self not in known:
-            known[self] = ModelDifferences(self.call, *self.curve.table.bounds(self.curve.names))
-        return known[self]
+    def is_traced(self) -> bool:
+        """Whether all derivatives are exact, and need no call of the user's code."""
+        return self.trace is not None and not self.trace.program.is_opaque
+
+    @property
+    def is_grainy(self) -> bool:
+        return self.trace is not None and any(isinstance(f, Polygon) for f in self.trace.functions)
+
+    @property
+    def may_be_rough(self) -> bool:
+        """Whether errors from its usual derivatives need the closer look of rough.py."""
+        if self.trace is None:
+            return not self.differences.seems_smooth
+        return any(
+            f.differences.seems_smooth is not True
+            if isinstance(f, BlackBox)
+            else getattr(f, "is_noisy", False)
+            for f in self.trace.functions
+        )
 
     @property
     def is_linear(self) -> bool:
         """Whether the model is known to be linear in its parameters."""
-        return self.trace is not None and self.trace.program.is_linear
+        return self.trace is not None and self.trace.program.is_linear and self.trace.guard is None
 
     @property
     def is_smooth(self) -> bool:
         """Whether the model is known to have no kink as a function of its parameters."""
-        return self.trace is not None and self.trace.program.is_smooth
+        return self.trace is not None and self.trace.program.is_smooth and self.trace.guard is None
 
     @property
     def tiles(self) -> list[tuple[slice, Predict]]:
@@ -101,13 +93,13 @@ class Prediction(ABC):
     def call(self, vector: Array) -> Array:
         """Return the expected counts for one vector of parameters."""
 
-    def derivatives(self, values: Array, order: int) -> Derivatives:
+    def derivatives(self, values: Array, order: int) -> Derivatives | Banded:
         """Return the expected counts with their derivatives up to `order`."""
         return self.derivatives_by_calls(values, order)
 
     def derivatives_by_calls(self, values: Array, order: int) -> Derivatives:
         if order == 0:
-            return Derivatives(np.array([[self.call(vector) for vector in values.T]]))
+            return Derivatives(self.call_each(values)[None])
         return self.differences.expand(values, order)
 
     def expand(self, values: Array, order: int) -> tuple[Array, Pairs]:
@@ -129,7 +121,7 @@ class Prediction(ABC):
         return expected
 
     def in_blocks(self, values: Array, order: int) -> Iterator[tuple[slice, Array, Pairs]]:
-        """Yield ranges of bins with their part of `expand`."""
+        """Yield ranges of bins with their part of `expand`. Mixed derivatives may be left out."""
         for bins, tile in self.tiles:
             found = tile(values, order)
             yield bins, found.stack(), found.pairs

@@ -110,7 +110,7 @@ class Smoothed(Prediction):
     def __init__(self, inner: Prediction, first: Array, second: Array, grain: Grain) -> None:
         super().__init__(inner.curve, inner.points)
         self.grain = grain
-        self._inner, self._steps = inner, (first, second)
+        self._inner, self._steps, self.broadcasts = inner, (first, second), False
         self._first, self._second = (_Fixed(inner.differences, steps) for steps in self._steps)
 
     def samples(self) -> list[Sampled]:

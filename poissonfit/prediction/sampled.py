@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
 from poissonfit.common import Array, InputError, every, some
-from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.black_box import is_same
+from poissonfit.prediction.curve import DISAGREED, Curve
 from poissonfit.prediction.parameters import ParameterTable
-from poissonfit.prediction.prediction import BLOCK, Predict, Prediction, Trace
+from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
+from poissonfit.prediction.recording import record_curve
 from poissonfit.prediction.sampling import Sampling
-from poissonfit.tracing.derivatives import Derivatives
-from poissonfit.tracing.program import program_for
-from poissonfit.tracing.tape import Tape
+from poissonfit.prediction.windows import Windows
+from poissonfit.tracing.addends import count_addends
+from poissonfit.tracing.banded import Banded
+from poissonfit.tracing.derivatives import Derivatives, Pairs, merged
+from poissonfit.tracing.program import Trace
+from poissonfit.tracing.tape import UntraceableError
 
-_SAME, _SAME_BESIDE_LARGEST = 1e-9, 1e-12  # what rounding explains: of a value, and of the largest
 _MIXED = 1e-5  # of the largest value; loose enough for a model in single precision
+_MOST_BRANCHES = 16  # beyond which the function itself is called
+# Windows pay from these numbers of parameters, addends, and addends × bins.
+_LEAST_WINDOWED, _LEAST_ADDENDS, _WORTH_WINDOWS = 9, 6, 30_000
+_MOST_IN_ONE_PROGRAM = 60  # parameters; writing the code for more takes longer than the fit
+_LARGEST_JACOBIAN = 30_000_000  # entries
 _MOST_COMPARED = 500
 _AWAY = 0.37  # uneven, so that it is no special value of any model
 
@@ -30,7 +41,9 @@ class Sampled(Prediction):
         """With `trace` given, the model has been checked elsewhere."""
         super().__init__(curve, sampling.points)
         self.sampling, self.start = sampling, start
-        self.why_untraced = curve.why_untraced or "its trace disagreed with the function"
+        self.why_untraced = curve.why_untraced or DISAGREED
+        self.opaque_calls: list[str] = []  # why each of them is
+        self._branches: list[Trace] = []  # the traces of other ways through the function
         # Points with the function's values there, which show if it changes later.
         self._witnesses: dict[str, tuple[Array, Array]] = {}
         is_new, trace = trace is None, trace is not False and curve.why_untraced is None
@@ -42,15 +55,13 @@ class Sampled(Prediction):
         )
         if trace:
             try:
-                self.trace = self._record()
-            except Exception as error:
-                self.why_untraced = str(error)
-            if (
-                self.trace is not None
-                and reference is not None
-                and not self._is_faithful(reference)
-            ):
+                self.trace, self.opaque_calls = record_curve(curve, sampling, start)
+            except UntraceableError as error:
+                self.why_untraced, self.may_broadcast = str(error), error.may_broadcast
+        while self.trace is not None and reference is not None and not self._is_faithful(reference):
+            if self.windows is None:
                 self.trace = None
+            self.curve, self.windows = curve.without_windows(), None
 
     def samples(self) -> list[Sampled]:
         return [self]
@@ -61,12 +72,71 @@ class Sampled(Prediction):
     def call(self, vector: Array) -> Array:
         return self.sampling.to_bins(self.call_at_points(vector))
 
-    def derivatives(self, values: Array, order: int) -> Derivatives:
+    def call_block(self, vectors: Array) -> Array:
+        sampling = self.sampling
+        values = self.curve.block(vectors, sampling.variables, sampling.shape)
+        return sampling.to_bins(values if sampling.keep is None else values[:, sampling.keep])
+
+    @functools.cached_property
+    def windows(self) -> Windows | None:
+        """The route for a long spectrum of many components."""
+        size, bins = len(self.curve.names), self.sampling.bins.count
+        if self.trace is None or size < _LEAST_WINDOWED or not self.curve.may_have_windows:
+            return None
+        addends = count_addends(self.trace.program)
+        is_large = addends * bins >= _WORTH_WINDOWS or size > _MOST_IN_ONE_PROGRAM
+        if addends < _LEAST_ADDENDS or not is_large or size * bins > _LARGEST_JACOBIAN:
+            return None
+        if not self.sampling.is_in_order(self.curve):
+            return None
+        if (weights := self.sampling.node_weights) is None:
+            return Windows(self.trace, np.ones((1, self.points)), is_density=False)
+        return Windows(self.trace, weights, is_density=True)
+
+    def in_blocks(self, values: Array, order: int) -> Iterator[tuple[slice, Array, Pairs]]:
+        if order < 2 or not isinstance(
+            found := self.windows and self.derivatives(values, order), Banded
+        ):
+            return super().in_blocks(values, order)
+        pairs = Pairs([(j, j) for j in range(len(values))])
+        return iter([(slice(0, None), found.stack(pairs), pairs)])
+
+    def derivatives(self, values: Array, order: int) -> Derivatives | Banded:
+        found: Derivatives | Banded
         if self.trace is None:
             return self.derivatives_by_calls(values, order)
-        program, scalars, arrays = self.trace
-        found = program.run(values, scalars, arrays, self.points, order)
-        return found.on(self.sampling.to_bins(found.arrays))
+        if (windows := self.windows) is None:
+            found = self.trace.run(values, self.points, order).mapped(self.sampling.to_bins)
+        else:
+            found = windows.derivatives(values, order)
+            if self.sampling.node_weights is None:
+                found = found.mapped(self.sampling.to_bins, self.sampling.from_bins)
+        if self.trace.guard is None or not some(np.isnan(found.arrays[0, :, 0])):
+            return found
+        return self._by_branches(values, order, found)
+
+    def _by_branches(self, values: Array, order: int, first: Derivatives) -> Derivatives:
+        """Redo the fits for which the function takes another way than it did at the start."""
+        assert self.trace is not None
+        parts, left = (
+            [(np.arange(values.shape[1]), first)],
+            np.flatnonzero(~self.trace.holds(values)),
+        )
+        for number in range(_MOST_BRANCHES):
+            if len(left) and number == len(self._branches):
+                with contextlib.suppress(UntraceableError):
+                    self._branches.append(
+                        record_curve(self.curve, self.sampling, values[:, left[:1]])[0]
+                    )
+            if not len(left) or number == len(self._branches):
+                break
+            if some(holds := (trace := self._branches[number]).holds(values[:, left])):
+                found = trace.run(values[:, left[holds]], self.points, order)
+                parts.append((left[holds], found.on(self.sampling.to_bins(found.arrays))))
+                left = left[~holds]
+        if len(left):
+            parts.append((left, self.derivatives_by_calls(values[:, left], order)))
+        return merged(parts, len(values) * bool(order))
 
     @functools.cached_property
     def packed(self) -> tuple[Array, Array, Array]:
@@ -80,8 +150,16 @@ class Sampled(Prediction):
         return np.array(self.trace.scalars, dtype=float), arrays, weights
 
     @property
+    def is_pointwise(self) -> bool:
+        return (
+            self.trace is not None and self.trace.program.is_pointwise and self.trace.guard is None
+        )
+
+    @property
     def tiles(self) -> list[tuple[slice, Predict]]:
-        if self.trace is None or self.points <= 2 * BLOCK or self.sampling.node_weights is None:
+        if self.points <= 2 * BLOCK or not self.is_pointwise or self.windows is not None:
+            return []
+        if self.sampling.node_weights is None:
             return []
         width = max(1, BLOCK // len(self.packed[2]))
         count = self.sampling.bins.count
@@ -93,7 +171,7 @@ class Sampled(Prediction):
         _, arrays, weights = self.packed
         weights = weights[:, part]
         flat = list(arrays[:, :, part].reshape(len(arrays), weights.size))
-        found = self.trace.program.run(values, self.trace.scalars, flat, weights.size, order)
+        found = self.trace._replace(arrays=flat).run(values, weights.size, order)
         if not self.sampling.is_weighted:
             return found
         by_node = found.arrays.reshape(*found.arrays.shape[:2], *weights.shape)
@@ -103,24 +181,26 @@ class Sampled(Prediction):
         """Return the model's own values with shape (fits, points)."""
         if self.trace is None:
             return np.array([self.call_at_points(vector) for vector in values.T])
-        program, scalars, arrays = self.trace
-        points: Array = program.run(values, scalars, arrays, self.points, 0).arrays[0]
+        points: Array = (
+            self.windows.at_points(values)
+            if self.windows
+            else self.trace.run(values, self.points, 0).arrays[0]
+        )
+        if self.trace.guard is not None:
+            for column in np.flatnonzero(~self.trace.holds(values)):
+                points[column] = self._on_branch(values[:, [column]])
         return points
+
+    def _on_branch(self, column: Array) -> Array:
+        for trace in self._branches:
+            if trace.holds(column)[0]:
+                return np.asarray(trace.run(column, self.points, 0).arrays[0, 0])
+        return self.call_at_points(column[:, 0])
 
     def call_at_points(self, vector: Array, curve: Curve | None = None) -> Array:
         sampling = self.sampling
         values = (curve or self.curve).flat(vector, sampling.variables, sampling.shape)
         return values if sampling.keep is None else values[sampling.keep]
-
-    def _record(self) -> Trace:
-        size, keep = len(self.curve.names), self.sampling.keep
-        tape = Tape(self.sampling.shape)
-        tracers = [tape.record("parameter", j) for j in range(size)]
-        output = tape.position(self.curve(tracers, self.sampling.variables, tracing=True))
-        if tape.refusal is not None:  # which the function caught, and went another way
-            raise tape.refusal
-        arrays = tape.arrays if keep is None else [array[keep] for array in tape.arrays]
-        return Trace(program_for(tuple(tape.steps), output, size), tape.scalars, arrays)
 
     def _witness(self, name: str, vector: Array) -> Array:
         self._witnesses[name] = vector, self.call_at_points(vector)
@@ -139,7 +219,7 @@ class Sampled(Prediction):
 
     def matches(self, vector: Array, reference: Array) -> bool:
         """Return whether this prediction gives the model's values `reference` at its points."""
-        return _is_same(self.at_points(vector[:, None])[0], reference)
+        return is_same(self.at_points(vector[:, None])[0], reference)
 
     def is_right_at(self, vector: Array, judge: Curve) -> bool:
         """Return whether the judge agrees. Raise if the model cannot be integrated there."""
@@ -155,7 +235,7 @@ class Sampled(Prediction):
             return True
         # A trace has its own copy of a global that has changed since, and is what was fitted.
         return self.trace is not None and not all(
-            _is_same(self.call_at_points(point), then) for point, then in self._witnesses.values()
+            is_same(self.call_at_points(point), then) for point, then in self._witnesses.values()
         )
 
     def require_pointwise(self, vector: Array) -> None:
@@ -193,15 +273,6 @@ class Sampled(Prediction):
                 raise
             except Exception:  # these are our values, not the user's
                 return
-
-
-def _is_same(ours: Array, reference: Array) -> bool:
-    difference, size = np.abs(ours - reference), np.abs(reference)
-    if every(difference <= _SAME * size):
-        return True
-    finite = np.isfinite(reference)
-    allowed = _SAME * size + _SAME_BESIDE_LARGEST * size[finite].max(initial=0.0)
-    return bool(np.where(finite, difference <= allowed, ~np.isfinite(ours)).all())
 
 
 def away_from(vector: Array, table: ParameterTable, names: list[str]) -> Array:

@@ -71,6 +71,25 @@ class Sampling:
     def to_bins(self, values: Array) -> Array:
         return self.bins.exposed(values)
 
+    def from_bins(self, per_bin: Array) -> Array:
+        """Apply the transpose of `to_bins`. It is needed only where there are no `node_weights`."""
+        raise NotImplementedError
+
+    def is_in_order(self, curve: Curve) -> bool:
+        """Whether neighbouring bins are neighbours in the model's variables too."""
+        if len(self.bins.shape) != 1:
+            return False
+        arrays = (
+            v
+            for v in map(np.asarray, (v for v in curve.given.values() if hasattr(v, "shape")))
+            if v.shape[-1:] == self.bins.shape
+        )
+        return all(
+            a.dtype.kind in "iuf"
+            and (every(a[..., 1:] >= a[..., :-1]) or every(a[..., 1:] <= a[..., :-1]))
+            for a in arrays
+        )
+
     def unresolved(self, at_points: Callable[[], Array]) -> Array | None:
         """Return the bins whose expectation is lost in rounding, if any can be."""
         return None
@@ -175,6 +194,12 @@ class EdgeDifferences(Sampling):
         rounding = 2e-15 * np.abs(values).max(axis=-1, keepdims=True)
         differences[(differences < 0) & (differences > -rounding)] = 0.0
         return self.bins.exposed(self.bins.select(differences))
+
+    def from_bins(self, per_bin: Array) -> Array:
+        """Apply the transpose of `to_bins`, in one dimension."""
+        everywhere = np.zeros(self.bins.shape)
+        everywhere[self.bins.numbers] = self.bins.exposed(per_bin)
+        return np.asarray(-np.diff(everywhere, prepend=0.0, append=0.0))
 
     def unresolved(self, at_points: Callable[[], Array]) -> Array:
         values = at_points()

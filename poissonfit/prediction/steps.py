@@ -1,12 +1,16 @@
 """The steps of finite differences: for a model, and for a cost of which only the value is known."""
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array
-from poissonfit.prediction.differences import Differences, Parabolas
+from poissonfit.common import Array, every, some
+from poissonfit.prediction.differences import Differences, Function, Parabolas, parabolas
+from poissonfit.tracing.derivatives import Derivatives
 
 # The bend is the second difference over the first. Steps this large leave errors near 1e-5, and
 # still give second derivatives of a model that is computed in single precision.
@@ -14,14 +18,107 @@ _BEND_AIM = 3e-3
 _AMPLE_CHANGE = 1e-2  # relative to the model; enough for a parameter in which it is linear
 _NOISE = 1e-6  # a second difference below this share of the model may be rounding
 _TRIES = 20
+_FIRST_STEP = 3e-3  # of a value
+_STRAIGHT_CHANGE = 1e-5  # enough where there is no bend at all, which shows double precision
+_FEW = 2  # steps that are tuned one by one; for more, all are tried again
+
+# While a fit is on its way, slopes need only be good to a part in a thousand.
+_FORWARD = 0.1  # of a step
+_HASTY_BEND, _HASTY_CHANGE = 0.1, 1e-6
+
+# The test of smoothness: steps, and the shares of the bend and the slope by which it may miss.
+_FAR, _MOST_MISS, _NO_BEND = 30.0, 0.25, 1e-4
+
+_is_hasty = contextvars.ContextVar("is_hasty", default=False)
+
+
+@contextlib.contextmanager
+def hasty() -> Iterator[None]:
+    """Take forward differences wherever only first derivatives are asked for."""
+    token = _is_hasty.set(True)
+    try:
+        yield
+    finally:
+        _is_hasty.reset(token)
 
 
 class ModelDifferences(Differences):
     """Each step is tuned until the model changes measurably and almost linearly."""
 
-    def __init__(self, function: Callable[[Array], Array], lower: Array, upper: Array) -> None:
+    def __init__(self, function: Function, lower: Array, upper: Array) -> None:
         super().__init__(function, lower, upper)
+        self._bounds = lower, upper
         self._found_at = np.zeros(len(lower))  # the value at which each step was found
+        self.seems_smooth: bool | None = None  # wherever second derivatives have been taken
+
+    def expand(self, values: Array, order: int) -> Derivatives:
+        """Try the steps that served last on all fits at once, and tune only those that fail."""
+        steps, size = self.steps[:, None], np.abs(values)
+        reach = 0.5 * size + 1e3 * np.minimum(steps, size)
+        is_known = (np.abs(values - self._found_at[:, None]) <= reach) & (steps > 0)
+        is_hasty = order == 1 and _is_hasty.get()
+        if is_hasty and every(is_known) and (forward := self._forward(values)) is not None:
+            return forward
+        steps = np.where(is_known, steps, np.where(size > 0, _FIRST_STEP * size, 1e-3))
+        for is_last in (False, True):
+            found = parabolas(
+                self.function,
+                values,
+                slice(None),
+                np.maximum(steps, 4 * np.spacing(size)),
+                self._bounds,
+            )
+            steps = np.abs(found.offsets[0, :, :, 0])
+            bend, change = _bends_and_changes(found, steps)
+            is_good = _suits(bend, change)
+            factor = np.where(
+                is_good & (bend == 0), 1.0, np.minimum(_BEND_AIM / bend, 3 * _AMPLE_CHANGE / change)
+            )
+            will_do = (bend < _HASTY_BEND) & (change > _HASTY_CHANGE)
+            is_off = ~(is_good | (will_do & is_hasty))
+            steps = steps * np.where(will_do, np.minimum(factor, 1e3), 1.0)
+            if is_last or np.count_nonzero(is_off & will_do) <= _FEW:
+                break
+        self.steps, self._found_at = steps[:, 0] * will_do[:, 0], values[:, 0].copy()
+        if some(is_off):
+            self.retune(values, found, is_off)
+            for array in found[2:]:
+                np.nan_to_num(array, copy=False, posinf=0.0, neginf=0.0)
+        if order > 1 and self.seems_smooth is not False:
+            self.seems_smooth = self._is_smooth(values, found)
+        return self.stacked(values, found, order)
+
+    def _forward(self, values: Array) -> Derivatives | None:
+        size, fits = values.shape
+        steps = _FORWARD * self.steps[:, None]
+        moved = values + np.where(values + steps <= self._bounds[1], steps, -steps)
+        points = values[:, None].repeat(1 + size, 1)
+        points[range(size), range(1, size + 1)] = moved
+        found = self.function(points.reshape(size, -1)).reshape(1 + size, fits, -1)
+        found[1:] -= found[0]
+        found[1:] /= (moved - values)[:, :, None]
+        is_sound = every(np.isfinite(found)) and every(moved >= self._bounds[0])
+        return Derivatives(found) if is_sound else None
+
+    def _is_smooth(self, values: Array, found: Parabolas) -> bool:
+        """Return whether each parabola still holds much further out. A table's does not."""
+        size, fits = values.shape
+        lower, upper = self._bounds
+        far = _FAR * np.abs(found.offsets[0, :, :, 0])
+        far = np.where(upper - values >= np.minimum(far, values - lower), far, -far)
+        moved = np.clip(values + far, lower, upper)
+        points = values[:, None].repeat(size, 1)
+        points[range(size), range(size)] = moved
+        try:
+            there = self.function(points.reshape(size, -1)).reshape(size, fits, -1)
+        except Exception:  # these are our values, not the user's
+            return False
+        far = (moved - values)[:, :, None]
+        slope = found.first * far
+        bend = there - found.centre - slope
+        miss = bend - found.second * (far * far / 2)
+        sizes = [np.einsum("jfb,jfb->jf", a, a) for a in (miss, bend, slope)]
+        return every(sizes[0] < _MOST_MISS**2 * sizes[1] + _NO_BEND**2 * sizes[2])
 
     def tuned(self, point: Array, j: int, centre: Array) -> Parabolas | None:
         smallest, largest = self.allowed(point, j)
@@ -42,10 +139,10 @@ class ModelDifferences(Differences):
             if found is None:
                 too_large, step = step, step / 100
             else:
-                bend, change = _bend_and_change(found, step)
+                bend, change = (a.item() for a in _bends_and_changes(found, np.array([[step]])))
                 if bend <= max(best_bend, 3 * _BEND_AIM):
                     best, best_bend = found, bend
-                if bend <= 3 * _BEND_AIM and (bend >= _BEND_AIM / 3 or change >= _AMPLE_CHANGE):
+                if _suits(bend, change):
                     self.steps[j], self._found_at[j] = step, point[j]
                     break
                 if change == 0:
@@ -64,13 +161,21 @@ class ModelDifferences(Differences):
         return best
 
 
-def _bend_and_change(found: Parabolas, step: float) -> tuple[float, float]:
+def _bends_and_changes(found: Parabolas, steps: Array) -> tuple[Array, Array]:
     """Return the second difference over the first, and the first over the model."""
-    sizes = np.abs(np.concatenate([found.rises[0, 0], found.second[0], found.centre]))
-    change, bend, size = sizes.max(axis=1, where=np.isfinite(found.centre), initial=0.0)
-    bend, size = bend * step * step, size + change
+    is_valid = np.isfinite(found.centre)
+    change, bend, size = (
+        np.maximum.reduce(np.abs(a) if every(is_valid) else np.where(is_valid, np.abs(a), 0.0), -1)
+        for a in (found.rises[0], found.second, found.centre)
+    )
+    bend, size = bend * steps * steps, size + change
     bend *= bend > 1e-14 * size  # else it is the rounding of float64
-    return (bend / change, change / size) if change else (np.inf, 0.0)
+    return np.where(change == 0, np.inf, bend / change), np.where(change == 0, 0.0, change / size)
+
+
+def _suits(bend: Any, change: Any) -> Any:
+    is_measurable = (bend >= _BEND_AIM / 3) | (change >= _AMPLE_CHANGE)
+    return (bend <= 3 * _BEND_AIM) & (is_measurable | ((bend == 0) & (change >= _STRAIGHT_CHANGE)))
 
 
 class CostDifferences(Differences):

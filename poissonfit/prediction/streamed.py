@@ -53,7 +53,7 @@ class Streamed(Prediction):
         if piece.trace is not None or not order:
             return piece.derivatives(values, order)
         bounds = self.curve.table.bounds(self.curve.names)
-        return ModelDifferences(piece.call, *bounds).expand(values, order)
+        return ModelDifferences(piece.call_each, *bounds).expand(values, order)
 
     def call(self, vector: Array) -> Array:
         expected = np.empty(self._ranges[-1].stop)

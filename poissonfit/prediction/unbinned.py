@@ -20,6 +20,10 @@ class EventsAndCells(Prediction):
         super().__init__(cells.curve, sum(part.points for part in self._parts))
         self.trace = cells.trace and self._parts[0].trace
 
+    @property
+    def may_be_rough(self) -> bool:
+        return self._parts[0].may_be_rough or self._cells.may_be_rough
+
     def samples(self) -> list[Sampled]:
         return [sample for part in self._parts for sample in part.samples()]
 

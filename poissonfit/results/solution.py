@@ -86,7 +86,10 @@ class Solution:
         ) < len(names)
         self.covar = estimate.covariance[:, :, 0].copy() if self.errorbars else None
         self.best = dict(zip(names, estimate.values[:, 0].tolist(), strict=True))
-        if not objective.is_traced:
+        if any(
+            (trace := t.prediction.trace) is None or trace.calls_model
+            for t, _ in objective.count_parts()
+        ):
             _ = self.at_minimum  # now, while the model is sure to be the one that was fitted
 
     @staticmethod
@@ -201,6 +204,7 @@ class Solution:
         for (term, place), then in zip(self.objective.count_parts(), self.at_minimum, strict=True):
             may_be_called = (
                 term.prediction.trace is None
+                or term.prediction.trace.calls_model
                 or term.data.axes
                 or getattr(term.data.convolution, "period", None)
             )

@@ -14,10 +14,13 @@ from poissonfit.solvers.minimum import Minimum, Status
 
 _PROBE = 0.3  # standard errors
 _OF_PARABOLA = 0.9  # the share of the predicted rise that a smooth minimum reaches at the probe
+_OF_GRAINY = 0.5  # and one among the many small kinks of a table
 # A simplex can collapse early, so it starts again with each of these widths in standard errors.
 _WIDTHS = (0.2, -0.05, 0.05, -0.05)
 _SIMPLEX_SIZE, _SIMPLEX_SPREAD = 1e-3, 1e-5  # in standard errors and in cost, at which it stops
 _SIMPLEX_CALLS = 200  # for each parameter
+_MOST_IN_SIMPLEX = 40  # parameters; with more it gets nowhere
+_MANY, _PROBED = 16, 3  # parameters, of which then only some are probed
 _NO_GAIN = 1e-4  # in cost, from a new start of the simplex
 _FARTHEST = 3  # standard errors; a search that goes further was not at a minimum
 _LEAST_RISE = 1e-3  # in cost, at every probe around a minimum
@@ -36,6 +39,12 @@ def spiky(objective: Objective, minimum: Minimum, rows: Array) -> Array:
     )
     j, column = (free & smooth & definite).nonzero()
     moves = inverse[:, j, column] * (_PROBE * np.sqrt(2 / diagonal(inverse)[j, column]))
+    if size > _MANY and objective.is_traced:  # whose Hessian has no spikes, so a sample will do
+        j, column, moves = (
+            j[:: size // _PROBED],
+            column[:: size // _PROBED],
+            moves[:, :: size // _PROBED],
+        )
     probes = minimum.values[:, column] + np.array([moves, -moves])
     inside = ((probes >= objective.lower) & (probes <= objective.upper)).all(axis=(0, 1))
     suspects = smooth & ~definite
@@ -44,7 +53,9 @@ def spiky(objective: Objective, minimum: Minimum, rows: Array) -> Array:
             sum(objective.cost(side[:, inside], rows[column]) for side in probes) / 2
             - minimum.cost[column]
         )
-        suspects[column[rise < _OF_PARABOLA * _PROBE**2]] = True
+        suspects[
+            column[rise < (_OF_GRAINY if objective.is_grainy else _OF_PARABOLA) * _PROBE**2]
+        ] = True
     return np.flatnonzero(suspects)
 
 
@@ -56,7 +67,7 @@ def settle_on_kink(
     free = (values > lower) & (values < upper)
     matrix = restricted(objective.expand(values, row, far).hessian, free)
     inverse, definite = cholesky_solve(matrix, identity(len(values)))
-    if not (definite[0] and free.any()):
+    if not (definite[0] and 0 < free.sum() <= _MOST_IN_SIMPLEX):
         return
     try:  # steps of 1 along these axes are one standard error
         axes = np.linalg.cholesky(inverse[:, :, 0] + inverse[:, :, 0].T)[:, free[:, 0]]

@@ -6,6 +6,7 @@ Hessian: Eq. 7 plus the model's second derivatives. That converges quadratically
 matrix from which the covariance follows. Damping sets in at the first step that disappoints.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ import numpy as np
 from poissonfit import work
 from poissonfit.common import Array, every, some
 from poissonfit.objective.objective import Objective
+from poissonfit.prediction.steps import hasty
 from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.minimum import Minimum, Status
 from poissonfit.solvers.steps import Point, bounded_step
@@ -25,6 +27,8 @@ TOLERANCE = 1e-3  # distance to the minimum, in standard errors
 # Which curvature to use.
 _NEAR = 2.0  # predicted fall in cost below which the full Hessian is used
 _NEAR_SHARE = 1e-3  # of the cost, added to that: a model that cannot fit converges only with it
+# Where it takes many calls of the model, it waits for this fall, or for this many steps.
+_LAST_STEP, _CHEAP_STEPS = 5e-5, 8
 
 # Judging a step.
 _GOOD = 0.3  # share of the predicted fall in cost that a step must reach
@@ -47,6 +51,7 @@ _AFTER_REJECTION = 3.0  # its factor, to the power of the rejections in a row,
 _MOST_REJECTIONS = 8  # counted up to this many
 
 # Ending.
+_GRAIN = 0.07  # standard errors, within which a kink of a table may stop a fit
 _PATIENCE = 25  # steps in a row without progress
 _FAIR_CHANCE = 15  # steps before a fit at an implausible cost is said to crawl
 _CRAWLING = 0.01  # the share of the cost that it then no longer gains in a step
@@ -87,7 +92,23 @@ def levenberg_marquardt(
     stepper: Stepper = bounded_step,
 ) -> Minimum:
     """Minimise from each column of `start`. All arguments have one column for each fit."""
-    fits = len(rows)
+    if objective.is_traced:
+        return _descend(objective, start, rows, bounds, options, stepper)
+    with hasty():
+        loose = dataclasses.replace(options, aim=max(options.aim, TOLERANCE))
+        return _descend(objective, start, rows, bounds, loose, stepper)
+
+
+def _descend(
+    objective: Objective,
+    start: Array,
+    rows: Array,
+    bounds: tuple[Array, Array],
+    options: Options,
+    stepper: Stepper,
+) -> Minimum:
+    fits, is_grainy = len(rows), objective.is_grainy
+    cheap_steps = 0 if options.near or objective.is_traced else _CHEAP_STEPS
     result = Minimum.unsolved(start, Status.INFEASIBLE)
     exact, never = np.full(fits, options.near), np.zeros(fits, dtype=np.int64)
     cost, gradient, hessian = objective.expand(start, rows, exact)
@@ -115,6 +136,8 @@ def levenberg_marquardt(
         ended = (
             remaining <= (options.aim if steps < USUAL_STEPS else max(options.aim, TOLERANCE)) ** 2
         )
+        if is_grainy:
+            ended |= (remaining <= _GRAIN**2) & (point.damping > 0)
         if some(ended):
             ended &= point.exact
         if steps >= _INVALID_TRIALS:  # no fit can be stuck sooner
@@ -125,16 +148,18 @@ def levenberg_marquardt(
         if is_last is not False:
             ended |= is_last
         if some(ended):
-            ended = _record(
-                result, point, stepper, trial, remaining, ended, options, steps, is_last
+            enough = (
+                dataclasses.replace(options, aim=max(options.aim, _GRAIN)) if is_grainy else options
             )
+            ended = _record(result, point, stepper, trial, remaining, ended, enough, steps, is_last)
             if aborted:
                 result.status[point.column] = Status.ABORTED
             if every(ended):
                 break
             going = (~ended).nonzero()[0]
             point, trial, fall = point.take(going), trial.take(going, 1), fall[going]
-        _try(objective, point, trial, fall)
+        near = _LAST_STEP if steps <= cheap_steps else _NEAR + _NEAR_SHARE * np.abs(point.cost)
+        _try(objective, point, trial, fall, fall < near)
         if options.watch is not None and any(map(options.watch, trial.T)):
             last_step, aborted = 0, True
     return result
@@ -157,9 +182,8 @@ def _stuck(point: Point, stepper: Stepper) -> Array:
     return stuck
 
 
-def _try(objective: Objective, point: Point, trial: Array, fall: Array) -> None:
+def _try(objective: Objective, point: Point, trial: Array, fall: Array, exact: Array) -> None:
     """Evaluate the trial point, move there if it is no worse, and adapt the damping."""
-    exact = fall < _NEAR + _NEAR_SHARE * np.abs(point.cost)
     cost, gradient, hessian = objective.expand(trial, point.rows, exact)
     far_scale = point.far_scale
     if not every(exact):

@@ -27,6 +27,13 @@ def factorise(
     terms: dict[Node, _Terms] = {}
     for node in ancestors(derivatives):
         terms[node] = {(node,): one} if node.per_bin else {(): node}
+        if node.op == "mapped" and len(node.args) == 2:
+            terms[node] = _collected(
+                [
+                    ((graph.apply("mapped", node.args[0], _product(factors, one)),), coefficient)
+                    for factors, coefficient in terms[node.args[1]].items()
+                ]
+            )
         if not node.per_bin or node in whole or node.op not in ("add", "multiply"):
             continue
         left, right = (terms[arg] for arg in node.args)
@@ -43,7 +50,11 @@ def factorise(
         for row, derivative in enumerate(derivatives)
         for factors, coefficient in terms[derivative].items()
     }
-    return [functools.reduce(operator.mul, factors, one) for factors in columns], coefficients
+    return [_product(factors, one) for factors in columns], coefficients
+
+
+def _product(factors: Sequence[Node], one: Node) -> Node:
+    return functools.reduce(operator.mul, factors, one)
 
 
 def _collected(items: Sequence[tuple[tuple[Node, ...], Node]]) -> _Terms:

@@ -1,7 +1,7 @@
 """Expected counts with their first and second derivatives."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class Derivatives(NamedTuple):
         """Return the derivatives after a linear map has been applied to the arrays."""
         return self if arrays is self.arrays else Derivatives(arrays, *self[1:])
 
+    def mapped(self, forward: Callable[[Array], Array], backward: Any = None) -> "Derivatives":
+        """Return the derivatives after a linear map of the bins."""
+        return self.on(forward(self.arrays))
+
     def stack(self) -> Array:
         """Return the expected counts and each derivative, with shape (entries, fits, bins)."""
         if self.coefficients is None:
@@ -66,3 +70,14 @@ class Derivatives(NamedTuple):
         sums = sums[:, :, 0].T
         self.pairs.add_to(hessian, sums[size:])
         return sums[:size], hessian
+
+
+def merged(parts: Sequence[tuple[Array, Derivatives]], size: int) -> Derivatives:
+    """Return the first part, in which the others have replaced the fits that they name."""
+    pairs = sorted({pair for _, part in parts for pair in part.pairs.pairs})
+    arrays = np.empty((1 + size + len(pairs), *parts[0][1].arrays.shape[1:]))
+    for fits, part in parts:
+        entries = [*range(1 + size), *(1 + size + pairs.index(pair) for pair in part.pairs.pairs)]
+        arrays[:, fits] = 0.0
+        arrays[np.ix_(entries, fits)] = part.stack()
+    return Derivatives(arrays, Pairs(pairs))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from poissonfit.tracing.operations import OPERATIONS, PRIMITIVES, Rewrite
+
+_ARRAYS, _NUMBERS = ("array", "mapped", "opaque_series"), ("reduced", "largest")
 
 
 class Node:
@@ -66,7 +69,7 @@ class Graph:
         self._gradients: dict[Node, dict[int, Node]] = {}
 
     def leaf(self, kind: str, detail: Any) -> Node:
-        """Return an input: a 'literal', or the numbered 'parameter', 'scalar' or 'array'."""
+        """Return an input: a 'literal', or one of the numbered kinds in steps.py."""
         return self._node(kind, (), detail)
 
     def apply(self, op: str, *operands: Node | float) -> Node:
@@ -81,6 +84,11 @@ class Graph:
             yes, no = self.number(args[1]), self.number(args[2])
             return yes if yes is no else self._node(op, (self._truth(args[0]), yes, no))
         args = [self.number(a) for a in args]
+        if op in ("mapped", "reduced"):
+            factors, rests = zip(*map(self.split, args[1:]), strict=True)
+            return math.prod(factors, start=self._node(op, (args[0], *rests)))
+        if op == "opaque":
+            return self._node("opaque_part", (self._node("opaque_series", tuple(args)),), ())
         if op in ("add", "multiply", "reciprocal") and all(a.op == "literal" for a in args):
             with np.errstate(all="ignore"):
                 return self.leaf("literal", float(getattr(np, op)(*(a.detail for a in args))))
@@ -114,7 +122,7 @@ class Graph:
             return {node.detail: self.leaf("literal", 1.0)}
         if not node.args or node.is_boolean or node.op.endswith("_series"):
             return {}
-        args = node.args[0].args if node.op == "voigt_part" else node.args
+        args = node.args[0].args if node.op.endswith("_part") else node.args
         inner = [self._gradients[a] for a in args]
         numbers = sorted({number for gradient in inner for number in gradient})
         if not numbers:
@@ -124,15 +132,27 @@ class Graph:
                 j: self.apply("where", args[0], inner[1].get(j, 0.0), inner[2].get(j, 0.0))
                 for j in numbers
             }
-        rule = self._voigt_partials if node.op == "voigt_part" else PRIMITIVES[node.op].partials
-        assert rule is not None
-        partials = rule(node, *args)
         zero = self.leaf("literal", 0.0)
-        sums = {
-            j: sum((d[j] * p for d, p in zip(inner, partials, strict=True) if j in d), zero)
-            for j in numbers
-        }
+        sums = dict.fromkeys(numbers, zero)
+        if node.op in ("mapped", "reduced"):  # which are linear in each argument
+            for k, gradient in enumerate(inner):
+                for j, derivative in gradient.items():
+                    sums[j] += self.apply(node.op, *args[:k], derivative, *args[k + 1 :])
+        else:
+            for gradient, partial in zip(inner, self._partials(node, *args), strict=True):
+                for j, derivative in gradient.items():
+                    sums[j] += derivative * partial
         return {j: total for j, total in sums.items() if total is not zero}
+
+    def _partials(self, node: Node, *args: Node) -> Sequence[Node | float]:
+        if node.op == "voigt_part":
+            return self._voigt_partials(node, *args)
+        if node.op == "opaque_part":  # whose detail is the inputs that it is differentiated by
+            by = (tuple(sorted((*node.detail, k))) for k in range(len(args) - 1))
+            return [0.0, *(self._node(node.op, node.args, inputs) for inputs in by)]
+        rule = PRIMITIVES[node.op].partials
+        assert rule is not None
+        return rule(node, *args)
 
     def _voigt_partials(self, node: Node, *args: Node) -> list[Node | float]:
         (series,), (order, imaginary, power) = node.args, node.detail
@@ -148,7 +168,7 @@ class Graph:
     def _node(self, op: str, args: tuple[Node, ...], detail: Any = None) -> Node:
         key = (op, args, detail)
         if key not in self._known:
-            per_bin = op == "array" or any(a.per_bin for a in args)
+            per_bin = op in _ARRAYS or (op not in _NUMBERS and any(a.per_bin for a in args))
             self._known[key] = Node(self, op, args, detail, per_bin)
             self.nodes.append(self._known[key])
         return self._known[key]

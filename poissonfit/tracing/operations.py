@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -52,6 +53,47 @@ def _power_partials(y: Node, a: Node, b: Node) -> list[Node | float]:
     return [b * y / flat, y * _nonzero(a).call("log")]
 
 
+def _erfcx_slope(y: Node, a: Node) -> Node:
+    """Far out, 2 a y - 2 / √π cancels, and the asymptotic series is exact to rounding."""
+    u = 1 / (a * a)
+    series = u * (1 - u * (1.5 - u * (3.75 - u * 13.125))) * (-1 / math.sqrt(math.pi))
+    return a.call("less", 100.0).call("where", 2 * a * y - 2 / math.sqrt(math.pi), series)
+
+
+def _inverse_erfcx(a: Node) -> Node:
+    """Return 1 / erfcx(a), in a form whose derivative does not overflow far below zero."""
+    return a.call("less", 0.0).call(
+        "where", (-a * a).call("exp") / a.call("erfc"), 1 / a.call("erfcx")
+    )
+
+
+def _gamma_density(order: Node, a: Node) -> Node:
+    return ((order - 1).call("xlogy", a) - a - order.call("gammaln")).call("exp")
+
+
+def _of_order(op: str, order: float, a: Node) -> Node:
+    return a.graph.apply(op, order, a)
+
+
+def _bessel(function: np.ufunc, below: float, above: float) -> Operation:
+    op = function.__name__
+    return Operation(
+        function,
+        lambda y, n, a: [0.0, below * (n - 1).call(op, a) + above * (n + 1).call(op, a)],
+        None,
+    )
+
+
+def _largest(array: Any) -> Any:
+    return np.max(array, axis=-1, keepdims=array.ndim > 1) if np.ndim(array) else array
+
+
+def _choose(owners: Node, first: Node, *others: Node) -> Node:
+    for number, piece in enumerate(others, 1):
+        first = owners.call("equal", number).call("where", piece, first)
+    return first
+
+
 def _comparison(sign: str) -> Operation:
     return Operation(f"{{}} {sign} {{}}", None, lambda a, b: a.compare(sign, b), is_kinked=True)
 
@@ -92,6 +134,51 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
     "hurwitz": Operation(  # the zeta function, whose order is always a literal
         lambda a, n: special.zeta(n, a), lambda y, a, n: [-n * a.call("hurwitz", n + 1), 0.0], None
     ),
+    "arcsin": Operation(np.arcsin, lambda y, a: [1 / (1 - a * a).call("sqrt")], "asin"),
+    "arccos": Operation(np.arccos, lambda y, a: [-1 / (1 - a * a).call("sqrt")], "acos"),
+    "arcsinh": Operation(np.arcsinh, lambda y, a: [1 / (a * a + 1).call("sqrt")], "asinh"),
+    "arccosh": Operation(np.arccosh, lambda y, a: [1 / (a * a - 1).call("sqrt")], "acosh"),
+    "arctanh": Operation(np.arctanh, lambda y, a: [1 / (1 - a * a)], "atanh"),
+    "arctan2": Operation(
+        np.arctan2, lambda y, a, b: [b / (a * a + b * b), -a / (a * a + b * b)], "atan2"
+    ),
+    "cbrt": Operation(np.cbrt, lambda y, a: [y / (3 * a)], "cbrt"),
+    "erfcx": Operation(special.erfcx, lambda y, a: [_erfcx_slope(y, a)], "erfcx"),
+    "log_ndtr": Operation(
+        special.log_ndtr,
+        lambda y, a: [math.sqrt(2 / math.pi) * _inverse_erfcx(a * -math.sqrt(0.5))],
+        "log_ndtr",
+    ),
+    "ndtri": Operation(
+        special.ndtri, lambda y, a: [math.sqrt(2 * math.pi) * (0.5 * y * y).call("exp")], None
+    ),
+    "dawsn": Operation(special.dawsn, lambda y, a: [1 - 2 * a * y], None),
+    "exp1": Operation(special.exp1, lambda y, a: [-(-a).call("exp") / a], None),
+    "expi": Operation(special.expi, lambda y, a: [a.call("exp") / a], None),
+    "owens_t": Operation(
+        special.owens_t,
+        lambda y, h, a: [
+            -0.5 * _bell(h, 2) * (h * a * math.sqrt(0.5)).call("erf"),
+            (-0.5 * h * h * (1 + a * a)).call("exp") / (2 * math.pi * (1 + a * a)),
+        ],
+        None,
+    ),
+    "gammainc": Operation(special.gammainc, lambda y, n, a: [0.0, _gamma_density(n, a)], None),
+    "gammaincc": Operation(special.gammaincc, lambda y, n, a: [0.0, -_gamma_density(n, a)], None),
+    "jv": _bessel(special.jv, 0.5, -0.5),
+    "iv": _bessel(special.iv, 0.5, 0.5),
+    "kv": _bessel(special.kv, -0.5, -0.5),
+    "j0": Operation(special.j0, lambda y, a: [-a.call("j1")], "j0"),
+    "j1": Operation(special.j1, lambda y, a: [0.5 * (a.call("j0") - _of_order("jv", 2, a))], "j1"),
+    "ive": Operation(
+        special.ive,
+        lambda y, n, a: [
+            0.0,
+            0.5 * ((n - 1).call("ive", a) + (n + 1).call("ive", a)) - a.call("sign") * y,
+        ],
+        None,
+    ),
+    "remainder": Operation(np.remainder, lambda y, a, b: [1.0, (y - a) / b], None, is_kinked=True),
     "absolute": Operation(
         np.absolute,
         lambda y, a: [1 - 2 * a.call("less", 0.0)],
@@ -123,6 +210,13 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
     "logical_and": Operation("{} & {}", None, operator.and_, is_kinked=True),
     "logical_or": Operation("{} | {}", None, operator.or_, is_kinked=True),
     "logical_not": Operation(np.logical_not, None, operator.invert, is_kinked=True),
+    # What only our own code records. The first argument of a table is its function.
+    "table": Operation(
+        "{}({}, {})", lambda y, f, a, n: [0.0, f.call("table", a, n + 1), 0.0], None
+    ),
+    "largest": Operation(_largest, lambda y, a: [0.0], None, is_kinked=True),
+    "nan_unless": Rewrite(lambda a: a.call("where", 0.0, math.nan)),
+    "choose": Rewrite(_choose),
     "subtract": Rewrite(lambda a, b: a - b),
     "divide": Rewrite(lambda a, b: a / b),
     "negative": Rewrite(lambda a: -a),
@@ -136,6 +230,33 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
     "hypot": Rewrite(lambda a, b: (a * a + b * b).call("sqrt")),
     "ndtr": Rewrite(lambda a: 0.5 * (a * -math.sqrt(0.5)).call("erfc")),
     "xlogy": Rewrite(lambda a, b: a.call("equal", 0.0).call("where", 0.0, a * b.call("log"))),
+    "xlog1py": Rewrite(lambda a, b: a.call("equal", 0.0).call("where", 0.0, a * b.call("log1p"))),
+    "logit": Rewrite(lambda a: (a / (1 - a)).call("log")),
+    "log_expit": Rewrite(lambda a: -(-a).call("logaddexp", 0.0)),
+    "logaddexp": Rewrite(
+        lambda a, b: a.call("less", b).call(
+            "where", *(p + (q - p).call("exp").call("log1p") for p, q in ((b, a), (a, b)))
+        )
+    ),
+    "erfinv": Rewrite(lambda a: (0.5 * a + 0.5).call("ndtri") * math.sqrt(0.5)),
+    "loggamma": Rewrite(lambda a: a.call("gammaln")),
+    "rgamma": Rewrite(lambda a: 1 / a.call("gamma")),
+    "betaln": Rewrite(lambda a, b: a.call("gammaln") + b.call("gammaln") - (a + b).call("gammaln")),
+    "beta": Rewrite(lambda a, b: a.call("betaln", b).call("exp")),
+    "poch": Rewrite(lambda a, b: ((a + b).call("gammaln") - a.call("gammaln")).call("exp")),
+    **{
+        f"{kind}{order}{scaled}": Rewrite(functools.partial(_of_order, f"{kind}v{scaled}", order))
+        for kind, scaled in (("i", ""), ("i", "e"), ("k", ""))
+        for order in (0, 1)
+    },
+    **dict.fromkeys(("deg2rad", "radians"), Rewrite(lambda a: a * (math.pi / 180))),
+    **dict.fromkeys(("rad2deg", "degrees"), Rewrite(lambda a: a * (180 / math.pi))),
+    "copysign": Rewrite(lambda a, b: a.call("absolute") * (1 - 2 * b.call("less", 0.0))),
+    "fmax": Rewrite(lambda a, b: (a.call("less", b) + a.call("isnan")).call("where", b, a)),
+    "fmin": Rewrite(lambda a, b: (b.call("less", a) + a.call("isnan")).call("where", b, a)),
+    "isnan": Rewrite(lambda a: a.call("not_equal", a)),
+    "isinf": Rewrite(lambda a: a.call("absolute").call("equal", math.inf)),
+    "isfinite": Rewrite(lambda a: a.call("absolute").call("less", math.inf)),
     "greater": Rewrite(lambda a, b: b.call("less", a)),
     "greater_equal": Rewrite(lambda a, b: b.call("less_equal", a)),
     "bitwise_and": Rewrite(lambda a, b: a.call("logical_and", b)),
@@ -147,8 +268,14 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
     "voigt": Rewrite(
         lambda x, gamma, sigma: x.graph.voigt_part(x.call("voigt_series", gamma, sigma), 0)
     ),
+    "voigt_imaginary": Rewrite(
+        lambda x, *rest: x.graph.voigt_part(x.call("voigt_series", *rest), 0, imaginary=True)
+    ),
     "tailed_voigt": Rewrite(lambda x, *rest: x.graph.voigt_part(x.call("tail_series", *rest), 0)),
 }
+
+# Those without a derivative by their first argument, an order.
+CONSTANT_FIRST = frozenset(("gammainc", "gammaincc", "jv", "iv", "ive", "kv"))
 
 # The operations that a graph holds.
 PRIMITIVES = {name: entry for name, entry in OPERATIONS.items() if isinstance(entry, Operation)}

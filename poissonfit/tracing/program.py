@@ -1,5 +1,7 @@
 """A traced model with its first and second derivatives, as NumPy code."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +14,7 @@ from poissonfit.tracing.derivatives import Derivatives, Pairs
 from poissonfit.tracing.graph import Graph, Node, ancestors
 from poissonfit.tracing.operations import PRIMITIVES
 from poissonfit.tracing.source import numpy_function
-from poissonfit.tracing.tape import Steps, replay
+from poissonfit.tracing.steps import Steps, replay
 
 
 def differentiate(graph: Graph, value: Node, size: int, order: int) -> tuple[list[Node], Pairs]:
@@ -40,56 +42,77 @@ class _Code(NamedTuple):
 class Program:
     """The code for one sequence of steps. It holds no data, so fits can share it."""
 
-    def __init__(self, steps: Steps, output: int, size: int) -> None:
-        self.steps, self.output, self.size = steps, output, size
+    def __init__(self, steps: Steps, size: int) -> None:
+        self.steps, self.size = steps, size
+        self._ops = {step[0] for step in steps}
+        self.is_opaque = "opaque" in self._ops
+        # Whether each point's value follows from that point's own constants.
+        self.is_pointwise = self._ops.isdisjoint(("opaque", "mapped", "reduced", "largest"))
         self._compiled: dict[tuple[int, bool], _Code] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return program_for, (self.steps, self.output, self.size)
+        return program_of, (self.steps, self.size)
+
+    @functools.cached_property
+    def _degrees(self) -> dict[Node, int]:
+        """Each node's degree in the parameters: 0, 1, or 2 for anything else."""
+        degrees: dict[Node, int] = {}
+        for node in ancestors([self.build(Graph())]):
+            own = [degrees[arg] for arg in node.args]
+            if node.op == "add" or (node.op == "where" and not own[0]):
+                degrees[node] = max(own)
+            elif node.op in ("multiply", "mapped", "reduced"):
+                degrees[node] = min(sum(own), 2)
+            else:
+                degrees[node] = 2 * any(own) + (node.op == "parameter")
+        return degrees
 
     @functools.cached_property
     def is_linear(self) -> bool:
-        graph = Graph()
-        value = self.build(graph)
-        return not any(n.op == "parameter" for n in ancestors(graph.gradient(value).values()))
+        return max(self._degrees.values()) < 2
 
     @functools.cached_property
     def is_smooth(self) -> bool:
         """Floors on single parameters, as in lmfit's line shapes, are too far away to count."""
-        graph = Graph()
-        nodes = ancestors([self.build(graph)])
-        varying = {node for node in nodes if node.op == "parameter"}
-        for node in nodes:
-            if varying.intersection(node.args):
-                varying.add(node)
-        return not any(
-            n.per_bin and n.op in PRIMITIVES and PRIMITIVES[n.op].is_kinked for n in varying
+        return not self.is_opaque and not any(
+            degree and n.per_bin and n.op in PRIMITIVES and PRIMITIVES[n.op].is_kinked
+            for n, degree in self._degrees.items()
         )
 
     def build(self, graph: Graph) -> Node:
         """Add the model to a graph, and return its value."""
-        return graph.number(replay(self.steps, graph, graph.leaf)[self.output])
+        return graph.number(replay(self.steps, graph, graph.leaf)[-1])
 
     def run(
         self,
         values: Array,
         scalars: Sequence[Any],
         arrays: Sequence[Array],
+        functions: Sequence[Any],
         points: int,
         order: int,
+        as_block: bool,
     ) -> Derivatives:
-        """Return the model at the points, with its derivatives up to `order`."""
+        """Return the model at the points, with its derivatives up to `order`.
+
+        `as_block` allows constants with a row for each fit, even if there is only one.
+        """
         fits = values.shape[1]
-        key = (order, fits == 1)
+        key = (order, is_one := fits == 1 and not as_block)
         if key not in self._compiled:
             self._compiled[key] = self._write(*key)
         function, shape, first_order, pairs = self._compiled[key]
         out, weights = np.empty((1 + shape[1], fits, points)), np.zeros((fits, *shape))
-        if fits == 1:
-            function(values[:, 0], scalars, arrays, out[:, 0], weights[0])
+        if is_one:
+            function(values[:, 0], scalars, arrays, functions, out[:, 0], weights[0])
         else:
             function(
-                values[:, :, None], scalars, arrays, out, weights.transpose(1, 2, 0)[..., None]
+                values[:, :, None],
+                scalars,
+                arrays,
+                functions,
+                out,
+                weights.transpose(1, 2, 0)[..., None],
             )
         return Derivatives(out, pairs, weights, first_order)
 
@@ -110,6 +133,32 @@ class Program:
 
 
 @functools.lru_cache(maxsize=256)
-def program_for(steps: Steps, output: int, size: int) -> Program:
+def program_of(steps: Steps, size: int) -> Program:
     """Return the program for these steps, which is written only once."""
-    return Program(steps, output, size)
+    return Program(steps, size)
+
+
+class Trace(NamedTuple):
+    """A program with the constants of one fit. It holds only where its `guard` is true."""
+
+    program: Program
+    scalars: Sequence[Any]
+    arrays: Sequence[Array]
+    functions: Sequence[Any]
+    guard: Trace | None = None
+
+    def run(self, values: Array, points: int, order: int, *, as_block: bool = False) -> Derivatives:
+        return self.program.run(
+            values, self.scalars, self.arrays, self.functions, points, order, as_block
+        )
+
+    def holds(self, values: Array) -> Array:
+        """Return the fits for which the function takes the branches that were traced."""
+        if self.guard is None:
+            return np.ones(values.shape[1], dtype=bool)
+        return np.asarray(self.guard.run(values, 1, 0).arrays[0, :, 0] != 0)
+
+    @property
+    def calls_model(self) -> bool:
+        """Whether the user's code may run again, so that a change to its globals would show."""
+        return self.guard is not None or self.program.is_opaque

@@ -32,6 +32,10 @@ def _expression(node: Node, args: list[str], on_numbers: bool) -> str:
         order, imaginary, power = node.detail
         index = f"[{order}]" + f"[{power}]" * (node.args[0].op == "tail_series")
         return f"{args[0]}{index}.{'imag' if imaginary else 'real'}"
+    if node.op == "opaque_part":
+        return f"{args[0]}[{node.detail}]"
+    if node.op in ("mapped", "reduced"):
+        return f"{args[0]}({', '.join(args[1:])})"
     entry = PRIMITIVES[node.op]
     form = (on_numbers and entry.on_numbers) or entry.numpy
     return form.format(*args) if isinstance(form, str) else f"{node.op}({', '.join(args)})"
@@ -40,7 +44,7 @@ def _expression(node: Node, args: list[str], on_numbers: bool) -> str:
 def numpy_function(
     stored: Mapping[str, Node], returned: Sequence[Node] = (), *, one_fit: bool = False
 ) -> Callable[..., Any]:
-    """Compile ``f(parameter, scalar, array, out, weights)``.
+    """Compile ``f(parameter, scalar, array, function, out, weights)``.
 
     It assigns each node in `stored` to its key, such as ``out[0]``, and returns the others. With
     `one_fit` the parameters must be numbers; otherwise they broadcast against the arrays.
@@ -66,7 +70,10 @@ def numpy_function(
             lines.append(f"{name} = {node.op}[{node.detail}]")
         else:
             operands = [names[arg] for arg in differences.get(node, node.args)]
-            if node.op.endswith("_series"):
+            if node.op == "opaque_series":
+                highest = max(len(n.detail) for n in nodes if node in n.args)
+                text = f"{operands[0]}({highest}, {', '.join(operands[1:])})"
+            elif node.op.endswith("_series"):
                 highest = max(n.detail[0] for n in nodes if node in n.args)
                 text = f"{node.op}({', '.join(operands)}, {highest})"
             elif (
@@ -92,6 +99,7 @@ def numpy_function(
         ]
     lines.append(f"return [{', '.join(names[node] for node in returned)}]")
     body = "\n    ".join(lines)
-    exec(f"def evaluate(parameter, scalar, array, out=None, weights=None):\n    {body}", namespace)
+    arguments = "parameter, scalar, array, function=None, out=None, weights=None"
+    exec(f"def evaluate({arguments}):\n    {body}", namespace)
     function: Callable[..., Any] = namespace["evaluate"]
     return function

@@ -17,7 +17,7 @@ from lmfit import lineshapes
 
 from poissonfit.models.tail import tailed_voigt
 from poissonfit.tracing.operations import PRIMITIVES
-from poissonfit.tracing.tape import Tracer
+from poissonfit.tracing.tracer import Traced, apply
 
 # lmfit floors widths, and their squares, at 1e-15, which spoils a Gaussian narrower than 2e-8.
 _FLOOR = 1e-100
@@ -25,7 +25,7 @@ _FLOOR = 1e-100
 
 def _extreme(pairwise: Any, built_in: Any) -> Callable[..., Any]:
     def extreme(*args: Any, **options: Any) -> Any:
-        if len(args) > 1 and any(isinstance(a, Tracer | np.ndarray) for a in args):
+        if len(args) > 1 and any(isinstance(a, Traced | np.ndarray) for a in args):
             return functools.reduce(pairwise, args)
         return built_in(*args, **options)
 
@@ -65,8 +65,8 @@ def _voigt(
     # The floor is added, so that a fit that ends at sigma = 0 still sees the curvature there.
     offset, sigma = x - center, np.maximum(sigma, 0.0) + _FLOOR
     for operand in (offset, gamma, sigma):
-        if isinstance(operand, Tracer):
-            return amplitude * operand.tape.apply("voigt", offset, gamma, sigma)
+        if isinstance(operand, Traced):
+            return amplitude * apply(operand.tape, "voigt", offset, gamma, sigma)
     return (
         amplitude
         * scipy.special.wofz((offset + 1j * gamma) / (sigma * math.sqrt(2))).real
@@ -76,8 +76,8 @@ def _voigt(
 
 def _tailed_voigt(*operands: Any) -> Any:
     for operand in operands:
-        if isinstance(operand, Tracer):
-            return operand.tape.apply("tailed_voigt", *operands)
+        if isinstance(operand, Traced):
+            return apply(operand.tape, "tailed_voigt", *operands)
     return tailed_voigt(*operands)
 
 
@@ -89,9 +89,9 @@ _MATH: dict[str, Any] = {
 _BUILT_INS = {"max": _extreme(np.maximum, max), "min": _extreme(np.minimum, min)}
 
 
-def _with_globals(function: Any, namespace: dict[str, Any]) -> Any:
+def with_globals(function: Any, namespace: dict[str, Any], closure: Any = None) -> Any:
     copy = types.FunctionType(
-        function.__code__, namespace, function.__name__, function.__defaults__, function.__closure__
+        function.__code__, namespace, function.__name__, function.__defaults__, closure
     )
     copy.__kwdefaults__ = function.__kwdefaults__
     return copy
@@ -100,7 +100,7 @@ def _with_globals(function: Any, namespace: dict[str, Any]) -> Any:
 def _line_shapes() -> dict[str, Any]:
     namespace = vars(lineshapes) | _BUILT_INS | {"tiny": _FLOOR}
     shapes = {
-        name: _with_globals(getattr(lineshapes, name), namespace) for name in lineshapes.functions
+        name: with_globals(getattr(lineshapes, name), namespace) for name in lineshapes.functions
     }
     shapes |= {"voigt": _voigt, "not_zero": _not_zero}
     namespace.update(shapes)
@@ -122,26 +122,3 @@ _BY_IDENTITY: dict[int, Any] = {
 def stand_in(value: Any) -> Any:
     """Return our version of a known function or module, and anything else unchanged."""
     return _BY_IDENTITY.get(id(value), value)
-
-
-@functools.lru_cache(maxsize=256)
-def _global_names(code: types.CodeType) -> frozenset[str]:
-    inner = (_global_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
-    return frozenset(code.co_names).union(*inner)
-
-
-def traceable(function: Any, depth: int = 3) -> Any:
-    """Return `function` with stand-ins for what it, and the helpers of its module, call."""
-    if id(function) in _BY_IDENTITY or not isinstance(function, types.FunctionType):
-        return stand_in(function)
-    namespace, changed = function.__globals__, {}
-    for name in _global_names(function.__code__):
-        if name in namespace:
-            value = namespace[name]
-            is_helper = isinstance(value, types.FunctionType) and value.__globals__ is namespace
-            new = traceable(value, depth - 1) if is_helper and depth else stand_in(value)
-            if new is not value:
-                changed[name] = new
-        elif name in _BUILT_INS:
-            changed[name] = _BUILT_INS[name]
-    return _with_globals(function, namespace | changed) if changed else function

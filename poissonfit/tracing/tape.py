@@ -1,171 +1,207 @@
 """Record what a NumPy function does to its parameters.
 
-Only the parameters are stand-ins. Whatever the function computes from x alone, by any means,
-reaches the tape as a constant. Constants are kept apart from the steps, so that one compiled
-program serves every x and every value of a closure or a global.
+Whatever the function computes from x alone, by any means, reaches the tape as a constant. Constants
+are kept apart from the steps, so that one compiled program serves every x and every value of a
+closure or a global. Arrays are flat here; a tracer knows its own shape.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+import linecache
+import os
+import sys
+import sysconfig
+import traceback
+import types
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array, every, some
-from poissonfit.tracing.graph import Graph, Node
-from poissonfit.tracing.operations import OPERATIONS
+from poissonfit.common import PACKAGE, Array, every, some
+from poissonfit.tracing.maps import Take
+from poissonfit.tracing.program import Trace, program_of
+from poissonfit.tracing.steps import Excerpt, Step, cached_excerpt, excerpt
 
-Steps: TypeAlias = tuple[tuple[Any, ...], ...]
-
-_LONGEST_TAPE = 5000
+_LONGEST, _LONGER_FOR_EACH = 5000, 200  # steps, and more for each parameter
+_MOST_PIECES = 32  # from which arrays are put together, beyond two for each parameter
+_MOST_GUARDS = 200
 _LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)
-_AUGMENTED = ("add", "subtract", "multiply", "divide")
-_LEAVES = ("literal", "parameter", "scalar", "array")
+_LIBRARIES = (PACKAGE, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 
 
 class UntraceableError(TypeError):
     """The function does something to a parameter that a graph cannot express."""
 
+    may_broadcast = False  # the call that stopped it takes arrays of parameters
+
+
+def users_line(frames: Iterable[tuple[types.FrameType, int]]) -> str:
+    """Return where the innermost of the user's own code is, among frames from the inside out."""
+    for frame, number in frames:
+        if frame.f_code.co_name == "record_curve":  # beyond it is the caller of the fit
+            break
+        if not (path := frame.f_code.co_filename).startswith(_LIBRARIES):
+            text = linecache.getline(path, number).strip()
+            return (
+                f", at `{text[:80]}`" if text else f", in line {number} of {os.path.basename(path)}"
+            )
+    return ""
+
 
 class Tape:
-    """The steps of one call, and the constants that they use."""
+    """The steps of one call at `point`, and the constants that they use.
 
-    def __init__(self, shape: tuple[int, ...] = ()) -> None:
-        self.shape = shape
-        self.steps: list[tuple[Any, ...]] = []
+    `opaque` turns a function of some steps' values into one with derivatives.
+    """
+
+    def __init__(
+        self, point: Sequence[float] = (), opaque: Callable[..., Any] | None = None
+    ) -> None:
+        self.point, self.opaque = point, opaque
+        self.steps: list[Step] = []
+        self.is_array: list[bool] = []
         self.scalars: list[np.float64] = []
         self.arrays: list[Array] = []
+        self.functions: list[Any] = []
+        self.guards: list[int] = []  # conditions under which the function takes these steps
         self.refusal: UntraceableError | None = None
+        self.reasons: list[str] = []  # why each opaque call is one
+        self.longest = _LONGEST + _LONGER_FOR_EACH * len(point)
+        self._pieces_left = _MOST_PIECES + 2 * len(point)
+        self._literals: dict[float, int] = {}
+        self._arrays: dict[tuple[Any, ...], list[int]] = {}
 
-    def refuse(self, reason: str) -> UntraceableError:
+    def refuse(self, reason: str, *, may_broadcast: bool = False) -> UntraceableError:
         """Remember the error, for the function may catch it."""
-        self.refusal = UntraceableError(reason)
+        self.refusal = UntraceableError(reason + users_line(traceback.walk_stack(sys._getframe())))
+        self.refusal.may_broadcast = may_broadcast
         return self.refusal
 
-    def record(self, *step: Any) -> Tracer:
-        if len(self.steps) > _LONGEST_TAPE:
-            raise self.refuse(f"it takes more than {_LONGEST_TAPE} steps")
+    def record(self, step: Step, is_array: bool) -> int:
+        position = len(self.steps)
+        if position > self.longest:
+            raise self.refuse(f"takes more than {self.longest} steps")
         self.steps.append(step)
-        return Tracer(self, len(self.steps) - 1)
+        self.is_array.append(is_array)
+        return position
 
-    def apply(self, op: str, *operands: Any) -> Tracer:
-        if op not in OPERATIONS:
-            raise self.refuse(f"it calls {op}")
-        if op == "power" and isinstance(operands[1], int | float) and operands[1] % 0.5 == 0:
-            operands = (operands[0], self.record("literal", float(operands[1])))
-        step: list[Any] = [op]
-        for operand in operands:  # most are tracers, for which a call would double the time
-            is_own = type(operand) is Tracer and operand.tape is self
-            step.append(operand.position if is_own else self.position(operand))
-        return self.record(*step)
+    def apply(self, op: str, *args: int) -> int:
+        if op == "where" and (condition := self.steps[args[0]])[0] == "literal":
+            return args[1] if condition[1] else args[2]
+        return self.record((op, *args), any(map(self.is_array.__getitem__, args)))
 
-    def position(self, operand: Any) -> int:
-        """Return the step that yields `operand`, recording it first if it is a constant."""
-        if isinstance(operand, Tracer):
-            if operand.tape is not self:
-                raise self.refuse("it keeps values from an earlier call")
-            return operand.position
-        if not isinstance(operand, (float, int)):
-            array = np.asarray(operand)
-            if array.dtype == object and array.ndim == 0 and isinstance(array.item(), Tracer):
-                return self.position(array.item())
-            if array.dtype.kind not in "biuf" or isinstance(operand, np.ma.MaskedArray):
-                raise self.refuse(f"it uses an array of type {array.dtype}")
-            if array.shape != self.shape:
-                if array.ndim and array.size == 1:
-                    raise self.refuse("it uses an array of one element")
-                array = np.broadcast_to(array, self.shape)
-            operand = array.flat[0]
-            if array.flat[-1] != operand or some(array != operand):
-                return self._array(np.array(array, dtype=np.float64).ravel())
-        if float(operand) in _LITERALS:
-            self.steps.append(("literal", float(operand)))
-        else:
-            self.steps.append(("scalar", len(self.scalars)))
-            self.scalars.append(np.float64(operand))
-        return len(self.steps) - 1
+    def literal(self, number: float) -> int:
+        if number not in self._literals:
+            self._literals[number] = self.record(("literal", number), False)
+        return self._literals[number]
 
-    def _array(self, array: Array) -> int:
-        for number, known in enumerate(self.arrays):
-            if known[-1] == array[-1] and every(known == array):
-                return self.record("array", number).position
-        self.arrays.append(array)
-        return self.record("array", len(self.arrays) - 1).position
+    def number(self, number: Any) -> int:
+        if (number := float(number)) in _LITERALS:
+            return self.literal(number)
+        self.scalars.append(np.float64(number))
+        return self.record(("scalar", len(self.scalars) - 1), False)
 
-
-def replay(steps: Steps, graph: Graph, leaf: Callable[[str, Any], Node]) -> list[Node]:
-    """Build the node of every step. `leaf` supplies the inputs."""
-    nodes: list[Node] = []
-    for op, *args in steps:
-        nodes.append(
-            leaf(op, args[0]) if op in _LEAVES else graph.apply(op, *(nodes[a] for a in args))
+    def constant(self, array: Array) -> int:
+        """Return the step of an array, or of the one number that it holds throughout."""
+        first, last = array.flat[0], array.flat[-1]
+        if first == last and not some(array != first):
+            return self.number(first)
+        flat = np.asarray(array, dtype=np.float64).ravel()
+        alike = self._arrays.setdefault(
+            (len(flat), first, last, flat[:: len(flat) // 64 + 1].tobytes()), []
         )
-    return nodes
+        for position in alike:
+            if every(self.arrays[self.steps[position][1]] == flat):
+                return position
+        self.arrays.append(flat.copy())
+        alike.append(self.record(("array", len(self.arrays) - 1), True))
+        return alike[-1]
 
+    def function(self, function: Any) -> int:
+        self.functions.append(function)
+        return self.record(("function", len(self.functions) - 1), False)
 
-def _operator(op: str) -> Callable[..., Any]:
-    return lambda self, *other: self.tape.apply(op, self, *other)
+    def mapped(self, function: Any, args: Sequence[int], size: int) -> int:
+        """Return the step of a map that is linear in each argument, and gives `size` numbers."""
+        return self.record(
+            ("mapped" if size > 1 else "reduced", self.function(function), *args), size > 1
+        )
 
+    def choose(self, owners: Array, pieces: Sequence[int]) -> int:
+        """Return the array that takes each element from the piece with the number in `owners`."""
+        used, owners = np.unique(owners, return_inverse=True)
+        if len(used) == 1:
+            return pieces[int(used[0])]
+        return self.apply("choose", self.constant(owners), *(pieces[int(k)] for k in used))
 
-def _reflected(op: str) -> Callable[..., Any]:
-    return lambda self, other: self.tape.apply(op, other, self)
+    def count_pieces(self, count: int) -> None:
+        """Each piece costs a pass over all bins, so a loop over the bins is quicker untraced."""
+        self._pieces_left -= count
+        if self._pieces_left < 0:
+            raise self.refuse("fills an array one element at a time")
 
+    def gather(self, position: int, index: Array) -> int:
+        """Return the elements `index` of a step, by computing it on those of its constants."""
+        new: dict[int, int] = {}
+        waiting, index = [position], index.ravel()
+        while waiting:
+            op, *args = self.steps[here := waiting[-1]]
+            if here in new or not self.is_array[here]:
+                new.setdefault(waiting.pop(), here)
+            elif op == "array":
+                new[here] = self.constant(self.arrays[args[0]][index])
+            elif op in ("mapped", "opaque"):
+                own = index if some(index != index[0]) else index[:1]
+                new[here] = self.mapped(Take(own), [here], len(own))
+            else:
+                owners = self.arrays[self.steps[args[0]][1]][index] if op == "choose" else None
+                needed = args if owners is None else [args[1 + int(k)] for k in np.unique(owners)]
+                if missing := [a for a in needed if a not in new]:
+                    waiting += missing
+                elif owners is None:
+                    new[here] = self.apply(op, *(new[a] for a in args))
+                else:
+                    new[here] = self.choose(owners, [new.get(a, a) for a in args[1:]])
+        return new[position]
 
-class Tracer:
-    """Stands in for a number that depends on the parameters."""
+    def values(self, position: int, size: int) -> Array:
+        """Return the numbers that a step has at the point."""
+        trace = self._trace(excerpt(self.steps, position, "parameter"))
+        return np.asarray(
+            trace.run(np.array(self.point, dtype=float)[:, None], size, 0).arrays[0, 0]
+        )
 
-    __slots__ = ("position", "tape")
+    def value(self, position: int) -> float:
+        op, *args = self.steps[position]
+        return float(self.point[args[0]] if op == "parameter" else self.values(position, 1)[0])
 
-    def __init__(self, tape: Tape, position: int) -> None:
-        self.tape, self.position = tape, position
+    def decide(self, condition: int) -> bool:
+        """Return a condition's truth at the point. The trace holds only where that is the same."""
+        if len(self.guards) > _MOST_GUARDS:
+            raise self.refuse(f"branches on its parameters over {_MOST_GUARDS} times")
+        outcome = bool(self.value(condition))
+        self.guards.append(condition if outcome else self.apply("logical_not", condition))
+        return outcome
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Tracer:
-        (out,), name = options.pop("out", (None,)), ufunc.__name__
-        # `total += ...` on an array arrives with out=, and Python rebinds the name to our answer.
-        is_rebound = out is inputs[0] and name in _AUGMENTED
-        if (
-            method != "__call__"
-            or options
-            or not (out is None or is_rebound or type(out) is Tracer)
-        ):
-            raise self.tape.refuse(f"it calls {name}.{method} with {[*options] or 'out='}")
-        if name == "voigt_profile":  # which is a Lorentzian at a sigma of zero
-            name, inputs = "voigt", (inputs[0], inputs[2], inputs[1] + 1e-100)
-        result = self.tape.apply(name, *inputs)
-        if type(out) is not Tracer:
-            return result
-        out.position = result.position
-        return out
+    def finished(self, output: int) -> Trace:
+        """Return the trace of a step. Its value is NaN where the function takes another branch."""
+        guard = None
+        if self.guards:
+            holds = self.guards[0]
+            for other in self.guards[1:]:
+                holds = self.apply("logical_and", holds, other)
+            guard = self._trace(excerpt(self.steps, holds, "parameter"))
+            output = self.apply("add", output, self.apply("nan_unless", holds))
+        return self._trace(cached_excerpt(tuple(self.steps), output, "parameter"))._replace(
+            guard=guard
+        )
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function.__name__ in OPERATIONS and not (
-            options or (function is np.where and len(args) == 1)
-        ):
-            return self.tape.apply(function.__name__, *args)
-        if function is np.clip and len(args) == 3 and not options:
-            value, low, high = args
-            value = value if low is None else np.maximum(value, low)
-            return value if high is None else np.minimum(value, high)
-        if function is np.full_like and len(args) == 2:
-            return args[1]
-        raise self.tape.refuse(f"it calls {function.__name__}")
-
-    def __float__(self) -> float:
-        raise self.tape.refuse("it converts a parameter to a number")
-
-    def __bool__(self) -> bool:
-        raise self.tape.refuse("it branches on a parameter")
-
-    __add__, __radd__ = _operator("add"), _reflected("add")
-    __sub__, __rsub__ = _operator("subtract"), _reflected("subtract")
-    __mul__, __rmul__ = _operator("multiply"), _reflected("multiply")
-    __truediv__, __rtruediv__ = _operator("divide"), _reflected("divide")
-    __pow__, __rpow__ = _operator("power"), _reflected("power")
-    __and__, __rand__ = _operator("logical_and"), _reflected("logical_and")
-    __or__, __ror__ = _operator("logical_or"), _reflected("logical_or")
-    __neg__, __pos__ = _operator("negative"), _operator("positive")
-    __abs__, __invert__ = _operator("absolute"), _operator("logical_not")
-    __lt__, __le__ = _operator("less"), _operator("less_equal")
-    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __eq__, __ne__ = _operator("equal"), _operator("not_equal")
+    def _trace(self, found: Excerpt) -> Trace:
+        steps, numbers = found
+        return Trace(
+            program_of(steps, len(self.point)),
+            [self.scalars[k] for k in numbers["scalar"]],
+            [self.arrays[k] for k in numbers["array"]],
+            [self.functions[k] for k in numbers["function"]],
+        )

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import hidden
 from lmfit.models import GaussianModel
 
 import poissonfit as pf
@@ -136,7 +137,7 @@ def with_bright_row():
 
 def raising(error):
     def model(x, c):
-        if np.any(c > 500):
+        if hidden(c) > 500:
             raise error
         return c + 0 * x
 
@@ -195,7 +196,7 @@ def dying(marker):
     home = os.getpid()
 
     def model(x, c):
-        if c > 500 and os.getpid() != home and not (marker and marker.exists()):
+        if hidden(c) > 500 and os.getpid() != home and not (marker and marker.exists()):
             if marker:
                 marker.touch()
             os._exit(1)

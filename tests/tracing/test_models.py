@@ -19,6 +19,7 @@ from helpers import (
     careful_minuit,
     deviance,
     fit_peak,
+    hidden,
     peak,
     peak_counts,
     peak_model,
@@ -65,15 +66,18 @@ TRACED = [
     models.RectangleModel(form="erf"),
     models.ExpressionModel("a * exp(-x / tau) + gaussian(x, b, 1.1, max(tau, 0.1))"),
     models.GaussianModel(prefix="a_") * models.LinearModel() / models.ExponentialModel(prefix="b_"),
-]
-UNTRACED = [
     models.Pearson4Model(),
-    models.ThermalDistributionModel(form="maxwell"),
+    *(models.ThermalDistributionModel(form=form) for form in ("maxwell", "fermi")),
+    models.DampedHarmonicOscillatorModel(),
+    models.FermiModel(),
+    models.BoseModel(),
+    pf.models.CrystalBallModel(),
+    pf.models.DetectorPeakModel(),
     models.SplineModel(np.arange(5.0)),
 ]
 
 
-@pytest.mark.parametrize("model", TRACED + UNTRACED, ids=str)
+@pytest.mark.parametrize("model", TRACED, ids=str)
 def test_built_in_models_and_their_derivatives(model):
     params = model.make_params()
     names = [name for name, p in params.items() if p.vary]
@@ -88,7 +92,7 @@ def test_built_in_models_and_their_derivatives(model):
     function(point)
     with np.errstate(all="ignore"):
         prediction = prediction_of(model, params, x=POSITIVE_X)
-        assert (prediction.trace is not None) == any(model is m for m in TRACED)
+        assert prediction.is_traced
         check_derivatives(prediction, point, function)
 
 
@@ -212,7 +216,7 @@ def test_a_closure_may_change_between_fits():
 
 def test_a_changed_closure_of_an_untraced_model_is_noticed():
     factor = [1.0]
-    result = pf.fit(lambda x, c: float(c) * factor[0], A, x=np.arange(8), c=1)
+    result = pf.fit(lambda x, c: hidden(c) * factor[0], A, x=np.arange(8), c=1)
     factor[0] = 2.0
     with pytest.raises(pf.InputError, match="has changed"):
         result.intervals()

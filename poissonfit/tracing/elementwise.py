@@ -1,0 +1,244 @@
+"""NumPy's and SciPy's functions that act on each element but are no ufuncs, on tracers."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import interpolate
+
+from poissonfit.common import Array, every
+from poissonfit.tracing.arrays import linear, tape_of
+from poissonfit.tracing.maps import Polygon, Table
+from poissonfit.tracing.tracer import Known, Traced, Tracer, apply, as_operand, tape_in, traces
+
+_LARGEST = float(np.finfo(float).max)
+
+
+@traces("numpy", "where")
+def _where(function: Any, condition: Any, *branches: Any) -> Any:
+    return (
+        apply(tape_of(condition, branches), "where", condition, *branches)
+        if branches
+        else (condition,)
+    )
+
+
+@traces("numpy", "select")
+def _select(function: Any, condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = np.where(condition, choice, default)
+    return default
+
+
+@traces("numpy", "piecewise")
+def _piecewise(
+    function: Any, x: Any, condlist: Any, funclist: Any, *args: Any, **options: Any
+) -> Any:
+    conditions = list(condlist) if isinstance(condlist, list | tuple) else [condlist]
+    values = [f(x, *args, **options) if callable(f) else f for f in funclist]
+    default = values.pop() if len(values) > len(conditions) else 0.0
+    return _select(function, conditions[::-1], values[::-1], default + np.zeros(np.shape(x)))
+
+
+@traces("numpy", "clip")
+def _clip(function: Any, value: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> Any:
+    low, high = limits.pop("min", a_min), limits.pop("max", a_max)
+    value = value if low is None else np.maximum(value, low)
+    return np.minimum(value, np.inf if high is None else high, **limits)
+
+
+@traces("numpy", "nan_to_num")
+def _finite(
+    function: Any,
+    value: Any,
+    copy: bool = True,
+    nan: float = 0.0,
+    posinf: Any = None,
+    neginf: Any = None,
+) -> Any:
+    ends = _LARGEST if posinf is None else posinf, -_LARGEST if neginf is None else neginf
+    return _select(
+        function, [value != value, value == np.inf, value == -np.inf], [nan, *ends], value
+    )
+
+
+@traces("numpy", "isclose")
+def _is_close(function: Any, a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    return abs(a - b) <= atol + rtol * abs(b)
+
+
+@traces("numpy", "sinc")
+def _sinc(function: Any, value: Any) -> Any:
+    """Near zero the derivatives of sin(z) / z cancel, so the series stands in."""
+    z = np.pi * value
+    is_small, square = abs(z) < 0.03, z * z
+    series = 1 - square / 6 * (1 - square / 20 * (1 - square / 42))
+    return np.where(is_small, series, np.sin(z) / np.where(is_small, 1.0, z))
+
+
+@traces("numpy", "real imag angle")
+def _part(function: Any, value: Any) -> Any:
+    if function is np.angle:
+        return np.arctan2(value.imag, value.real)
+    if value.dtype.kind == "c":
+        return getattr(value, function.__name__)
+    return value if function is np.real else np.zeros(value.shape)
+
+
+@traces("numpy", "linspace")
+def _linspace(function: Any, start: Any, stop: Any, *args: Any, **options: Any) -> Any:
+    return start + (stop - start) * function(0.0, 1.0, *args, **options)
+
+
+@traces("numpy", "polyval")
+def _polynomial(function: Any, first: Any, second: Any) -> Any:
+    """NumPy has two of this name, with their arguments in opposite orders."""
+    terms, x = (first, second) if function is np.polyval else (list(second)[::-1], first)
+    return functools.reduce(lambda total, term: total * x + term, terms, np.zeros(np.shape(x)))
+
+
+def in_basis(function: Callable[[Any], Any], coefficients: Any) -> Any:
+    """Apply a function that is linear in a short list of coefficients, of which some are equal."""
+    coefficients = list(coefficients)
+    places: dict[int | None, list[int]] = {}
+    for k, c in enumerate(coefficients):
+        places.setdefault(c.position if isinstance(c, Traced) else None, []).append(k)
+    terms = []
+    for position, own in places.items():
+        unit = np.zeros(len(coefficients))
+        unit[own] = [coefficients[k] for k in own] if position is None else 1.0
+        terms.append(function(unit) * (1.0 if position is None else coefficients[own[0]]))
+    return functools.reduce(operator.add, terms)
+
+
+@traces("numpy", "chebval legval hermval hermeval lagval")
+def _series(function: Any, x: Any, c: Any) -> Any:
+    if tape_in(x) is None:
+        return in_basis(lambda unit: function(np.asarray(x), unit), c)
+    to_powers = function.__globals__[function.__name__.replace("val", "2poly")]
+    return in_basis(lambda unit: _polynomial(np.polyval, to_powers(unit)[::-1], x), c)
+
+
+def _looked_up(table: Table, at: Traced) -> Tracer:
+    tape = at.tape
+    position = tape.apply("table", tape.function(table), at.position, tape.literal(0.0))
+    return Tracer(tape, position, at.shape)
+
+
+@traces("numpy", "interp")
+def _interpolated(
+    function: Any, x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    tape = tape_of(x, xp, fp, left, right)
+    x, xp, fp = (as_operand(tape, value) for value in (x, xp, fp))
+    if isinstance(xp, Traced):
+        x, xp = _on_fixed_nodes(x, xp)
+    if (
+        period is not None
+        or len(xp) < 3 - (not isinstance(x, Traced))
+        or not every(np.diff(xp) > 0)
+    ):
+        raise tape.refuse("interpolates with a period, or between nodes that do not increase")
+    if not isinstance(fp, Traced):
+        inside = (
+            _looked_up(Polygon(xp, fp), np.clip(x, xp[0], xp[-1]))
+            if isinstance(x, Traced)
+            else function(x, xp, fp)
+        )
+    elif isinstance(x, Traced):
+        raise tape.refuse("interpolates values that depend on parameters at places that do too")
+    elif len(fp) <= 2 * len(tape.point):
+        inside = in_basis(lambda unit: function(x, xp, unit), fp)
+    else:
+        inside = linear(function, x, xp, fp, among=(2,))
+    inside = inside if left is None else np.where(x < xp[0], left, inside)
+    return inside if right is None else np.where(x > xp[-1], right, inside)
+
+
+def _on_fixed_nodes(x: Any, nodes: Traced) -> tuple[Any, Any]:
+    """Move and stretch x instead. The check against the function shows if the nodes do more."""
+    tape, first, last = nodes.tape, nodes[0], nodes[-1]
+    now = tape.values(nodes.position, len(nodes))
+    return now[0] + (x - first) * ((now[-1] - now[0]) / (last - first)), now
+
+
+@traces("scipy", "splev")
+def _spline_value(function: Any, x: Any, tck: Any, der: int = 0, ext: int = 0) -> Any:
+    knots, coefficients, degree = getattr(tck, "tck", tck)
+    if tape_in(coefficients) is not None:
+        if tape_in(x) is None and not (der or ext):
+            return in_basis(_basis_splines(np.asarray(x, dtype=float), knots, degree), coefficients)
+        evaluate = function if tape_in(x) is None else functools.partial(_spline_value, function)
+        return in_basis(lambda unit: evaluate(x, (knots, unit, degree), der, ext), coefficients)
+    return _looked_up(Table(functools.partial(_spline_slope, copy.deepcopy(tck), der, ext)), x)
+
+
+def _basis_splines(x: Any, knots: Array, degree: int) -> Callable[[Array], Array]:
+    """Return the values at x as a function of the coefficients, from one pass over x."""
+    matrix = interpolate.BSpline.design_matrix(np.ravel(x), knots, degree, extrapolate=True).tocsc()
+    return lambda unit: (
+        matrix[:, (own := unit[: matrix.shape[1]].nonzero()[0])] @ unit[own]
+    ).reshape(np.shape(x))
+
+
+def _spline_slope(tck: Any, der: int, ext: int, at: Any, order: int) -> Any:
+    knots, _, degree = getattr(tck, "tck", tck)
+    if der + order > degree:
+        return 0 * at
+    found = interpolate.splev(at, tck, der + order, ext)
+    return found * ((knots[0] <= at) & (at <= knots[-1])) if order and ext == 3 else found
+
+
+def _derivative(spline: Any, at: Any, order: int) -> Any:
+    return spline(at, order)
+
+
+def interpolator(original: Any) -> Callable[[Traced], Any] | None:
+    """Return our version of one of SciPy's objects for interpolation, if it is such."""
+    if isinstance(original, interpolate.interp1d) and original.y.ndim == 1:
+        return functools.partial(_by_interp1d, original)
+    if isinstance(original, interpolate.UnivariateSpline):
+        inner, degree = (
+            original.get_knots(),
+            len(original.get_coeffs()) + 1 - len(original.get_knots()),
+        )
+        knots = np.pad(inner, degree, "edge")
+        tck = knots, np.pad(original.get_coeffs(), (0, degree + 1)), degree
+        return lambda at: _spline_value(None, at, tck, 0, original.ext)
+    if isinstance(original, interpolate.PPoly | interpolate.BSpline) and not np.ndim(original(0.0)):
+        return lambda at: _looked_up(
+            Table(functools.partial(_derivative, copy.deepcopy(original))), at
+        )
+    return None
+
+
+def _by_interp1d(original: Any, at: Traced) -> Any:
+    nodes, values, spline = original.x, original.y, vars(original).get("_spline")
+    is_endless = isinstance(original.fill_value, str)
+    if spline is not None and spline.k > 1:
+        flat = interpolate.BSpline(spline.t, spline.c.ravel(), spline.k)
+        inside = _looked_up(Table(functools.partial(_derivative, flat)), at)
+    elif vars(original).get("_kind") in ("linear", "slinear"):
+        inside = _interpolated(np.interp, at, nodes, values)
+        if is_endless:
+            first, last = (np.diff(values) / np.diff(nodes))[[0, -1]]
+            inside = (
+                inside + first * np.minimum(at - nodes[0], 0) + last * np.maximum(at - nodes[-1], 0)
+            )
+    else:
+        raise at.tape.refuse("interpolates in steps", may_broadcast=True)
+    if is_endless:
+        return inside
+    below, above = np.broadcast_to(original.fill_value, 2)
+    return _select(None, [at < nodes[0], at > nodes[-1]], [below, above], inside)
+
+
+def new_array(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """Return one of NumPy's new arrays as one to which tracers can be written."""
+    array = function(*args, **options)
+    return array.view(Known) if type(array) is np.ndarray and array.ndim else array

@@ -1,0 +1,216 @@
+"""Run a user's function with its global names bound to versions that accept tracers.
+
+The originals are not touched. A call that still cannot be traced becomes one opaque step.
+"""
+
+from __future__ import annotations
+
+import builtins
+import contextlib
+import ctypes
+import functools
+import inspect
+import math
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from poissonfit.tracing import complex_numbers  # noqa: F401  it registers its functions
+from poissonfit.tracing.distributions import Distribution, is_distribution, of_numba_stats
+from poissonfit.tracing.elementwise import interpolator, new_array
+from poissonfit.tracing.opaque import explained, opaque_call
+from poissonfit.tracing.stand_ins import stand_in, with_globals
+from poissonfit.tracing.tracer import FUNCTIONS, Known, Traced, name_of, tape_in
+
+_STEADY = ("numpy", "scipy", "math", "lmfit", "numba_stats")  # whose attributes do not change
+_NEW_ARRAYS = (np.zeros, np.ones, np.empty, np.full, np.array, np.linspace, np.arange, np.copy)
+_NEW_ARRAYS += (np.zeros_like, np.ones_like, np.empty_like, np.full_like)  # type: ignore[assignment]
+_NOT_CALLABLE = (float, int, str, np.ndarray, np.generic, list, tuple, dict, type(None), np.ufunc)
+_CALLS = (
+    types.FunctionType,
+    types.MethodType,
+    functools.partial,
+    np.vectorize,
+    ctypes.CFUNCTYPE(None).__base__,
+)
+_MATH = {"pow": np.power, "lgamma": special.gammaln, "atan2": np.arctan2} | {
+    f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+}
+_MATH |= {f.__name__: f for f in (np.fabs, np.log2, np.log10, np.hypot, np.isnan, np.isfinite)}
+
+
+class _Conversion(type):
+    """A type of number whose constructor passes a tracer on. It serves as a dtype too."""
+
+    kind: type
+
+    def __call__(cls, *args: Any) -> Any:
+        if tape_in(args) is None:
+            return cls.kind(*args)
+        return args[0] + 1j * sum(args[1:]) if cls.kind is complex else args[0] * 1.0
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        is_number = isinstance(value, Traced) and not value.shape and value.dtype == cls.kind
+        return is_number or isinstance(value, cls.kind)
+
+
+def _conversion(kind: type) -> type:
+    return _Conversion(kind.__name__, (), {"kind": kind, "dtype": np.dtype(kind)})
+
+
+def _over_items(built_in: Any, reduction: Any) -> Callable[..., Any]:
+    def function(*args: Any, **options: Any) -> Any:
+        if len(args) == 1 and not options and isinstance(args[0], Traced):
+            return reduction(args[0], axis=0)
+        if built_in is not sum and len(args) == 1 and tape_in(args) is not None:
+            args = tuple(args[0])
+        return stand_in(built_in)(*args, **options)
+
+    return function
+
+
+_BUILT_INS = vars(builtins) | {
+    "float": _conversion(float),
+    "complex": _conversion(complex),
+    "max": _over_items(max, np.max),
+    "min": _over_items(min, np.min),
+    "sum": _over_items(sum, np.sum),
+    "__import__": lambda *args, **options: rebound(builtins.__import__(*args, **options)),
+}
+_FIXED: dict[int, Any] = {
+    id(np.float64): _conversion(np.float64),
+    **{id(getattr(math, name)): function for name, function in _MATH.items()},
+}
+
+
+class _Module:
+    def __init__(self, module: types.ModuleType) -> None:
+        self.__wrapped__ = module
+
+    def __getattr__(self, name: str) -> Any:
+        value = rebound(getattr(self.__wrapped__, name))
+        if self.__wrapped__.__name__.partition(".")[0] in _STEADY:
+            setattr(self, name, value)
+        return value
+
+
+_module = functools.cache(_Module)
+
+
+class _Call:
+    """Stands in for a function. Without tracers, it calls the original."""
+
+    def __init__(self, function: Any, version: Callable[..., Any]) -> None:
+        self.__wrapped__, self._version = function, version
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__wrapped__, name)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        function = self.__wrapped__
+        if tape_in(args, options) is not None:
+            return self._version(function, *args, **options)
+        if any(function is other for other in _NEW_ARRAYS):
+            return new_array(function, *args, **options)
+        return function(
+            *(np.asarray(a) if type(a) is Known and _is_compiled(function) else a for a in args),
+            **options,
+        )
+
+
+def rebound(value: Any) -> Any:
+    """Return what a name stands for while its function is traced."""
+    if isinstance(value, _NOT_CALLABLE):
+        return value
+    if isinstance(value, types.ModuleType):
+        return _module(value)
+    if (known := _FIXED.get(id(value)) or stand_in(value)) is not value:
+        return known
+    if isinstance(value, type) or not (callable(value) or is_distribution(value)):
+        return value
+    if is_distribution(value):
+        return Distribution(value, traceable)
+    if (version := FUNCTIONS.get(name_of(value))) is not None:
+        return _Call(value, version)
+    if (table := interpolator(value)) is not None:
+        return _Call(value, lambda _, at: table(at))
+    is_new_array = any(value is other for other in _NEW_ARRAYS)
+    return (
+        _Call(value, by_parts)
+        if is_new_array or isinstance(value, _CALLS) or _is_compiled(value)
+        else value
+    )
+
+
+def _is_compiled(function: Any) -> bool:
+    return name_of(type(function)).startswith("numba.") or name_of(function).startswith(
+        "numba_stats."
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _global_names(code: types.CodeType) -> frozenset[str]:
+    inner = (_global_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
+    return frozenset((*code.co_names, "__name__", "__package__")).union(*inner)
+
+
+def traceable(function: Any) -> Any:
+    """Return `function` with stand-ins for what it calls."""
+    if (known := stand_in(function)) is not function:
+        return known
+    if isinstance(function, types.FunctionType) and not _is_compiled(function):
+        names = function.__globals__
+        namespace = {n: rebound(names[n]) for n in _global_names(function.__code__) if n in names}
+        namespace["__builtins__"] = _BUILT_INS
+        return with_globals(function, namespace, tuple(map(_cell, function.__closure__ or ())))
+    if isinstance(function, types.MethodType):
+        if is_distribution(function.__self__):
+            return getattr(rebound(function.__self__), function.__name__)
+        return types.MethodType(traceable(function.__func__), function.__self__)
+    if isinstance(function, functools.partial):
+        return functools.partial(traceable(function.func), *function.args, **function.keywords)
+    if isinstance(function, np.vectorize):
+        return traceable(function.pyfunc)
+    if _is_compiled(function):
+        return functools.partial(_in_python, function)
+    call = inspect.getattr_static(function, "__call__", None)
+    return types.MethodType(traceable(call), function) if inspect.isfunction(call) else function
+
+
+def _cell(cell: types.CellType) -> types.CellType:
+    with contextlib.suppress(ValueError):  # it is empty
+        if (new := rebound(cell.cell_contents)) is not cell.cell_contents:
+            return types.CellType(new)
+    return cell
+
+
+def _in_python(function: Any, *args: Any, **options: Any) -> Any:
+    """Trace what Numba has compiled by its source."""
+    if hasattr(function, "py_func"):
+        return traceable(function.py_func)(*args, **options)
+    tape = tape_in(args, options)
+    if tape is None:
+        return function(*args, **options)
+    if not inspect.isfunction(function) or (version := of_numba_stats(function, traceable)) is None:
+        raise tape.refuse(f"calls the compiled function {function.__name__}")
+    return version(*inspect.signature(function).bind(*args, **options).args)
+
+
+def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
+    """Trace a call, or else record it as opaque in the parameters that it takes."""
+    if (tape := tape_in(args, options)) is None:
+        return traceable(function)(*args, **options)
+    if tape.refusal is not None:  # which the caller caught, and went another way
+        raise tape.refusal
+    guards, reasons = len(tape.guards), len(tape.reasons)
+    try:
+        result = traceable(function)(*args, **options)
+    except Exception as error:
+        tape.refusal = tape.refusal or explained(error)
+    if (refusal := tape.refusal) is None:
+        return result
+    del tape.guards[guards:], tape.reasons[reasons:]
+    return opaque_call(tape, refusal, function, args, options)
