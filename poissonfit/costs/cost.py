@@ -101,6 +101,17 @@ class Cost(_Hosted, IminuitCost):
         self._own_mask: Array | None = None
         super().__init__(self._table.minuit_limits(names), self._live)
 
+    def __call__(self, *args: ArrayLike) -> float:
+        """Return the cost at the parameter values, given one by one or as one array."""
+        return super().__call__(*args) if self.verbose else self._live.value(self._vector(args))
+
+    def g2(self, *args: ArrayLike) -> Array:
+        """Return the expected curvature along each parameter, from which MIGRAD takes its steps.
+
+        Errors do not rest on it: HESSE and MINOS find them from the cost itself.
+        """
+        return self._live.curvatures(self._vector(args))
+
     @property
     def mask(self) -> Array | None:
         """True for each bin in use, or None for all. It can be set."""

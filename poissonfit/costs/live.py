@@ -3,7 +3,7 @@
 import numpy as np
 from lmfit import Parameters
 
-from poissonfit.common import Array, warn
+from poissonfit.common import Array, every, warn
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.inference.sandwich import warn_if_uncorrected
 from poissonfit.objective.counts import WALL, CountTerm
@@ -14,22 +14,144 @@ from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
 
 _RELEVANT = 100  # a point whose cost is further above the lowest is in no interval
+_SETTLED, _LOWER = 1.0, 0.01  # in cost: near the lowest, and below the last that was verified
+# A rule of integration still holds where the model is within these shares of where it was checked:
+# of each value, of the highest, and of the bends between neighbours.
+_OF_EACH, _OF_HIGHEST, _OF_BENDS = 0.3, 1e-3, 0.5
+_SAME_COST = 1e-9
+_INEXACT = FIRST_ROW > 0
+_BEND = np.array([1.0, -2.0, 1.0])
 _ROUGHLY = Options(aim=0.1, max_steps=30)
 
 
+class _Checked:
+    """A term whose integrals were checked at some point, with the model's values there."""
+
+    def __init__(self, term: CountTerm, vector: Array, is_accurate: bool) -> None:
+        self.term, self.is_accurate, prediction = term, is_accurate, term.prediction
+        self._sample = prediction.samples()[-1]
+        self._is_built_in = prediction.curve.function.is_built_in and prediction.trace is not None
+        self.total = term.statistic.summed([a[0] for a in term.observed]) if term.is_plain else None
+        self._points = None
+        if prediction.is_integrated:
+            self._points = self._at_points(vector)
+            size, bends = np.abs(self._points), np.correlate(self._points, _BEND)
+            self._room = _OF_EACH * size + _OF_HIGHEST * size.max()
+            self._bends = _OF_BENDS**2 * bends.dot(bends) + (1e-9 * size.max()) ** 2
+
+    def _at_points(self, vector: Array) -> Array:
+        if self._is_built_in:
+            return np.asarray(self._sample.at_points(vector[:, None])[0])
+        return self._sample.call_at_points(vector)
+
+    def expected(self, vector: Array) -> Array | None:
+        """Return the user's own function's counts, unless the check is too far from `vector`."""
+        prediction = self.term.prediction
+        if self._points is not None:
+            change = (points := self._at_points(vector)) - self._points
+            bends = np.correlate(change, _BEND)
+            if not (bends.dot(bends) <= self._bends and every(np.abs(change) <= self._room)):
+                return None
+            if self._sample is prediction:
+                return self._sample.sampling.to_bins(points)
+        return (
+            prediction.expected(vector[:, None])[0]
+            if self._is_built_in
+            else prediction.call(vector)
+        )
+
+
+class _Tracker:
+    """The cost of one vector of parameters, wherever a host goes.
+
+    The host alone knows which point is the solution. Values come from the user's function itself,
+    and so are never stale. The slower checks are made wherever the cost settles at a new low.
+    """
+
+    def __init__(self, problem: Problem, names: list[str], start: Array | None = None) -> None:
+        self._problem, self._has_warned = problem, False
+        self._use(problem.term(names, start))
+
+    def _use(self, term: CountTerm) -> None:
+        self.term = term
+        self._checked: _Checked | None = None
+        self._lowest = self._verified = np.inf
+
+    def checked_at(self, vector: Array) -> _Checked:
+        refuse_systematics(self._problem, "iminuit and lmfit.minimize")
+        if self.term.prediction.is_stale(
+            vector
+        ):  # a global has changed, or the trace is wrong here
+            self._use(self._problem.term(self.term.names, vector[:, None]))
+        finer, inaccurate = self.term.integrated(vector[:, None], FIRST_ROW)
+        self._checked = _Checked(finer, vector, not inaccurate[0])
+        return self._checked
+
+    def _quick_cost(self, checked: _Checked | None, vector: Array) -> float | None:
+        if checked is None or checked.total is None or not checked.is_accurate:
+            return None
+        expected = checked.expected(vector)
+        return None if expected is None else checked.total(expected)
+
+    def cost(self, vector: Array) -> float:
+        checked = self._checked
+        cost = self._quick_cost(checked, vector)
+        if is_new := cost is None or checked is None:
+            checked = self.checked_at(vector)
+            cost = checked.term.host_cost(vector)
+        assert checked is not None
+        assert cost is not None
+        is_settled = abs(cost - self._lowest) < _SETTLED or self._lowest == np.inf
+        self._lowest = min(self._lowest, cost)
+        if is_settled and self._lowest < self._verified - _LOWER:
+            self._verified, checked = self._lowest, checked if is_new else self.checked_at(vector)
+            if (other := checked.term.verified(vector[:, None])) is not checked.term:
+                self._use(other)
+                return self.cost(vector)
+        if not (checked.is_accurate or self._has_warned):
+            self._warn_if_relevant(checked.term, vector[:, None])
+        return cost
+
+    def _warn_if_relevant(self, term: CountTerm, column: Array) -> None:
+        """A bin that is invalid only by rounding may be what keeps the host from a better point."""
+        costs = term.costs_at(column, term.prediction.expected(column), FIRST_ROW)
+        lost = term.prediction.unresolved(column)
+        if (costs if lost is None else costs[~lost]).sum() < min(self._lowest + _RELEVANT, WALL):
+            self._has_warned = True
+            warn(INACCURATE)
+
+    def slopes(self, vector: Array) -> tuple[Array, Array]:
+        """Return the gradient, and the curvature along each parameter that good steps need."""
+        checked, column = self._checked, vector[:, None]
+        if checked is not None and (cost := self._quick_cost(checked, vector)) is not None:
+            found = checked.term.expand(column, FIRST_ROW, _INEXACT)
+            if abs(found.cost[0] - cost) <= _SAME_COST * (1 + abs(cost)):  # or the trace is stale
+                return found.gradient[:, 0], found.hessian[:, :, 0].diagonal()
+        term = self.checked_at(vector).term
+        found = term.expand(column, FIRST_ROW, _INEXACT)
+        if found.cost[0] < WALL:
+            return found.gradient[:, 0], found.hessian[:, :, 0].diagonal()
+        gradient = term.host_gradient(vector)
+        return gradient, gradient * gradient / (2 * term.host_cost(vector))  # as for a parabola
+
+
 class LiveCost:
-    """The host alone knows which point is the solution, so the checks are made at each."""
+    """A problem as Minuit and lmfit.minimize call it."""
 
     def __init__(self, problem: Problem) -> None:
         self.set(problem)
 
     def set(self, problem: Problem) -> None:
         # Fixed parameters stay in the vector, so that they can be released in Minuit.
-        self.term = problem.term(problem.needed())
+        self._tracker = _Tracker(problem, problem.needed())
         self.problem = problem
-        self._direct_term: CountTerm | None = None
-        self._has_warned, self._lowest = False, np.inf
+        self._direct: _Tracker | None = None
+        self._last: tuple[bytes, Array] | None = None
         self._has_weights_to_check = self.term.needs_sandwich and self.term.has_likelihood_scale
+
+    @property
+    def term(self) -> CountTerm:
+        return self._tracker.term
 
     @property
     def ndata(self) -> float:
@@ -39,7 +161,7 @@ class LiveCost:
         with np.errstate(all="ignore"):
             if self._has_weights_to_check:
                 self._check_weights(vector)
-            return self._evaluate(self.term, vector)[1]
+            return self._tracker.cost(vector)
 
     def _check_weights(self, vector: Array) -> None:
         """The host knows no sandwich errors, so look ahead to where it will need them."""
@@ -54,56 +176,29 @@ class LiveCost:
 
     def gradient(self, vector: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._accurate(self.term, vector)[0].host_gradient(vector)
+            gradient, curvatures = self._tracker.slopes(vector)
+        self._last = vector.tobytes(), curvatures
+        return gradient
+
+    def curvatures(self, vector: Array) -> Array:
+        """Minuit asks for these after each gradient."""
+        if self._last is None or self._last[0] != vector.tobytes():
+            self.gradient(vector)
+        assert self._last is not None
+        return self._last[1].copy()
 
     def residual(self, params: Parameters) -> Array | float:
         """Take derived parameters as lmfit has computed them, since their rules may be others."""
-        if self._direct_term is None:
+        if self._direct is None:
             names = self.problem.inputs()
-            self._direct_term = self.problem.term(
-                names, np.array([[params[n].value] for n in names])
+            self._direct = _Tracker(
+                self.problem, names, np.array([[params[n].value] for n in names])
             )
-        vector = np.array([params[name].value for name in self._direct_term.names], dtype=float)
+        vector = np.array([params[name].value for name in self._direct.term.names], dtype=float)
         with np.errstate(all="ignore"):
-            term, cost = self._evaluate(self._direct_term, vector)
-            return term.residual(vector) if term.is_sum_of_squares else cost
-
-    def _accurate(self, term: CountTerm, vector: Array) -> tuple[CountTerm, bool]:
-        """Return the term that is right at `vector`, and whether its integrals are."""
-        refuse_systematics(self.problem, "iminuit and lmfit.minimize")
-        if term.prediction.is_stale(vector):  # a global has changed, or the trace is wrong here
-            self._lowest = np.inf
-            term = self._keep(term, self.problem.term(term.names, vector[:, None]))
-        if term.data.axes is None and term.data.response is None:
-            return term, True
-        finer, inaccurate = term.integrated(vector[:, None], FIRST_ROW)
-        return finer, not inaccurate[0]
-
-    def _evaluate(self, term: CountTerm, vector: Array) -> tuple[CountTerm, float]:
-        """Return the cost. Any point that is the lowest so far may be the last, and is verified."""
-        finer, is_accurate = self._accurate(term, vector)
-        cost = finer.host_cost(vector)
-        if cost < self._lowest:
-            self._lowest = cost
-            if (other := finer.verified(vector[:, None])) is not finer:
-                self._lowest = np.inf
-                return self._evaluate(self._keep(term, other), vector)
-        if not (is_accurate or self._has_warned):
-            # A bin that is invalid only by rounding may be what keeps the host from a better point.
-            costs = finer.costs_at(
-                vector[:, None], finer.prediction.expected(vector[:, None]), FIRST_ROW
+            cost = self._direct.cost(vector)
+            return (
+                self._direct.checked_at(vector).term.residual(vector)
+                if self.term.is_sum_of_squares
+                else cost
             )
-            lost = finer.prediction.unresolved(vector[:, None])
-            if (costs if lost is None else costs[~lost]).sum() < min(
-                self._lowest + _RELEVANT, WALL
-            ):
-                self._has_warned = True
-                warn(INACCURATE)
-        return finer, cost
-
-    def _keep(self, old: CountTerm, new: CountTerm) -> CountTerm:
-        if old.names == self.term.names:
-            self.term = new
-        if self._direct_term is not None and old.names == self._direct_term.names:
-            self._direct_term = new
-        return new

@@ -41,7 +41,9 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
         return refined(
             Convolved(train.pulses(start), bins, convolution, train.lead, train.length), start
         )[0]
-    inner = predict_in(curve, Bins((data.model_bins,), data.axes), start, discrete=data.discrete)
+    own = Bins((data.model_bins,), data.axes)
+    own.are_folded = True
+    inner = predict_in(curve, own, start, discrete=data.discrete)
     if data.convolution is not None:
         return Convolved(inner, bins, data.convolution)
     return Folded(inner, bins, data.response)

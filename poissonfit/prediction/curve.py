@@ -15,6 +15,7 @@ from poissonfit.common import Array, InputError
 from poissonfit.data.attached import dimensionless
 from poissonfit.prediction.parameters import ParameterTable
 
+_FLOAT = np.dtype(float)
 DISAGREED = "gives other values with plain numbers than it did while it was traced"
 
 
@@ -51,10 +52,12 @@ class Curve:
     may_have_windows: bool = True
     floors: Mapping[str, float] = field(default_factory=dict)  # in place of a lower bound of 0
     _needed: list[str] = field(init=False)
+    _others: list[str] = field(init=False)
     uses_expressions: bool = field(init=False)
 
     def __post_init__(self) -> None:
         self._needed = self.table.needed_for(self.function.parameter_names)
+        self._others = [name for name in self._needed if name not in self.names]
         self.uses_expressions = any(self.table.settings[name].expr for name in self._needed)
 
     @property
@@ -82,7 +85,8 @@ class Curve:
 
     def resolve(self, vector: Sequence[Any] | Array) -> dict[str, Any]:
         """Return every parameter that the model takes, by name."""
-        return self.table.resolve(dict(zip(self.names, vector, strict=True)), self._needed)
+        given = dict(zip(self.names, vector, strict=True))
+        return self.table.resolve(given, self._others) if self._others else given
 
     def variables_at(
         self, coordinates: Sequence[Array], bins: Array | None, shape: tuple[int, ...]
@@ -100,9 +104,10 @@ class Curve:
         """Evaluate the model at points of the given shape, and flatten the result."""
         work.spend(1 + math.prod(shape) / work.POINTS_IN_A_CALL)
         returned = self(vector, variables)
-        if (
-            type(returned) is not np.ndarray
-        ):  # a ratio of times, say, whose units have not cancelled
+        if type(returned) is np.ndarray:
+            if returned.shape == shape and returned.dtype is _FLOAT:
+                return returned.flatten()
+        else:  # a ratio of times, say, whose units have not cancelled
             returned = dimensionless(returned)
         result = np.asarray(np.ma.filled(returned, np.nan))
         if result.dtype.kind not in "biuf":

@@ -11,33 +11,28 @@ from poissonfit.common import Array, InputError
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.sampled import Sampled
-from poissonfit.prediction.sampling import Bins, Quadrature, checking_rule, gauss_rule, place
+from poissonfit.prediction.sampling import (
+    Bins,
+    Cells,
+    Mesh,
+    Quadrature,
+    checking_rule,
+    gauss_rule,
+)
 from poissonfit.prediction.streamed import MOST_AT_ONCE, Streamed
+from poissonfit.prediction.subdivision import (
+    ACCURACY,
+    LEAST_CELLS,
+    UNDERFLOW,
+    density_at,
+    landmarks,
+    subdivide,
+)
 
-ACCURACY = 1e-6
 _MARGIN = 0.5  # the two rules differ by about twice the error; this leaves a factor of 4
 _ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_POINTS = 20_000_000
-_LEAST_CELLS = 256
-_UNDERFLOW = 1e-290
-
-
-def _density(curve: Curve, bins: Bins, vector: Array, x: Array, owners: Array) -> Array:
-    """Evaluate a one-dimensional density at points inside the bins at positions `owners`."""
-    variables = curve.variables_at([x], bins.numbers[owners], bins.shape)
-    return curve.flat(vector, variables, x.shape)
-
-
-def _landmarks(curve: Curve, bins: Bins, vector: Array) -> tuple[Array, Array]:
-    """Return the parameter values that lie inside a bin, and those bins.
-
-    A line too narrow for any node to see, or a step, usually sits at a parameter's value.
-    """
-    (lower,), (upper,) = bins.corners
-    x = np.unique([float(value) for value in curve.resolve(vector).values()])
-    owners = np.minimum(np.searchsorted(upper, x), len(upper) - 1)
-    inside = (lower[owners] < x) & (x < upper[owners])
-    return x[inside], owners[inside]
+_MESH_ORDER, _MESH_AIM, _MOST_MESHES = 4, 1e-8, 6
 
 
 def integrated(curve: Curve, bins: Bins, start: Array, order: int = _ORDERS[0]) -> Prediction:
@@ -61,20 +56,28 @@ def _finer(curve: Curve, bins: Bins, start: Array, than: int) -> Prediction | No
 class Integrated(Sampled):
     """One Gauss-Legendre rule in every bin."""
 
-    sampling: Quadrature
+    sampling: Quadrature | Mesh
 
     def __init__(
         self, curve: Curve, bins: Bins, start: Array, order: int, trace: bool | None = None
     ) -> None:
         self._bins, self._order = bins, order
         self._dimensions = len(bins.shape)
-        super().__init__(curve, Quadrature(curve, bins, gauss_rule(order)), start, trace)
+        super().__init__(curve, self._sampling(curve, gauss_rule(order)), start, trace)
         if trace is None and (self.trace is None or order == _ORDERS[0]):
             self.require_pointwise_near(start[:, 0])
 
+    def _sampling(self, curve: Curve, rule: tuple[Array, Array]) -> Quadrature | Mesh:
+        return Quadrature(curve, self._bins, rule)
+
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
-        wrong = self.inaccurate(values)
-        return wrong, self._finer if wrong.any() else None
+        if not (wrong := self.inaccurate(values)).any():
+            return wrong, None
+        # Cells can follow only edges that stay in their place.
+        is_due = self._bins.are_folded or self._order == _ORDERS[-1]
+        if is_due and self._dimensions == 1 and self.is_smooth:
+            return wrong, Meshed.of(self.curve, self._bins, values[:, wrong], None, 1)
+        return wrong, self._finer
 
     def inaccurate(self, values: Array) -> Array:
         width = max(1, 100_000 // self.points)
@@ -83,7 +86,7 @@ class Integrated(Sampled):
 
     @functools.cached_property
     def _checker(self) -> Sampled:
-        rule = Quadrature(self.curve, self._bins, checking_rule(self._order))
+        rule = self._sampling(self.curve, checking_rule(self._order))
         return Sampled(self.curve, rule, self.start, self.trace is not None)
 
     @functools.cached_property
@@ -95,15 +98,14 @@ class Integrated(Sampled):
         integral, size = self.sampling.to_bins(density), self.sampling.to_bins(np.abs(density))
         error = np.abs(self._checker.expected(values) - integral)
         # Where the model is not finite the fit rejects it anyway; no finer rule would help.
-        allowed = _MARGIN * ACCURACY * size + _UNDERFLOW
+        allowed = _MARGIN * ACCURACY * size + UNDERFLOW
         wrong: Array = (~(error <= allowed) & np.isfinite(integral)).any(axis=1)
         if self._dimensions == 1 and not wrong[0]:
-            x, owners = _landmarks(self.curve, self._bins, values[:, 0])
+            x, owners = landmarks(self.curve, self._bins, values[:, 0])
             if len(x):
-                nodes = self.sampling.by_node(density[0])[:, owners]
-                low, high = nodes.min(axis=0), nodes.max(axis=0)
-                room = 10 * (high - low) + 1e-3 * np.abs(high) + _UNDERFLOW
-                there = _density(self.curve, self._bins, values[:, 0], x, owners)
+                low, high = (ends[owners] for ends in self.sampling.extremes(density[0]))
+                room = 10 * (high - low) + 1e-3 * np.abs(high) + UNDERFLOW
+                there = density_at(self.curve, self._bins, values[:, 0], x, owners)
                 wrong |= ((there > high + room) | (there < low - room)).any()
             if self._closer_look is not None:
                 parts = self.curve.flat(
@@ -117,7 +119,7 @@ class Integrated(Sampled):
     @functools.cached_property
     def _closer_look(self) -> Quadrature | None:
         """A few wide bins could hide a whole line between their nodes, so they are cut up too."""
-        pieces = _LEAST_CELLS // self._bins.count
+        pieces = LEAST_CELLS // self._bins.count
         if pieces < 2 or self.curve.function.is_built_in:  # whose lines are at parameter values
             return None
         nodes, weights = gauss_rule(max(self._order, 4))
@@ -126,6 +128,45 @@ class Integrated(Sampled):
             np.tile(weights, pieces) / pieces,
         )
         return Quadrature(self.curve, self._bins, rule)
+
+
+class Meshed(Integrated):
+    """Finer cells only where they are needed, as at an absorption edge. They stay during a fit."""
+
+    def __init__(self, curve: Curve, bins: Bins, start: Array, cells: Cells, tries: int) -> None:
+        self._cells, self._tries = cells, tries
+        super().__init__(curve, bins, start, _MESH_ORDER)
+
+    @classmethod
+    def of(
+        cls, curve: Curve, bins: Bins, values: Array, cells: Cells | None, tries: int
+    ) -> Prediction:
+        """Return a mesh, from `cells` on, that suits the fits with the extremes of `values`."""
+        for column in np.unique(np.r_[0, values.argmin(axis=1), values.argmax(axis=1)]):
+            _, is_accurate, levels = subdivide(
+                curve, bins, values[:, column], _MESH_ORDER, _MESH_AIM, cells
+            )
+            lower, upper, owners = map(np.concatenate, zip(*levels, strict=True))
+            cells = Cells(*(ends[np.argsort(lower)] for ends in (lower, upper, owners)))
+            if not is_accurate or tries > _MOST_MESHES:
+                return Adaptive(curve, bins, values[:, :1])
+        assert cells is not None
+        return cls(curve, bins, values[:, :1], cells, tries)
+
+    def _sampling(self, curve: Curve, rule: tuple[Array, Array]) -> Mesh:
+        return Mesh(curve, self._bins, rule, self._cells)
+
+    def refine(self, values: Array) -> tuple[Array, Prediction | None]:
+        wrong = self.inaccurate(values)
+        if not wrong.any():
+            return wrong, None
+        return wrong, self.of(
+            self.curve, self._bins, values[:, wrong], self._cells, self._tries + 1
+        )
+
+    @functools.cached_property
+    def _closer_look(self) -> None:
+        """Wide bins have been cut up already."""
 
 
 class _InPieces(Streamed):
@@ -152,8 +193,6 @@ class Adaptive(Prediction):
 
     _ORDER = 7
     _AIM = 1e-12  # far below ACCURACY, because these integrals are differenced
-    _PARTS = 4
-    _MOST_LEVELS = 40
 
     def __init__(self, curve: Curve, bins: Bins, start: Array) -> None:
         super().__init__(curve, bins.count * (2 * self._ORDER + 1))
@@ -168,46 +207,11 @@ class Adaptive(Prediction):
         return Sampled(self.curve, self._sample.sampling, self._sample.start)
 
     def call(self, vector: Array) -> Array:
-        return self._bins.exposed(self._integrate(vector)[0])
+        return self._bins.exposed(
+            subdivide(self.curve, self._bins, vector, self._ORDER, self._AIM)[0]
+        )
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
-        return np.array([not self._integrate(vector)[1] for vector in values.T]), None
-
-    def _integrate(self, vector: Array) -> tuple[Array, bool]:
-        """Return each bin's integral, and whether all are accurate."""
-        count = self._bins.count
-        (nodes, weights), (check_nodes, check_weights) = (
-            rule(self._ORDER) for rule in (gauss_rule, checking_rule)
-        )
-        nodes = np.concatenate([nodes, check_nodes])
-        (lower,), (upper,) = self._bins.corners
-        cuts, cut_bins = _landmarks(self.curve, self._bins, vector)
-        if not self.curve.function.is_built_in and (pieces := _LEAST_CELLS // count) > 1:
-            cuts = np.r_[cuts, np.linspace(lower, upper, pieces + 1)[1:-1].ravel()]
-            cut_bins = np.r_[cut_bins, np.tile(np.arange(count), pieces - 1)]
-        lower, upper = np.sort(np.r_[lower, cuts]), np.sort(np.r_[upper, cuts])
-        owners = np.sort(np.r_[np.arange(count), cut_bins])
-        total, size, error = np.zeros((3, count))
-        for level in range(self._MOST_LEVELS):
-            x = place(nodes, lower, upper)
-            y = _density(self.curve, self._bins, vector, x.ravel(), np.tile(owners, len(nodes)))
-            y = y.reshape(x.shape) * (upper - lower)
-            part = weights @ y[: self._ORDER]
-            doubt = np.abs(check_weights @ y[self._ORDER :] - part)
-            scale = size + np.bincount(owners, np.abs(part), count)
-            resolution = np.minimum(
-                np.spacing(np.maximum(np.abs(lower), np.abs(upper))) / (upper - lower), 1.0
-            )
-            # The nodes themselves are rounded, and no subdivision removes that noise.
-            allowed = self._AIM * scale[owners] + resolution * np.ptp(y, axis=0) + _UNDERFLOW
-            split = (doubt > allowed) & (resolution < 1e-2)
-            if level == self._MOST_LEVELS - 1 or split.sum() > 1000 + 4 * count:
-                split[:] = False
-            for sums, terms in ((total, part), (size, np.abs(part)), (error, doubt)):
-                sums += np.bincount(owners[~split], terms[~split], count)
-            if not split.any():
-                break
-            ends = np.linspace(lower[split], upper[split], self._PARTS + 1)
-            lower, upper = ends[:-1].ravel(), ends[1:].ravel()
-            owners = np.tile(owners[split], self._PARTS)
-        return total, not (error > ACCURACY * size + 1e6 * _UNDERFLOW).any()
+        return np.array(
+            [not subdivide(self.curve, self._bins, v, self._ORDER, self._AIM)[1] for v in values.T]
+        ), None

@@ -56,6 +56,11 @@ class Prediction(BlackBox, ABC):
         return self.trace is not None and not self.trace.program.is_opaque
 
     @property
+    def is_integrated(self) -> bool:
+        """Whether it rests on a rule of integration that `refine` may find too coarse."""
+        return any(sample.is_integrated for sample in self.samples())
+
+    @property
     def is_grainy(self) -> bool:
         return self.trace is not None and any(isinstance(f, Polygon) for f in self.trace.functions)
 

@@ -63,6 +63,10 @@ class Sampled(Prediction):
                 self.trace = None
             self.curve, self.windows = curve.without_windows(), None
 
+    @property
+    def is_integrated(self) -> bool:
+        return not self.sampling.is_exact
+
     def samples(self) -> list[Sampled]:
         return [self]
 

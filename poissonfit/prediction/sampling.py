@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from poissonfit.common import Array, InputError, every
+from poissonfit.common import Array, InputError, every, some
 from poissonfit.prediction.curve import Curve
 
 _FEW_DIGITS = 3e-14  # a difference below this share of its terms is good to less than 1 %
@@ -27,6 +27,7 @@ class Bins:
         exposure: Array | None = None,
     ) -> None:
         self.shape, self.axes, self.used = shape, axes, used
+        self.are_folded = False  # through a response, so that no kernel needs one rule for all
         self.count = math.prod(shape) if used is None else len(used)
         self.exposure = None if exposure is None else self.select(exposure.ravel())
 
@@ -61,6 +62,7 @@ class Sampling:
     """
 
     may_mix_points = True  # they are the user's own, so a model may convolve or normalise them
+    is_exact = True  # it is what the user asked for, and no approximation to an integral
     position: Array  # where they may not: each one's first coordinate
 
     def __init__(self, curve: Curve, bins: Bins) -> None:
@@ -144,6 +146,7 @@ class Quadrature(Sampling):
         ]
         self._weights = weights[grid].prod(axis=0)
         self._volumes = bins.exposed((upper - lower).prod(axis=0))
+        self.is_exact = len(nodes) == 1
         self.may_mix_points = len(nodes) == 1 and bins.used is None  # each centre, once
         self.place(curve, bins, coordinates)
 
@@ -162,6 +165,10 @@ class Quadrature(Sampling):
     def by_node(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], self.points // self.bins.count, self.bins.count)
 
+    def extremes(self, values: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest value in each bin."""
+        return self.by_node(values).min(axis=0), self.by_node(values).max(axis=0)
+
     def to_bins(self, values: Array) -> Array:
         integrals: Array = self._weights @ self.by_node(values)
         integrals *= self._volumes
@@ -170,6 +177,46 @@ class Quadrature(Sampling):
     @property
     def node_weights(self) -> Array | None:
         return np.outer(self._weights, self._volumes)
+
+
+class Cells(NamedTuple):
+    """Intervals in ascending order, and the position of the bin that each lies in."""
+
+    lower: Array
+    upper: Array
+    owners: Array
+
+
+class Mesh(Sampling):
+    """The integral over bins in one dimension that are cut into cells, with one rule in each."""
+
+    may_mix_points = is_exact = False
+
+    def __init__(self, curve: Curve, bins: Bins, rule: tuple[Array, Array], cells: Cells) -> None:
+        nodes, weights = rule
+        self.bins, self.position = bins, place(nodes, cells.lower, cells.upper).T.ravel()
+        self.points, self.keep, self.shape = len(self.position), None, self.position.shape
+        self._weights = np.outer(cells.upper - cells.lower, weights).ravel()
+        self._owners = cells.owners.repeat(len(nodes))
+        self._starts = np.searchsorted(self._owners, np.arange(bins.count))
+        self.variables = curve.variables_at([self.position], bins.numbers[self._owners], bins.shape)
+
+    def to_bins(self, values: Array) -> Array:
+        return self.bins.exposed(np.add.reduceat(values * self._weights, self._starts, axis=-1))
+
+    def from_bins(self, per_bin: Array) -> Array:
+        return np.asarray(self.bins.exposed(per_bin)[self._owners] * self._weights)
+
+    def extremes(self, values: Array) -> tuple[Array, Array]:
+        return np.minimum.reduceat(values, self._starts), np.maximum.reduceat(values, self._starts)
+
+    @property
+    def is_weighted(self) -> bool:
+        return True
+
+    @property
+    def node_weights(self) -> Array | None:
+        return None
 
 
 class EdgeDifferences(Sampling):
@@ -185,14 +232,18 @@ class EdgeDifferences(Sampling):
         self.variables = curve.variables_at(coordinates, None, bins.shape)
 
     def to_bins(self, values: Array) -> Array:
-        leading = values.shape[:-1]
-        differences = values.reshape(*leading, *self._grid)
-        for axis in range(len(self._grid)):
-            differences = np.diff(differences, axis=len(leading) + axis)
-        differences = differences.reshape(*leading, -1)
+        if len(self._grid) == 1:
+            differences = values[..., 1:] - values[..., :-1]
+        else:
+            leading = values.shape[:-1]
+            differences = values.reshape(*leading, *self._grid)
+            for axis in range(len(self._grid)):
+                differences = np.diff(differences, axis=len(leading) + axis)
+            differences = differences.reshape(*leading, -1)
         # Where the distribution has levelled off, rounding must not pass for a negative count.
-        rounding = 2e-15 * np.abs(values).max(axis=-1, keepdims=True)
-        differences[(differences < 0) & (differences > -rounding)] = 0.0
+        if some(is_negative := differences < 0):
+            rounding = 2e-15 * np.abs(values).max(axis=-1, keepdims=True)
+            differences[is_negative & (differences > -rounding)] = 0.0
         return self.bins.exposed(self.bins.select(differences))
 
     def from_bins(self, per_bin: Array) -> Array:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from poissonfit.common import Floats
+from poissonfit.common import Array, Floats, every
 from poissonfit.statistics.base import Statistic
+
+_VAST = 1e15
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,16 @@ class Criterion(Statistic):
     @abstractmethod
     def step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
         """Return a positive curvature that gives good steps far from the minimum."""
+
+    def summed(self, observed: Sequence[Array]) -> Callable[[Array], float | None]:
+        """Return the total as a function of one row of expected counts. None stands for doubt."""
+        return functools.partial(self._sum, observed)
+
+    def _sum(self, observed: Sequence[Array], expected: Array) -> float | None:
+        if not every((expected >= self.traits.lowest) & (expected <= self.traits.highest)):
+            return None
+        total = float(np.add.reduce(self.value(observed[0], expected, *observed[1:])))
+        return total if abs(total) < _VAST else None
 
     def as_given(self) -> str | Statistic:
         """Return the ``cost=`` that selects it."""

@@ -1,12 +1,16 @@
 """The Poisson likelihood, as a deviance."""
 
+import functools
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr, xlogy
 
-from poissonfit.common import Floats
+from poissonfit.common import Array, Floats, every
 from poissonfit.statistics.criterion import Likelihood, Traits
 
 # Keeps the step curvature of an empty bin finite as its expectation goes to zero.
+_LEAST_RATIO, _VAST = 1e-5, 1e15
 _EMPTY_BIN_FLOOR = 1e-6
 
 
@@ -23,6 +27,17 @@ def safe_inverse(counts: Floats, expected: Floats) -> Floats:
 def inverse_variance(counts: Floats, expected: Floats) -> Floats:
     """Return 1 / expected, kept finite in empty bins."""
     return 1.0 / (expected + _EMPTY_BIN_FLOOR * is_empty(counts))
+
+
+def _deviance(
+    counts: Array, per_count: Array, least: Array, ones: Array, expected: Array
+) -> float | None:
+    """Return the sum of `Poisson.value` in half the steps, where it can be had to rounding."""
+    if not every(expected >= least):
+        return None
+    excess = expected - counts
+    total = 2.0 * float(excess.dot(ones) - counts.dot(np.log1p(excess * per_count)))
+    return total if total < _VAST else None
 
 
 class Poisson(Likelihood):
@@ -48,6 +63,13 @@ class Poisson(Likelihood):
         ratio = counts * safe_inverse(counts, expected)
         logarithm: Floats = np.log(ratio + is_empty(counts))
         return 2.0 * (expected * (1.0 - ratio) + counts * logarithm)
+
+    def summed(self, observed: Sequence[Array]) -> Callable[[Array], float | None]:
+        (counts,) = observed
+        per_count = np.where(counts > 0, 1 / counts, 0.0)
+        return functools.partial(
+            _deviance, counts, per_count, _LEAST_RATIO * counts, 1 + 0 * counts
+        )
 
     def slope(self, counts: Floats, expected: Floats) -> Floats:
         return 2.0 * (1.0 - counts * safe_inverse(counts, expected))
