@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import types
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, NoReturn
 
@@ -14,6 +15,7 @@ from lmfit import Model
 from lmfit.model import CompositeModel
 from lmfit.models import ExpressionModel
 
+from poissonfit.adapters.parameter_writer import clone
 from poissonfit.common import InputError
 from poissonfit.models.peaks import crystal_ball, detector_peak
 from poissonfit.prediction.expressions import evaluate, parse
@@ -74,6 +76,30 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
     """Wrap a plain function. `valued` names have start values, and `arrays` were given arrays."""
     if isinstance(function, Model):
         return function
+    is_plain = type(function) is types.FunctionType and not (
+        vars(function)
+        or function.__defaults__
+        or function.__kwdefaults__
+        or function.__annotations__
+    )
+    if not is_plain:
+        return _wrapped(function, valued, arrays, axes)
+    # Reading a signature takes a twentieth of a small fit.
+    prototype = _prototype(function.__code__, frozenset(valued), frozenset(arrays), axes)
+    model = clone(prototype)
+    model.func, model._name = function, function.__name__
+    return model
+
+
+@functools.lru_cache(maxsize=256)
+def _prototype(
+    code: types.CodeType, valued: frozenset[str], arrays: frozenset[str], axes: int
+) -> Model:
+    cells = tuple(types.CellType() for _ in code.co_freevars)
+    return _wrapped(types.FunctionType(code, {}, closure=cells), valued, arrays, axes)
+
+
+def _wrapped(function: Any, valued: Collection[str], arrays: Collection[str], axes: int) -> Model:
     if not callable(function) or inspect.isclass(function):
         raise InputError(
             f"model: got {function!r}. Pass a function f(x, a, b), or an lmfit Model such as "

@@ -35,14 +35,12 @@ def _prototype(expression: str | None) -> dict[str, Any]:
     return attributes | {"_expr": expression, "_expr_ast": tree, "_expr_deps": names}
 
 
-def _clone(original: Any) -> Any:
+def clone(original: Any) -> Any:
     """Return a copy that shares no list, set or dict with the original."""
     kind: Any = type(original)
-    clone = kind.__new__(kind)
-    vars(clone).update(
-        {k: v.copy() if type(v) in _CONTAINERS else v for k, v in vars(original).items()}
-    )
-    return clone
+    new = kind.__new__(kind)
+    new.__dict__ = {k: v.copy() if type(v) in _CONTAINERS else v for k, v in vars(original).items()}
+    return new
 
 
 class _Handlers(dict[str, Any]):
@@ -57,11 +55,11 @@ class _Handlers(dict[str, Any]):
 
 
 def _new_parameters() -> Parameters:
-    params = _clone(_blank())
-    interpreter = params._asteval = _clone(params._asteval)
+    params = clone(_blank())
+    interpreter = params._asteval = clone(params._asteval)
     interpreter.node_handlers = _Handlers(interpreter)
     if hasattr(params, "_ast_msgs"):
-        params._ast_msgs = interpreter.writer = interpreter.err_writer = _clone(params._ast_msgs)
+        params._ast_msgs = interpreter.writer = interpreter.err_writer = clone(params._ast_msgs)
     return params
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissonfit.common import InputError, import_extra
-from poissonfit.compiled.term import CompiledTerm, has_kernel, obstacle
+from poissonfit.compiled.term import CompiledTerm, has_kernel, obstacle, programs_of
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 
@@ -34,7 +34,9 @@ def choose_backend(objective: Objective, fits: float, wish: str) -> Backend:
         return Backend(objective, "numpy", "Numba is not installed")
     elif not all(map(has_kernel, terms)):
         work = fits * sum(term.prediction.points * len(term.names) for term in terms)
-        if work < _WORTH_COMPILING * sum(max(1, (len(term.names) / 9) ** 2) for term in terms):
+        traces = [term.prediction.trace for term in terms]
+        sizes = [p.size for trace in traces if trace for p in programs_of(trace.program)]
+        if work < _WORTH_COMPILING * sum(max(1, (size / 9) ** 2) for size in sizes):
             return Backend(objective, "numpy", "compiling would take longer than the fits")
     try:
         for term in terms:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -14,11 +15,38 @@ from poissonfit.objective.fused import trace_statistic
 from poissonfit.objective.term import Expansion, Rows
 from poissonfit.prediction.sampled import Sampled
 from poissonfit.statistics.criterion import Criterion
+from poissonfit.tracing.addends import count_addends, kinds_of
+from poissonfit.tracing.program import Program
 
-_MOST_PARAMETERS = 40  # the code, and the time to compile it, grow as the square of their number
+# Written out, the code and the time to compile it grow as the square of the number of parameters.
+_MOST_PARAMETERS = 40  # in one formula
+_MOST_UNROLLED = 12  # beyond which a sum gets loops over its components
+_MOST_IN_LOOPS = 150  # beyond which NumPy's matrix products win
+
+_LEAST_ADDENDS = 3
 
 _kernels: dict[tuple[Any, ...], Callable[..., None]] = {}
 _lock = threading.Lock()
+
+
+def _has_loops(program: Program) -> bool:
+    return program.size > _MOST_UNROLLED and count_addends(program) >= _LEAST_ADDENDS
+
+
+def programs_of(program: Program) -> list[Program]:
+    """Return the formulas that a model's kernel holds."""
+    return [kind.program for kind in kinds_of(program)] if _has_loops(program) else [program]
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(program: Program) -> tuple[Any, Array]:
+    from poissonfit.compiled.loops import described
+
+    return (
+        described(kinds_of(program))
+        if _has_loops(program)
+        else (program, np.zeros((0, 0), np.int64))
+    )
 
 
 def obstacle(term: CountTerm) -> str | None:
@@ -36,14 +64,17 @@ def obstacle(term: CountTerm) -> str | None:
         return "the model's points do not map one to one onto bins"
     if (statistic := trace_statistic(term.statistic, len(term.observed))) is None:
         return "the statistic is not a built-in one"
-    if not 0 < len(term.names) <= _MOST_PARAMETERS:
-        return f"only models of 1 to {_MOST_PARAMETERS} free parameters are compiled"
+    programs = programs_of(prediction.trace.program)
+    if not 0 < len(term.names) <= _MOST_IN_LOOPS or any(
+        p.size > _MOST_PARAMETERS for p in programs
+    ):
+        return f"only models of 1 to {_MOST_IN_LOOPS} free parameters, and {_MOST_PARAMETERS} in a component, are compiled"
     import_extra("numba", "numba")
     from poissonfit.compiled.kernel import unsupported_operation
 
     if has_kernel(term):
         return None
-    missing = unsupported_operation(prediction.trace.program, statistic, len(term.observed))
+    missing = unsupported_operation(programs, statistic, len(term.observed))
     return None if missing is None else f"the model needs the function {missing}"
 
 
@@ -57,7 +88,7 @@ def _key(term: CountTerm) -> tuple[Any, ...] | None:
     limits = statistic.traits.lowest, statistic.traits.highest
     weighted = prediction.sampling.is_weighted
     return (
-        prediction.trace.program,
+        _layout(prediction.trace.program)[0],
         trace_statistic(statistic, channels),
         channels,
         weighted,
@@ -66,7 +97,7 @@ def _key(term: CountTerm) -> tuple[Any, ...] | None:
 
 
 def has_kernel(term: CountTerm) -> bool:
-    return _key(term) in _kernels
+    return bool(_kernels) and _key(term) in _kernels
 
 
 class CompiledTerm(CountTerm):
@@ -87,12 +118,14 @@ class CompiledTerm(CountTerm):
             return super().expand(values, rows, exact)
         from poissonfit.compiled.kernel import compile_kernel
         from poissonfit.compiled.lanes import WIDTH
+        from poissonfit.compiled.loops import scratch
 
         with _lock:
             if key not in _kernels:
                 _kernels[key] = compile_kernel(*key)
         prediction, (size, fits), bins = self.prediction, values.shape, self.observed[0].shape[1]
         assert isinstance(prediction, Sampled)
+        assert prediction.trace is not None
 
         def padded(array: Array) -> Array:
             if bins < WIDTH:
@@ -113,6 +146,8 @@ class CompiledTerm(CountTerm):
             numbers,
             bins,
             out,
+            table := _layout(prediction.trace.program)[1],
+            scratch(size * bool(len(table))),
         )
         result = Expansion(out[0], out[1 : 1 + size], out[1 + size :].reshape(size, size, fits))
         if not every(finite := np.isfinite(np.add.reduce(out))):

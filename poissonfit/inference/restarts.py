@@ -27,7 +27,7 @@ _TINY, _TINIER = 1e-50, 1e-100  # expectations between which a bounded cost no l
 
 def verified(objective: Objective, minimum: Minimum, rows: Array) -> Estimate:
     """Return a solver's result with its final status and its covariance."""
-    if not objective.is_smooth and len(minimum.values):
+    if objective.may_have_spikes and len(minimum.values):
         for column in spiky(objective, minimum, rows).tolist():
             settle_on_kink(objective, minimum, column, rows, objective.lower, objective.upper)
     result = verify(objective, minimum, rows)

@@ -77,3 +77,14 @@ def per_bin_terms(
         np.broadcast_to(method(observed[0], expected, *observed[1:]), expected.shape)
         for method in (*methods[:2], methods[2 + exact])
     ]
+
+
+def for_one_row(statistic: Criterion, observed: Sequence[Array]) -> Callable[[Array, bool], Any]:
+    """Return `per_bin_terms` of a traceable statistic for one row of data."""
+    row, functions = [array[0] for array in observed], _both(statistic, len(observed))
+    return lambda expected, exact: functions[exact](None, None, (expected, *row))
+
+
+@functools.lru_cache(maxsize=64)
+def _both(statistic: Criterion, channels: int) -> list[Any]:
+    return [_function(statistic, channels, exact) for exact in (False, True)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.counts import CountTerm
-from poissonfit.objective.term import Expansion, Rows, Term
+from poissonfit.objective.term import ExpandOne, Expansion, OneExpansion, Rows, Term
 from poissonfit.prediction.parameters import ParameterTable
 
 
@@ -51,6 +51,14 @@ class Objective:
     @property
     def is_traced(self) -> bool:
         return all(term.prediction.is_traced for term, _ in self.count_parts())
+
+    @property
+    def may_have_spikes(self) -> bool:
+        """Whether a kink may have spoilt a Hessian without anything having shown it."""
+        return not all(
+            term.statistic.traits.is_smooth and not term.prediction.may_have_spikes
+            for term, _ in self.count_parts()
+        )
 
     @property
     def is_grainy(self) -> bool:
@@ -125,6 +133,19 @@ class Objective:
             total.gradient[place] += part.gradient
             total.hessian[place[:, None], place] += part.hessian
         return total
+
+    def for_one_fit(self, rows: Rows) -> ExpandOne:
+        """Return `expand` for the one data set in `rows`, without its axis over fits."""
+        counts = self._only and self._only.as_counts()
+        quick = counts and counts.quick_expansion(rows)
+
+        def expand(vector: Array, is_exact: bool) -> OneExpansion:
+            if quick and (found := quick(vector, is_exact)):
+                return found
+            cost, gradient, hessian = self.expand(vector[:, None], rows, np.array([is_exact]))
+            return float(cost[0]), gradient[:, 0], hessian[:, :, 0]
+
+        return expand
 
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
         total = Expansion.zeros(*values.shape).hessian

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 # Which data set each column of `values` is fitted to. Ignored where there is only one.
 Rows: TypeAlias = Array
+# The cost of one fit with its gradient and Hessian, and their function of a vector and `exact`.
+OneExpansion: TypeAlias = tuple[float, Array, Array]
+ExpandOne: TypeAlias = Callable[[Array, bool], OneExpansion]
 
 
 class Expansion(NamedTuple):
@@ -29,6 +32,10 @@ class Expansion(NamedTuple):
     @classmethod
     def zeros(cls, size: int, fits: int) -> Expansion:
         return cls(np.zeros(fits), np.zeros((size, fits)), np.zeros((size, size, fits)))
+
+    @classmethod
+    def of_one(cls, found: OneExpansion) -> Expansion:
+        return cls(np.array([found[0]]), found[1][:, None], found[2][:, :, None])
 
     def put(self, columns: Array | slice, part: Expansion) -> None:
         for whole, piece in zip(self, part, strict=True):

@@ -74,9 +74,9 @@ class BlackBox:
         if self.broadcasts is not False and count >= least and width >= _LEAST_IN_BLOCK:
             parts = np.array_split(vectors, -(-count // width), axis=1)
             return np.concatenate([self._checked_block(part) for part in parts])
-        return self._one_by_one(vectors)
+        return self.call_one_by_one(vectors)
 
-    def _one_by_one(self, vectors: Array) -> Array:
+    def call_one_by_one(self, vectors: Array) -> Array:
         return np.array([self.call(vector) for vector in vectors.T.copy()])
 
     def _checked_block(self, vectors: Array) -> Array:
@@ -89,7 +89,7 @@ class BlackBox:
                     self.broadcasts = True
                     return block
             self.broadcasts = bool(self.broadcasts)
-        return self._one_by_one(vectors)
+        return self.call_one_by_one(vectors)
 
 
 class Opaque(BlackBox):

@@ -103,7 +103,17 @@ class Curve:
     def flat(self, vector: Array, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
         """Evaluate the model at points of the given shape, and flatten the result."""
         work.spend(1 + math.prod(shape) / work.POINTS_IN_A_CALL)
-        returned = self(vector, variables)
+        return self._flattened(self.function(self.resolve(vector), variables, False), shape)
+
+    def rows(self, vectors: Array, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
+        """Return `flat` for each column."""
+        work.spend(vectors.shape[1] * (1 + math.prod(shape) / work.POINTS_IN_A_CALL))
+        function, found = self.function, np.empty((vectors.shape[1], math.prod(shape)))
+        for row, vector in enumerate(zip(*vectors, strict=True) if len(vectors) else vectors.T):
+            found[row] = self._flattened(function(self.resolve(vector), variables, False), shape)
+        return found
+
+    def _flattened(self, returned: Any, shape: tuple[int, ...]) -> Array:
         if type(returned) is np.ndarray:
             if returned.shape == shape and returned.dtype is _FLOAT:
                 return returned.flatten()

@@ -85,21 +85,20 @@ class ParameterTable:
 
     def _in_order(self, names: Iterable[str]) -> list[str]:
         ordered: dict[str, None] = {}
-
-        def visit(name: str, path: tuple[str, ...]) -> None:
-            if name in path:
-                circle = " -> ".join((*path, name))
-                raise InputError(f"params: the expressions form a circle, {circle}. Break it.")
-            expression = self.settings[name].expr
-            if expression is not None and name not in ordered:
-                for other in sorted(parse(expression)[1]):
-                    if other in self.settings and other not in ordered:
-                        visit(other, (*path, name))
-            ordered[name] = None
-
         for name in names:
-            visit(name, ())
+            self._visit(name, (), ordered)
         return list(ordered)
+
+    def _visit(self, name: str, path: tuple[str, ...], ordered: dict[str, None]) -> None:
+        if name in path:
+            circle = " -> ".join((*path, name))
+            raise InputError(f"params: the expressions form a circle, {circle}. Break it.")
+        expression = self.settings[name].expr
+        if expression is not None and name not in ordered:
+            for other in sorted(parse(expression)[1]):
+                if other in self.settings and other not in ordered:
+                    self._visit(other, (*path, name), ordered)
+        ordered[name] = None
 
     def resolve(self, given: Mapping[str, Any], ordered: Iterable[str]) -> dict[str, Any]:
         """Add the fixed and derived parameters in `ordered` to the `given` values."""

@@ -61,6 +61,11 @@ class Prediction(BlackBox, ABC):
         return any(sample.is_integrated for sample in self.samples())
 
     @property
+    def may_have_spikes(self) -> bool:
+        """Differences test for kinks as they go."""
+        return self.may_be_rough if self.trace is None else not self.trace.program.is_smooth
+
+    @property
     def is_grainy(self) -> bool:
         return self.trace is not None and any(isinstance(f, Polygon) for f in self.trace.functions)
 
@@ -101,6 +106,10 @@ class Prediction(BlackBox, ABC):
     def derivatives(self, values: Array, order: int) -> Derivatives | Banded:
         """Return the expected counts with their derivatives up to `order`."""
         return self.derivatives_by_calls(values, order)
+
+    def for_one_fit(self) -> Callable[[Array, int], Derivatives] | None:
+        """Return `derivatives` of a vector, without the axis over fits, if that is any quicker."""
+        return None
 
     def derivatives_by_calls(self, values: Array, order: int) -> Derivatives:
         if order == 0:

@@ -8,12 +8,14 @@ from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.sampling import Sampling
 from poissonfit.tracing.opaque import explained
 from poissonfit.tracing.program import Trace
-from poissonfit.tracing.tape import Tape
+from poissonfit.tracing.tape import Tape, UntraceableError
 from poissonfit.tracing.tracer import Tracer, as_operand, position_in, whole
 
 
-def record_curve(curve: Curve, sampling: Sampling, start: Array) -> tuple[Trace, list[str]]:
-    """Return the trace at a column, and why each opaque call is one. Raise UntraceableError."""
+def record_curve(
+    curve: Curve, sampling: Sampling, start: Array
+) -> tuple[Trace, list[str]] | UntraceableError:
+    """Return the trace at a column, and why each opaque call is one; or why there is none."""
     tape = Tape(start[:, 0].tolist(), lambda *args: Opaque(curve.table.bounds(curve.names), *args))
     tracers = [Tracer(tape, tape.record(("parameter", j), False)) for j in range(len(start))]
     try:
@@ -28,5 +30,7 @@ def record_curve(curve: Curve, sampling: Sampling, start: Array) -> tuple[Trace,
         if sampling.keep is not None:
             output = tape.gather(output, sampling.keep)
     except Exception as error:
-        raise tape.refusal or explained(error) from None
+        refusal = tape.refusal or explained(error)
+        tape.refusal, refusal.__traceback__ = None, None  # its frames would keep the tape alive
+        return refusal
     return tape.finished(output), tape.reasons

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -54,10 +53,10 @@ class Sampled(Prediction):
             else None
         )
         if trace:
-            try:
-                self.trace, self.opaque_calls = record_curve(curve, sampling, start)
-            except UntraceableError as error:
-                self.why_untraced, self.may_broadcast = str(error), error.may_broadcast
+            if isinstance(found := record_curve(curve, sampling, start), UntraceableError):
+                self.why_untraced, self.may_broadcast = str(found), found.may_broadcast
+            else:
+                self.trace, self.opaque_calls = found
         while self.trace is not None and reference is not None and not self._is_faithful(reference):
             if self.windows is None:
                 self.trace = None
@@ -76,9 +75,15 @@ class Sampled(Prediction):
     def call(self, vector: Array) -> Array:
         return self.sampling.to_bins(self.call_at_points(vector))
 
+    def call_one_by_one(self, vectors: Array) -> Array:
+        return self._in_bins(self.curve.rows, vectors)
+
     def call_block(self, vectors: Array) -> Array:
+        return self._in_bins(self.curve.block, vectors)
+
+    def _in_bins(self, evaluate: Callable[..., Array], vectors: Array) -> Array:
         sampling = self.sampling
-        values = self.curve.block(vectors, sampling.variables, sampling.shape)
+        values = evaluate(vectors, sampling.variables, sampling.shape)
         return sampling.to_bins(values if sampling.keep is None else values[:, sampling.keep])
 
     @functools.cached_property
@@ -110,7 +115,9 @@ class Sampled(Prediction):
         if self.trace is None:
             return self.derivatives_by_calls(values, order)
         if (windows := self.windows) is None:
-            found = self.trace.run(values, self.points, order).mapped(self.sampling.to_bins)
+            found = self.trace.run(values, self.points, order)
+            if self.sampling.is_weighted:
+                found = found.mapped(self.sampling.to_bins)
         else:
             found = windows.derivatives(values, order)
             if self.sampling.node_weights is None:
@@ -118,6 +125,14 @@ class Sampled(Prediction):
         if self.trace.guard is None or not some(np.isnan(found.arrays[0, :, 0])):
             return found
         return self._by_branches(values, order, found)
+
+    def for_one_fit(self) -> Callable[[Array, int], Derivatives] | None:
+        if (trace := self.trace) is None or self.points > 2 * BLOCK or self.windows is not None:
+            return None
+        run = functools.partial(trace.program.run_one, trace, self.points)
+        if not self.sampling.is_weighted:
+            return run
+        return lambda vector, order: run(vector, order).mapped(self.sampling.to_bins)
 
     def _by_branches(self, values: Array, order: int, first: Derivatives) -> Derivatives:
         """Redo the fits for which the function takes another way than it did at the start."""
@@ -128,10 +143,8 @@ class Sampled(Prediction):
         )
         for number in range(_MOST_BRANCHES):
             if len(left) and number == len(self._branches):
-                with contextlib.suppress(UntraceableError):
-                    self._branches.append(
-                        record_curve(self.curve, self.sampling, values[:, left[:1]])[0]
-                    )
+                new = record_curve(self.curve, self.sampling, values[:, left[:1]])
+                self._branches += [] if isinstance(new, UntraceableError) else [new[0]]
             if not len(left) or number == len(self._branches):
                 break
             if some(holds := (trace := self._branches[number]).holds(values[:, left])):

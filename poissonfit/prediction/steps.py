@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -90,15 +91,14 @@ class ModelDifferences(Differences):
 
     def _forward(self, values: Array) -> Derivatives | None:
         size, fits = values.shape
-        steps = _FORWARD * self.steps[:, None]
-        moved = values + np.where(values + steps <= self._bounds[1], steps, -steps)
-        points = values[:, None].repeat(1 + size, 1)
-        points[range(size), range(1, size + 1)] = moved
+        steps = (values + _FORWARD * self.steps[:, None]) - values
+        if not every(is_inside := values + steps <= self._bounds[1]):
+            steps = np.where(is_inside, steps, (values - steps) - values)
+        points = values[:, None] + _moves(size) * steps[:, None]
         found = self.function(points.reshape(size, -1)).reshape(1 + size, fits, -1)
         found[1:] -= found[0]
-        found[1:] /= (moved - values)[:, :, None]
-        is_sound = every(np.isfinite(found)) and every(moved >= self._bounds[0])
-        return Derivatives(found) if is_sound else None
+        found[1:] /= steps[:, :, None]
+        return Derivatives(found) if every(np.isfinite(found)) else None
 
     def _is_smooth(self, values: Array, found: Parabolas) -> bool:
         """Return whether each parabola still holds much further out. A table's does not."""
@@ -106,9 +106,8 @@ class ModelDifferences(Differences):
         lower, upper = self._bounds
         far = _FAR * np.abs(found.offsets[0, :, :, 0])
         far = np.where(upper - values >= np.minimum(far, values - lower), far, -far)
-        moved = np.clip(values + far, lower, upper)
-        points = values[:, None].repeat(size, 1)
-        points[range(size), range(size)] = moved
+        moved = np.minimum(np.maximum(values + far, lower), upper)
+        points = np.where(_moves(size)[:, 1:], moved[:, None], values[:, None])
         try:
             there = self.function(points.reshape(size, -1)).reshape(size, fits, -1)
         except Exception:  # these are our values, not the user's
@@ -117,7 +116,7 @@ class ModelDifferences(Differences):
         slope = found.first * far
         bend = there - found.centre - slope
         miss = bend - found.second * (far * far / 2)
-        sizes = [np.einsum("jfb,jfb->jf", a, a) for a in (miss, bend, slope)]
+        sizes = np.add.reduce(np.square([miss, bend, slope]), 3)
         return every(sizes[0] < _MOST_MISS**2 * sizes[1] + _NO_BEND**2 * sizes[2])
 
     def tuned(self, point: Array, j: int, centre: Array) -> Parabolas | None:
@@ -161,16 +160,22 @@ class ModelDifferences(Differences):
         return best
 
 
+@functools.lru_cache(maxsize=32)
+def _moves(size: int) -> Array:
+    """Return no move, and then one along each parameter, with an axis for the fits."""
+    return np.eye(size, 1 + size, 1, dtype=bool)[:, :, None]
+
+
 def _bends_and_changes(found: Parabolas, steps: Array) -> tuple[Array, Array]:
     """Return the second difference over the first, and the first over the model."""
-    is_valid = np.isfinite(found.centre)
-    change, bend, size = (
-        np.maximum.reduce(np.abs(a) if every(is_valid) else np.where(is_valid, np.abs(a), 0.0), -1)
-        for a in (found.rises[0], found.second, found.centre)
-    )
-    bend, size = bend * steps * steps, size + change
+    sizes = np.abs(np.concatenate([found.rises[0], found.second, found.centre[None]]))
+    if not every(is_valid := np.isfinite(found.centre)):
+        sizes[:, ~is_valid] = 0.0
+    sizes, count = np.maximum.reduce(sizes, 2), len(steps)
+    change, bend = sizes[:count], sizes[count:-1] * steps * steps
+    size = sizes[-1] + change
     bend *= bend > 1e-14 * size  # else it is the rounding of float64
-    return np.where(change == 0, np.inf, bend / change), np.where(change == 0, 0.0, change / size)
+    return np.where(change == 0, np.inf, bend / change), change / (size + (size == 0))
 
 
 def _suits(bend: Any, change: Any) -> Any:

@@ -129,7 +129,7 @@ class Windows:
             [trace.functions[k] for k in kind.functions[chosen][0]],
         )
         count = self._weights.size if points is None else points.shape[-1]
-        return own.run(vector[kind.parameters[chosen].T], count, order, as_block=True)
+        return kind.program.run(own, count, vector[kind.parameters[chosen].T], order)
 
     def _windows(self, vector: Array, order: int, total: Array) -> list[Array]:
         """Return each addend's first bin and end: by kind, and then by order."""

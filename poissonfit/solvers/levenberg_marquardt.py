@@ -10,16 +10,18 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from poissonfit import work
 from poissonfit.common import Array, every, some
 from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import Expansion
 from poissonfit.prediction.steps import hasty
 from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.minimum import Minimum, Status
+from poissonfit.solvers.plain_steps import Reached, take_plain_steps
 from poissonfit.solvers.steps import Point, bounded_step
 
 TOLERANCE = 1e-3  # distance to the minimum, in standard errors
@@ -28,7 +30,8 @@ TOLERANCE = 1e-3  # distance to the minimum, in standard errors
 _NEAR = 2.0  # predicted fall in cost below which the full Hessian is used
 _NEAR_SHARE = 1e-3  # of the cost, added to that: a model that cannot fit converges only with it
 # Where it takes many calls of the model, it waits for this fall, or for this many steps.
-_LAST_STEP, _CHEAP_STEPS = 5e-5, 8
+_ONE_MORE_STEP, _CHEAP_STEPS = 1e-3, 8
+_TAKEN_UNSEEN, _LAST_STEP = 1e-9, 2e-5  # falls between which a single fit then takes one step more
 
 # Judging a step.
 _GOOD = 0.3  # share of the predicted fall in cost that a step must reach
@@ -107,29 +110,49 @@ def _descend(
     options: Options,
     stepper: Stepper,
 ) -> Minimum:
-    fits, is_grainy = len(rows), objective.is_grainy
-    cheap_steps = 0 if options.near or objective.is_traced else _CHEAP_STEPS
-    result = Minimum.unsolved(start, Status.INFEASIBLE)
-    exact, never = np.full(fits, options.near), np.zeros(fits, dtype=np.int64)
-    cost, gradient, hessian = objective.expand(start, rows, exact)
+    fits, tried = len(rows), None
+    near = _near if options.near or objective.is_traced else _near_by_calls
+    if fits == 1 and stepper is bounded_step and not (options.damping or options.watch):
+        enough = max(options.aim**2, _LAST_STEP * (near is _near_by_calls))
+        reached = take_plain_steps(
+            objective.for_one_fit(rows),
+            start[:, 0],
+            bounds,
+            is_exact=options.near,
+            enough=enough,
+            good=_GOOD,
+            most=min(options.max_steps, _INVALID_TRIALS) - 1,
+            near=near,
+        )
+        if reached.step is not None:
+            return _arrived(reached, options)
+        steps, values, exact = reached.steps, reached.vector[:, None], np.array([reached.is_exact])
+        here, tried = (
+            Expansion.of_one(reached.here),
+            reached.tried and Expansion.of_one(reached.tried),
+        )
+        far_scale = reached.far_scale[:, None]
+    else:
+        steps, values, exact = 0, start, np.full(fits, options.near)
+        here = objective.expand(start, rows, exact)
+        far_scale = diagonal(here.hessian)
+    result, never = Minimum.unsolved(start, Status.INFEASIBLE), np.zeros(fits, dtype=np.int64)
     point = Point(
-        start,
+        values,
         *bounds,
         rows,
-        cost,
-        gradient,
-        hessian,
+        *here,
         exact,
-        diagonal(hessian),
+        far_scale,
         never + options.damping,
         np.arange(fits),
         never,
         never,
     )
-    if not every(valid := cost < np.inf):
+    if not every(valid := here.cost < np.inf):
         point = point.take(valid.nonzero()[0])
 
-    steps, last_step, aborted = 0, options.max_steps, False
+    last_step, aborted, is_grainy = options.max_steps, False, objective.is_grainy
     while len(point.rows):
         steps += 1
         trial, fall, remaining = stepper(point, point.damping)
@@ -158,11 +181,43 @@ def _descend(
                 break
             going = (~ended).nonzero()[0]
             point, trial, fall = point.take(going), trial.take(going, 1), fall[going]
-        near = _LAST_STEP if steps <= cheap_steps else _NEAR + _NEAR_SHARE * np.abs(point.cost)
-        _try(objective, point, trial, fall, fall < near)
+        exact = fall < near(steps, point.cost)
+        _move(point, trial, fall, exact, tried or objective.expand(trial, point.rows, exact))
+        tried = None
         if options.watch is not None and any(map(options.watch, trial.T)):
             last_step, aborted = 0, True
     return result
+
+
+def _near(step: int, cost: Any) -> Any:
+    return _NEAR + _NEAR_SHARE * abs(cost)
+
+
+def _near_by_calls(step: int, cost: Any) -> Any:
+    return _ONE_MORE_STEP if step <= _CHEAP_STEPS else _near(step, cost)
+
+
+def _arrived(reached: Reached, options: Options) -> Minimum:
+    """Return the minimum. A last step that is still worth taking is too short to need a look."""
+    (cost, gradient, hessian), fall, vector = reached.here, reached.fall, reached.vector
+    if fall > _TAKEN_UNSEEN and not options.near and fall <= _LAST_STEP:
+        vector, cost, fall = vector + reached.step, cost - fall, 0.0
+    low, high = _USUAL_CURVATURES
+    is_usual = all(
+        low < ratio < high for ratio in (hessian.diagonal() / reached.far_scale).tolist()
+    )
+    return Minimum(
+        vector[:, None].copy(),
+        np.array([cost]),
+        np.zeros((len(gradient), 1)),
+        hessian[:, :, None],
+        np.array([fall]),
+        np.array([_CONVERGED], dtype=np.int8),
+        np.array([reached.steps + 1]),
+        np.array([options.near or not is_usual]),
+        np.zeros(1, dtype=bool),
+        np.empty(1, dtype=object),
+    )
 
 
 def _given_up(point: Point, fall: Array, options: Options, steps: int) -> Array | bool:
@@ -182,9 +237,9 @@ def _stuck(point: Point, stepper: Stepper) -> Array:
     return stuck
 
 
-def _try(objective: Objective, point: Point, trial: Array, fall: Array, exact: Array) -> None:
-    """Evaluate the trial point, move there if it is no worse, and adapt the damping."""
-    cost, gradient, hessian = objective.expand(trial, point.rows, exact)
+def _move(point: Point, trial: Array, fall: Array, exact: Array, there: Expansion) -> None:
+    """Move to the trial point if it is no worse, and adapt the damping."""
+    cost, gradient, hessian = there
     far_scale = point.far_scale
     if not every(exact):
         far_scale = (

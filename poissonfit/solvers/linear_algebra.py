@@ -45,7 +45,7 @@ def _solve_sparse(matrix: Array, right: Array) -> tuple[Array, bool]:
     return factor.solve(right), is_definite
 
 
-def _solve_one(matrix: Array, right: Array) -> tuple[Array, bool]:
+def solve_one(matrix: Array, right: Array) -> tuple[Array, bool]:
     if len(matrix) > _LARGE and np.count_nonzero(matrix) < _SPARSE * matrix.size:
         return _solve_sparse(matrix, right)
     factor, solution, info = lapack.dposv(matrix, right)
@@ -61,7 +61,7 @@ def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
     if fits <= size * size or size > _LARGEST_ACROSS_FITS:
         solution, definite = np.empty(right.shape), np.empty(fits, dtype=bool)
         for i in range(fits):
-            solution[:, :, i], definite[i] = _solve_one(matrices[:, :, i], right[:, :, i])
+            solution[:, :, i], definite[i] = solve_one(matrices[:, :, i], right[:, :, i])
         return solution, definite
     # LAPACK's overhead exceeds the work on a tiny matrix, so eliminate across the fits instead.
     upper, solution = matrices.copy(), right.copy()
@@ -88,7 +88,7 @@ def units(scale: Array) -> Array:
 def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:
     """Return the Newton step, turned downhill where the matrix is not positive definite."""
     if gradient.shape[1] == 1:
-        step, is_definite = _solve_one(matrices[:, :, 0], -gradient)
+        step, is_definite = solve_one(matrices[:, :, 0], -gradient)
         if is_definite:
             return step
     solution, definite = cholesky_solve(matrices, gradient[:, None])

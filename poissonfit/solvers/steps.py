@@ -10,7 +10,7 @@ from poissonfit.solvers.minimum import Columns
 
 # Far from the minimum, a step covers at most this share of the way to a bound. Landing on
 # one early, at a width or an amplitude of zero, would hide the other parameters for good.
-_APPROACH = 0.8
+APPROACH = 0.8
 
 
 @dataclass
@@ -54,7 +54,7 @@ def bounded_step(point: Point, damping: Array) -> tuple[Array, Array, Array]:
         free = ~held_at_bounds(values, gradient, point.lower, point.upper)
         step = descent_step(restricted(matrix, free), gradient * free, point.far_scale)
     remaining = -0.5 * np.add.reduce(gradient * step)
-    beyond = values + step / _APPROACH
+    beyond = values + step / APPROACH
     if not (some(beyond < point.lower) or some(beyond > point.upper)):
         return values + step, remaining, remaining
 
@@ -71,7 +71,7 @@ def _stop_at_bounds(point: Point, matrix: Array, step: Array) -> tuple[Array, Ar
     """Hold each parameter that would cross a bound there, and solve again for the others."""
     values, gradient = point.values, point.gradient
     free = ~held_at_bounds(values, gradient, point.lower, point.upper)
-    reach = np.where(point.exact, 1.0, _APPROACH)
+    reach = np.where(point.exact, 1.0, APPROACH)
     below, above = reach * (point.lower - values), reach * (point.upper - values)
     for _ in range(len(values)):
         crossing = free & ((step < below) | (step > above))

@@ -13,9 +13,18 @@ class Pairs:
 
     def __init__(self, pairs: Sequence[tuple[int, int]]) -> None:
         self.pairs = list(pairs)
+        self._gathered: dict[int, tuple[Array, Array]] = {}
         entries = [(j, k, n) for n, (j, k) in enumerate(pairs)]
         entries += [(k, j, n) for j, k, n in entries if j != k]
-        self._row, self._column, self._source = np.array(entries, dtype=int).reshape(-1, 3).T
+        self._row, self._column, self._source = np.array(entries, dtype=int).reshape(-1, 3).T.copy()
+
+    def gathered(self, size: int) -> tuple[Array, Array]:
+        """Return where each entry of a Hessian is among all derivatives, and if it is there."""
+        if size not in self._gathered:
+            places = np.zeros((size, size), dtype=int)
+            places[self._row, self._column] = size + self._source
+            self._gathered[size] = places, (places > 0) * 1.0
+        return self._gathered[size]
 
     def add_to(self, hessian: Array, second_derivatives: Array) -> None:
         if self.pairs:
@@ -53,15 +62,33 @@ class Derivatives(NamedTuple):
         derivatives = self.coefficients @ self.arrays[1:].transpose(1, 0, 2)
         return np.concatenate([self.arrays[:1], derivatives.transpose(1, 0, 2)])
 
+    def of_first_fit(self) -> "Derivatives":
+        arrays, pairs, coefficients, first = self
+        return Derivatives(
+            arrays[:, 0], pairs, coefficients if coefficients is None else coefficients[0], first
+        )
+
+    def chain_one(self, size: int, slope: Array, curvature: Array) -> tuple[Array, Array]:
+        """Return `chain` for arrays and coefficients that have no axis over fits."""
+        arrays, pairs, coefficients, first = self
+        sums, jacobian = arrays[1:].dot(slope), arrays[1 : 1 + size]
+        if coefficients is not None:
+            sums, jacobian = (
+                coefficients.dot(sums),
+                coefficients[:size, :first].dot(arrays[1 : 1 + first]),
+            )
+        hessian = (jacobian * curvature).dot(jacobian.T)
+        if pairs.pairs:
+            places, is_there = pairs.gathered(size)
+            hessian += sums.take(places) * is_there
+        return sums[:size], hessian
+
     def chain(self, size: int, slope: Array, curvature: Array) -> tuple[Array, Array]:
         """Return the gradient and Hessian of a sum over bins with this slope and curvature."""
         arrays, coefficients, first = self.arrays, self.coefficients, self.first_order
-        if coefficients is not None and len(slope) == 1:  # plain dot products have less overhead
-            sums = coefficients[0].dot(arrays[1:, 0].dot(slope[0]))
-            jacobian = coefficients[0, :size, :first].dot(arrays[1 : 1 + first, 0])
-            hessian = (jacobian * curvature).dot(jacobian.T)
-            self.pairs.add_to(hessian, sums[size:])
-            return sums[:size, None], hessian[:, :, None]
+        if len(slope) == 1:  # plain dot products have less overhead
+            gradient, hessian = self.of_first_fit().chain_one(size, slope[0], curvature)
+            return gradient[:, None], hessian[:, :, None]
         basis = arrays[1:].transpose(1, 0, 2)
         sums, jacobian = basis @ slope[:, :, None], basis[:, :size]
         if coefficients is not None:

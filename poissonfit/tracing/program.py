@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -83,38 +83,25 @@ class Program:
         """Add the model to a graph, and return its value."""
         return graph.number(replay(self.steps, graph, graph.leaf)[-1])
 
-    def run(
-        self,
-        values: Array,
-        scalars: Sequence[Any],
-        arrays: Sequence[Array],
-        functions: Sequence[Any],
-        points: int,
-        order: int,
-        as_block: bool,
-    ) -> Derivatives:
-        """Return the model at the points, with its derivatives up to `order`.
-
-        `as_block` allows constants with a row for each fit, even if there is only one.
-        """
+    def run(self, trace: Trace, points: int, values: Array, order: int) -> Derivatives:
+        """Return the model at the points, with its derivatives up to `order`, for each column."""
+        function, shape, first_order, pairs = self._code(order, one_fit=False)
         fits = values.shape[1]
-        key = (order, is_one := fits == 1 and not as_block)
-        if key not in self._compiled:
-            self._compiled[key] = self._write(*key)
-        function, shape, first_order, pairs = self._compiled[key]
         out, weights = np.empty((1 + shape[1], fits, points)), np.zeros((fits, *shape))
-        if is_one:
-            function(values[:, 0], scalars, arrays, functions, out[:, 0], weights[0])
-        else:
-            function(
-                values[:, :, None],
-                scalars,
-                arrays,
-                functions,
-                out,
-                weights.transpose(1, 2, 0)[..., None],
-            )
+        function(values[:, :, None], *trace[1:4], out, weights.transpose(1, 2, 0)[..., None])
         return Derivatives(out, pairs, weights, first_order)
+
+    def run_one(self, trace: Trace, points: int, vector: Array, order: int) -> Derivatives:
+        """Return `run` for one vector, without the axis over fits."""
+        function, shape, first_order, pairs = self._code(order, one_fit=True)
+        out, weights = np.empty((1 + shape[1], points)), np.zeros(shape)
+        function(vector, trace.scalars, trace.arrays, trace.functions, out, weights)
+        return Derivatives(out, pairs, weights, first_order)
+
+    def _code(self, order: int, *, one_fit: bool) -> _Code:
+        if (code := self._compiled.get((order, one_fit))) is None:
+            code = self._compiled[order, one_fit] = self._write(order, one_fit)
+        return code
 
     def _write(self, order: int, one_fit: bool) -> _Code:
         graph = Graph()
@@ -147,10 +134,11 @@ class Trace(NamedTuple):
     functions: Sequence[Any]
     guard: Trace | None = None
 
-    def run(self, values: Array, points: int, order: int, *, as_block: bool = False) -> Derivatives:
-        return self.program.run(
-            values, self.scalars, self.arrays, self.functions, points, order, as_block
-        )
+    def run(self, values: Array, points: int, order: int) -> Derivatives:
+        if values.shape[1] != 1:
+            return self.program.run(self, points, values, order)
+        arrays, pairs, weights, first = self.program.run_one(self, points, values[:, 0], order)
+        return Derivatives(arrays[:, None], pairs, cast("Array", weights)[None], first)
 
     def holds(self, values: Array) -> Array:
         """Return the fits for which the function takes the branches that were traced."""

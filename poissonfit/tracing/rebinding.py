@@ -129,6 +129,8 @@ def rebound(value: Any) -> Any:
         return _module(value)
     if (known := _FIXED.get(id(value)) or stand_in(value)) is not value:
         return known
+    if type(value) is types.FunctionType:
+        return _Call(value, FUNCTIONS.get(name_of(value), by_parts))
     if isinstance(value, type) or not (callable(value) or is_distribution(value)):
         return value
     if is_distribution(value):
@@ -146,9 +148,9 @@ def rebound(value: Any) -> Any:
 
 
 def _is_compiled(function: Any) -> bool:
-    return name_of(type(function)).startswith("numba.") or name_of(function).startswith(
-        "numba_stats."
-    )
+    if type(function) is types.FunctionType:
+        return name_of(function).startswith("numba_stats.")
+    return name_of(type(function)).startswith("numba.")
 
 
 @functools.lru_cache(maxsize=1024)
@@ -210,7 +212,7 @@ def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
         result = traceable(function)(*args, **options)
     except Exception as error:
         tape.refusal = tape.refusal or explained(error)
-    if (refusal := tape.refusal) is None:
+    if tape.refusal is None:
         return result
     del tape.guards[guards:], tape.reasons[reasons:]
-    return opaque_call(tape, refusal, function, args, options)
+    return opaque_call(tape, tape.refusal, function, args, options)

@@ -1,0 +1,192 @@
+"""What both forms of the kernel share: memory, loops over bins, and the statistic."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from poissonfit.compiled.functions import on_lanes
+from poissonfit.compiled.lanes import DOUBLES, INTEGER, INTEGERS, WIDTH, Lanes, spread
+from poissonfit.compiled.voigt import voigt_series
+from poissonfit.objective.fused import StatisticTrace
+from poissonfit.tracing.graph import Graph, Node, ancestors
+
+
+class Memory:
+    """A C-ordered array inside the kernel."""
+
+    def __init__(self, builder: Any, array: Any) -> None:
+        self._builder, self._data = builder, array.data
+        self.shape = cgutils.unpack_tuple(builder, array.shape)
+
+    def address(self, *index: Any) -> Any:
+        offset = INTEGER(0)
+        for position, length in zip(index, self.shape, strict=True):
+            position = INTEGER(position) if isinstance(position, int) else position
+            offset = self._builder.add(self._builder.mul(offset, length), position)
+        return self._builder.gep(self._data, [offset])
+
+    def number(self, *index: Any) -> Any:
+        return self._builder.load(self.address(*index))
+
+    def lanes(self, *index: Any) -> Lanes:
+        pointer = self._builder.bitcast(self.address(*index), DOUBLES.as_pointer())
+        return Lanes(self._builder, self._builder.load(pointer, align=8))
+
+    def store(self, lanes: Lanes, *index: Any) -> None:
+        pointer = self._builder.bitcast(self.address(*index), DOUBLES.as_pointer())
+        self._builder.store(lanes.value, pointer, align=8)
+
+
+class Buffer:
+    """One vector for each group of bins in a tile."""
+
+    def __init__(self, builder: Any, groups: int) -> None:
+        self._builder, self._slots = builder, cgutils.alloca_once(builder, DOUBLES, groups)
+
+    def read(self, group: Any) -> Lanes:
+        return Lanes(self._builder, self._builder.load(self._builder.gep(self._slots, [group])))
+
+    def write(self, group: Any, lanes: Lanes) -> None:
+        self._builder.store(lanes.value, self._builder.gep(self._slots, [group]))
+
+
+class Sum:
+    """A running sum in each lane, from zero."""
+
+    def __init__(self, builder: Any) -> None:
+        self._builder, self._slot = builder, cgutils.alloca_once(builder, DOUBLES)
+        builder.store(Lanes(builder, 0.0).value, self._slot)
+
+    def read(self) -> Lanes:
+        return Lanes(self._builder, self._builder.load(self._slot))
+
+    def add(self, a: Lanes, factor: Lanes | float = 1.0) -> None:
+        self._builder.store(a.times_plus(factor, self.read()).value, self._slot)
+
+
+def compute(
+    builder: Any, nodes: Iterable[Node], known: dict[Node, Any], leaf: Callable[[Node], Lanes]
+) -> None:
+    for node in nodes:
+        if node in known:
+            continue
+        args = [known[arg] for arg in node.args]
+        if node.op == "literal":
+            known[node] = Lanes(builder, node.detail)
+        elif node.op == "voigt_part":
+            order, imaginary, _ = node.detail
+            known[node] = args[0][order][imaginary]
+        elif node.op == "voigt_series":
+            known[node] = voigt_series(*args)
+        else:
+            known[node] = on_lanes(node.op, *args) if args else leaf(node)
+
+
+class Writer(ABC):
+    """Writes the kernel of a `model`. `inputs` are the kernel's arguments."""
+
+    groups: int  # of bins in a tile
+
+    def __init__(
+        self,
+        builder: Any,
+        model: Any,
+        statistic: StatisticTrace,
+        weighted: bool,
+        limits: tuple[float, float],
+        *inputs: Any,
+    ) -> None:
+        self.builder, self.model, self.statistic = builder, model, statistic
+        self.weighted, self.limits = weighted, limits
+        self.values, self.exact, self.scalars, self.arrays, self.weights = inputs[:5]
+        self.observed, self.rows, self.bins, self.out, self.table, self.scratch = inputs[5:]
+
+    @abstractmethod
+    def one_fit(self, fit: Any, exact: bool) -> None:
+        """Write the code that fills one column of `out`."""
+
+    @contextlib.contextmanager
+    def tiles(self) -> Iterator[Any]:
+        step = INTEGER(self.groups * WIDTH)
+        with cgutils.for_range_slice(self.builder, INTEGER(0), self.bins, step) as (tile, _):
+            yield tile
+
+    def write(self) -> None:
+        build = self.builder
+        with cgutils.for_range(build, self.values.shape[1]) as fit:
+            is_exact = cgutils.as_bool_bit(build, self.exact.number(fit.index))
+            with build.if_else(is_exact) as branches:
+                for branch, exact in zip(branches, (True, False), strict=True):
+                    with branch:
+                        self.one_fit(fit.index, exact)
+
+    @contextlib.contextmanager
+    def groups_of(self, tile: Any) -> Iterator[tuple[Any, Any, Lanes]]:
+        """Loop over a tile. Yield each group's number, its first bin, and which lanes count."""
+        build = self.builder
+
+        def smaller(a: Any, b: Any) -> Any:
+            return build.select(build.icmp_signed("<", a, b), a, b)
+
+        stop = smaller(build.add(tile, INTEGER(self.groups * WIDTH)), self.bins)
+        with cgutils.for_range_slice(build, tile, stop, INTEGER(WIDTH)) as (first, group):
+            # The last group overlaps the one before, and its repeats are left out.
+            start = smaller(first, build.sub(self.weights.shape[1], INTEGER(WIDTH)))
+            numbers = build.add(spread(build, start), ir.Constant(INTEGERS, list(range(WIDTH))))
+            is_new = build.icmp_signed(">=", numbers, spread(build, first))
+            is_real = build.icmp_signed("<", numbers, spread(build, self.bins))
+            yield group, start, Lanes(build, build.and_(is_new, is_real))
+
+    def in_bins(
+        self, outputs: list[Node], known: dict[Node, Any], start: Any, numbers: Sequence[Any] = ()
+    ) -> dict[Node, Any]:
+        """Return the outputs for one group of bins, summed over the nodes of the integration.
+
+        `numbers` are those of the arrays, if not the graph's own.
+        """
+        build = self.builder
+
+        def at(point: Any) -> dict[Node, Any]:
+            found = dict(known)
+            compute(
+                build,
+                ancestors(outputs),
+                found,
+                lambda n: self.arrays.lanes(
+                    numbers[n.detail] if numbers else n.detail, point, start
+                ),
+            )
+            return found
+
+        if not self.weighted:
+            return at(0)
+        sums = {output: Sum(build) for output in dict.fromkeys(outputs)}
+        with cgutils.for_range(build, self.weights.shape[0]) as point:
+            found, weight = at(point.index), self.weights.lanes(point.index, start)
+            for output, total in sums.items():
+                total.add(found[output], weight)
+        return {output: total.read() for output, total in sums.items()}
+
+    def terms(self, expected: Lanes, fit: Any, start: Any, exact: bool) -> list[Lanes]:
+        """Return the statistic's value, slope and curvature."""
+        graph = Graph()
+        inputs = [
+            expected,
+            *(
+                a.lanes(rows.number(fit), start)
+                for a, rows in zip(self.observed, self.rows, strict=True)
+            ),
+        ]
+        outputs = self.statistic.build(graph, [graph.leaf("array", k) for k in range(len(inputs))])
+        wanted = [*outputs[:2], outputs[2 + exact]]
+        known: dict[Node, Any] = {}
+        compute(self.builder, ancestors(wanted), known, lambda node: inputs[node.detail])
+        value, slope, curvature = (known[node] for node in wanted)
+        invalid = expected.compare("<", self.limits[0]) | expected.compare(">", self.limits[1])
+        return [invalid.choose(float("inf"), value), slope, curvature]

@@ -1,0 +1,67 @@
+"""The steps of a single fit for as long as they need neither damping nor bounds.
+
+Most fits take no others. They are those of Levenberg-Marquardt, without its arrays over fits.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from poissonfit.common import Array
+from poissonfit.objective.term import ExpandOne, OneExpansion
+from poissonfit.solvers.linear_algebra import solve_one
+from poissonfit.solvers.steps import APPROACH
+
+
+class Reached(NamedTuple):
+    """Where the plain steps ended. `step` is the next one if they arrived, and gains `fall`.
+
+    Otherwise `tried` is the expansion after the next one, if that disappointed.
+    """
+
+    vector: Array
+    here: OneExpansion
+    is_exact: bool
+    far_scale: Array
+    steps: int
+    fall: float
+    step: Array | None = None
+    tried: OneExpansion | None = None
+
+
+def take_plain_steps(
+    expand: ExpandOne,
+    vector: Array,
+    bounds: tuple[Array, Array],
+    *,
+    is_exact: bool,
+    enough: float,
+    good: float,
+    most: int,
+    near: Callable[[int, float], float],
+) -> Reached:
+    """Step until the predicted fall is `enough`, or a step gains less than the share `good` of it.
+
+    `near` is the fall below which the full Hessian is used, given the step's number and the cost.
+    """
+    limits = list(zip(bounds[0].ravel().tolist(), bounds[1].ravel().tolist(), strict=True))
+    cost, gradient, hessian = here = expand(vector, is_exact)
+    far_scale, steps, fall, step, tried = hessian.diagonal(), 0, 0.0, None, None
+    while steps < most:
+        ascent, is_plain = solve_one(hessian, gradient)
+        for (low, high), value, up in zip(limits, vector.tolist(), ascent.tolist(), strict=True):
+            is_plain &= low < value < high and low <= value - up / APPROACH <= high
+        if not is_plain:
+            break
+        fall = 0.5 * float(gradient.dot(ascent))
+        if is_exact and fall <= enough:
+            step = -ascent
+            break
+        trial, is_near = vector - ascent, fall < near(steps + 1, cost)
+        there = expand(trial, is_near)
+        if not cost - there[0] > good * fall:
+            tried = there
+            break
+        vector, is_exact, steps = trial, is_near, steps + 1
+        cost, gradient, hessian = here = there
+        far_scale = far_scale if is_exact else hessian.diagonal()
+    return Reached(vector, here, is_exact, far_scale, steps, fall, step, tried)
