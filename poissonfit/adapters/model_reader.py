@@ -26,6 +26,7 @@ from poissonfit.typing import ModelLike
 
 _CUMULATIVE = "_poissonfit_cumulative"
 _LIBRARY = "lmfit/lineshapes.py", "lmfit/models.py"
+_LISTS = list, tuple
 _OUR_SHAPES = crystal_ball, detector_peak
 
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
@@ -238,13 +239,16 @@ class LmfitFunction:
         self.is_built_in &= is_lmfits(function) or any(function is f for f in _OUR_SHAPES)
 
         def leaf(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
-            arguments = template | {key: values[name] for key, name in slots}
+            arguments = template.copy()
+            for key, name in slots:
+                arguments[key] = values[name]
             for key, name in inputs:
                 value = own_copy(given[name])
-                is_array = tracing and type(value) is np.ndarray
-                arguments[key] = value.view(Known) if is_array else value
+                arguments[key] = (
+                    value.view(Known) if tracing and type(value) is np.ndarray else value
+                )
             result = by_parts(function, **arguments) if tracing else plain(**arguments)
-            if isinstance(result, list | tuple):
+            if isinstance(result, _LISTS):
                 return rebound(np.asarray)(result) if tracing else np.asarray(result)
             return result
 

@@ -44,12 +44,12 @@ def compile_kernel(
     weighted: bool,
     limits: tuple[float, float],
 ) -> Callable[..., None]:
-    """Compile ``kernel(values, exact, scalars, arrays, weights, observed, rows, bins, out, *loops)``.
+    """Compile ``kernel(values, exact, scalars, arrays, weights, observed, rows, bins, out, ...)``.
 
     `arrays` has shape (arrays, nodes, bins) and `weights` (nodes, bins); without `weighted` there
     is one node of weight 1. `observed` and `rows` are tuples with an entry for each channel. Bin
     axes are at least `WIDTH` long. `out` takes cost, gradient and matrix, with the fits last.
-    `loops` are the table and the scratch of loops.py.
+    The last two are the table and the scratch of loops.py.
     """
     arguments = (
         _floats(2),

@@ -58,8 +58,8 @@ def obstacle(term: CountTerm) -> str | None:
         return "the kernel does not allow for finite templates"
     if prediction.trace is None:
         return f"the model cannot be traced: it {prediction.why_untraced}"
-    if not prediction.trace.program.is_pointwise:
-        return "the kernel does no sums or convolutions across bins, and calls no Python"
+    if prediction.trace.functions or not prediction.trace.program.is_pointwise:
+        return "the kernel does no sums, convolutions or tables, and calls no Python"
     if prediction.sampling.node_weights is None:
         return "the model's points do not map one to one onto bins"
     if (statistic := trace_statistic(term.statistic, len(term.observed))) is None:
@@ -68,7 +68,10 @@ def obstacle(term: CountTerm) -> str | None:
     if not 0 < len(term.names) <= _MOST_IN_LOOPS or any(
         p.size > _MOST_PARAMETERS for p in programs
     ):
-        return f"only models of 1 to {_MOST_IN_LOOPS} free parameters, and {_MOST_PARAMETERS} in a component, are compiled"
+        return (
+            f"only models of 1 to {_MOST_IN_LOOPS} free parameters are compiled, with at most "
+            f"{_MOST_PARAMETERS} in a component"
+        )
     import_extra("numba", "numba")
     from poissonfit.compiled.kernel import unsupported_operation
 

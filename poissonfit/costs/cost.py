@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, Unpack
 
 import iminuit.cost
@@ -105,11 +105,19 @@ class Cost(_Hosted, IminuitCost):
         """Return the cost at the parameter values, given one by one or as one array."""
         return super().__call__(*args) if self.verbose else self._live.value(self._vector(args))
 
-    def g2(self, *args: ArrayLike) -> Array:
-        """Return the expected curvature along each parameter, from which MIGRAD takes its steps.
+    def grad(self, *args: ArrayLike) -> Array:
+        """Return the gradient of the cost."""
+        return self._live.gradient(self._vector(args))
 
-        Errors do not rest on it: HESSE and MINOS find them from the cost itself.
+    @property
+    def g2(self) -> Callable[..., Array] | None:
+        """The function of the exact curvature along each parameter, if the model is traced.
+
+        It saves MIGRAD and MINOS most of their calls. Errors still come from the cost itself.
         """
+        return self._curvatures if self._live.term.prediction.is_traced else None
+
+    def _curvatures(self, *args: ArrayLike) -> Array:
         return self._live.curvatures(self._vector(args))
 
     @property

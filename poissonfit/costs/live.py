@@ -1,5 +1,7 @@
 """A problem evaluated at points that a host's minimiser chooses."""
 
+from typing import Any
+
 import numpy as np
 from lmfit import Parameters
 
@@ -8,7 +10,7 @@ from poissonfit.inference.messages import INACCURATE
 from poissonfit.inference.sandwich import warn_if_uncorrected
 from poissonfit.objective.counts import WALL, CountTerm
 from poissonfit.objective.objective import Objective
-from poissonfit.objective.term import FIRST_ROW
+from poissonfit.objective.term import FIRST_ROW, OneExpansion
 from poissonfit.problem.problem import Problem, refuse_systematics
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
@@ -17,9 +19,8 @@ _RELEVANT = 100  # a point whose cost is further above the lowest is in no inter
 _SETTLED, _LOWER = 1.0, 0.01  # in cost: near the lowest, and below the last that was verified
 # A rule of integration still holds where the model is within these shares of where it was checked:
 # of each value, of the highest, and of the bends between neighbours.
-_OF_EACH, _OF_HIGHEST, _OF_BENDS = 0.3, 1e-3, 0.5
+_OF_EACH, _OF_HIGHEST, _OF_BENDS = 0.5, 1e-3, 0.5
 _SAME_COST = 1e-9
-_INEXACT = FIRST_ROW > 0
 _BEND = np.array([1.0, -2.0, 1.0])
 _ROUGHLY = Options(aim=0.1, max_steps=30)
 
@@ -27,13 +28,20 @@ _ROUGHLY = Options(aim=0.1, max_steps=30)
 class _Checked:
     """A term whose integrals were checked at some point, with the model's values there."""
 
-    def __init__(self, term: CountTerm, vector: Array, is_accurate: bool) -> None:
-        self.term, self.is_accurate, prediction = term, is_accurate, term.prediction
+    def __init__(self, term: CountTerm) -> None:
+        self.term, self.is_accurate, prediction = term, False, term.prediction
         self._sample = prediction.samples()[-1]
         self._is_built_in = prediction.curve.function.is_built_in and prediction.trace is not None
         self.total = term.statistic.summed([a[0] for a in term.observed]) if term.is_plain else None
-        self._points = None
-        if prediction.is_integrated:
+        self._expand, self._is_traced = term.for_one_fit(FIRST_ROW), prediction.is_traced
+        self._points: Array | None = None
+
+    def expand(self, vector: Array) -> OneExpansion:
+        return self._expand(vector, self._is_traced)
+
+    def remember(self, vector: Array, is_accurate: bool) -> None:
+        self.is_accurate = is_accurate
+        if self.term.prediction.is_integrated:
             self._points = self._at_points(vector)
             size, bends = np.abs(self._points), np.correlate(self._points, _BEND)
             self._room = _OF_EACH * size + _OF_HIGHEST * size.max()
@@ -77,6 +85,9 @@ class _Tracker:
         self._checked: _Checked | None = None
         self._lowest = self._verified = np.inf
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_checked": None}
+
     def checked_at(self, vector: Array) -> _Checked:
         refuse_systematics(self._problem, "iminuit and lmfit.minimize")
         if self.term.prediction.is_stale(
@@ -84,7 +95,9 @@ class _Tracker:
         ):  # a global has changed, or the trace is wrong here
             self._use(self._problem.term(self.term.names, vector[:, None]))
         finer, inaccurate = self.term.integrated(vector[:, None], FIRST_ROW)
-        self._checked = _Checked(finer, vector, not inaccurate[0])
+        if self._checked is None or self._checked.term.prediction is not finer.prediction:
+            self._checked = _Checked(finer)
+        self._checked.remember(vector, not inaccurate[0])
         return self._checked
 
     def _quick_cost(self, checked: _Checked | None, vector: Array) -> float | None:
@@ -121,18 +134,18 @@ class _Tracker:
             warn(INACCURATE)
 
     def slopes(self, vector: Array) -> tuple[Array, Array]:
-        """Return the gradient, and the curvature along each parameter that good steps need."""
-        checked, column = self._checked, vector[:, None]
+        """Return the gradient, and the curvature along each parameter if that is traced."""
+        checked = self._checked
         if checked is not None and (cost := self._quick_cost(checked, vector)) is not None:
-            found = checked.term.expand(column, FIRST_ROW, _INEXACT)
-            if abs(found.cost[0] - cost) <= _SAME_COST * (1 + abs(cost)):  # or the trace is stale
-                return found.gradient[:, 0], found.hessian[:, :, 0].diagonal()
-        term = self.checked_at(vector).term
-        found = term.expand(column, FIRST_ROW, _INEXACT)
-        if found.cost[0] < WALL:
-            return found.gradient[:, 0], found.hessian[:, :, 0].diagonal()
-        gradient = term.host_gradient(vector)
-        return gradient, gradient * gradient / (2 * term.host_cost(vector))  # as for a parabola
+            traced, gradient, hessian = checked.expand(vector)
+            if abs(traced - cost) <= _SAME_COST * (1 + abs(cost)):  # or the trace is stale
+                return gradient, hessian.diagonal()
+        checked = self.checked_at(vector)
+        cost, gradient, hessian = checked.expand(vector)
+        if cost < WALL:
+            return gradient, hessian.diagonal()
+        gradient = checked.term.host_gradient(vector)
+        return gradient, gradient * gradient / (2 * checked.term.host_cost(vector))  # a parabola's
 
 
 class LiveCost:
@@ -157,11 +170,11 @@ class LiveCost:
     def ndata(self) -> float:
         return self.term.ndata
 
+    @np.errstate(all="ignore")
     def value(self, vector: Array) -> float:
-        with np.errstate(all="ignore"):
-            if self._has_weights_to_check:
-                self._check_weights(vector)
-            return self._tracker.cost(vector)
+        if self._has_weights_to_check:
+            self._check_weights(vector)
+        return self._tracker.cost(vector)
 
     def _check_weights(self, vector: Array) -> None:
         """The host knows no sandwich errors, so look ahead to where it will need them."""
@@ -174,9 +187,9 @@ class LiveCost:
         if found.converged[0]:
             warn_if_uncorrected(objective, found.values, "the errors of HESSE and MINOS")
 
+    @np.errstate(all="ignore")
     def gradient(self, vector: Array) -> Array:
-        with np.errstate(all="ignore"):
-            gradient, curvatures = self._tracker.slopes(vector)
+        gradient, curvatures = self._tracker.slopes(vector)
         self._last = vector.tobytes(), curvatures
         return gradient
 

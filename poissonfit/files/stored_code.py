@@ -4,6 +4,7 @@ import importlib
 import inspect
 import io
 import sys
+from collections import namedtuple
 from typing import Any, NoReturn
 
 import dill
@@ -87,5 +88,19 @@ def _restore(kind: type[Any], payload: bytes) -> Any:
     return earlier
 
 
+def _named_tuple(name: str, fields: Any, module: str, *rest: Any) -> Any:
+    """dill would look the class up by its name, and ours may have other fields by now."""
+    make = dill.Unpickler(io.BytesIO()).find_class(*_NAMED_TUPLE)
+    if module.partition(".")[0] != _PACKAGE:
+        return make(name, fields, module, *rest)
+    today = _Unpickler(io.BytesIO()).find_class(module, name)
+    return today if getattr(today, "_fields", None) == tuple(fields) else namedtuple(name, fields)
+
+
+_NAMED_TUPLE = "dill._dill", "_create_namedtuple"
 _IMPORT = "dill._dill", "_import_module"
-_REPLACED = {_IMPORT: _import, ("poissonfit.pickling", "_restore"): _restore}
+_REPLACED = {
+    _IMPORT: _import,
+    _NAMED_TUPLE: _named_tuple,
+    ("poissonfit.pickling", "_restore"): _restore,
+}

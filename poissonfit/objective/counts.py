@@ -14,7 +14,7 @@ from poissonfit.data.base import Data, Draw
 from poissonfit.data.counts import Counts
 from poissonfit.objective.fine_bins import fine_axes
 from poissonfit.objective.fused import for_one_row, per_bin_terms
-from poissonfit.objective.term import FIRST_ROW, Expansion, OneExpansion, Rows, Term
+from poissonfit.objective.term import FIRST_ROW, ExpandOne, Expansion, OneExpansion, Rows, Term
 from poissonfit.prediction.choose import predict, refined, verified
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
 from poissonfit.statistics.criterion import Criterion
@@ -166,30 +166,32 @@ class CountTerm(Term):
             self._mend(result, values, rows, exact)
         return result
 
-    def quick_expansion(self, rows: Rows) -> Callable[[Array, bool], OneExpansion | None] | None:
-        """Return `expand` for one small traced fit. It gives None wherever anything is amiss."""
-        program, statistic = self.prediction.for_one_fit(), self.statistic
+    def for_one_fit(self, rows: Rows) -> ExpandOne:
+        """A small traced fit takes the general way only where anything is amiss."""
+        general, program, statistic = (
+            super().for_one_fit(rows),
+            self.prediction.for_one_fit(),
+            self.statistic,
+        )
         if (
             program is None
-            or not (self.is_plain and statistic.traits.is_traceable)
             or self.is_compiled
+            or not (self.is_plain and statistic.traits.is_traceable)
         ):
-            return None
+            return general
         terms, charge = for_one_row(statistic, self.observed_in(rows)), 1 + self.traced_work
 
-        def expand(vector: Array, is_exact: bool) -> OneExpansion | None:
-            work.spend(charge)
+        def expand(vector: Array, is_exact: bool) -> OneExpansion:
             found = program(vector, 1 + is_exact)
             expected = found.arrays[0]
             costs, slope, curvature = terms(expected, is_exact)
-            cost, (gradient, hessian) = (
-                float(np.add.reduce(costs)),
-                found.chain_one(len(vector), slope, curvature),
-            )
-            is_sound = math.isfinite(cost + gradient.dot(gradient) + np.vdot(hessian, hessian))
-            return (
-                (cost, gradient, hessian) if is_sound and not some(self.outside(expected)) else None
-            )
+            cost = float(np.add.reduce(costs))
+            gradient, hessian = found.chain_one(len(vector), slope, curvature)
+            is_finite = math.isfinite(cost + gradient.dot(gradient) + np.vdot(hessian, hessian))
+            if not is_finite or some(self.outside(expected)):
+                return general(vector, is_exact)
+            work.spend(charge)
+            return cost, gradient, hessian
 
         return expand
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.counts import CountTerm
-from poissonfit.objective.term import ExpandOne, Expansion, OneExpansion, Rows, Term
+from poissonfit.objective.term import ExpandOne, Expansion, Rows, Term, one_fit_of
 from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.prediction.routes import Route, route_of
 
 
 class Objective:
@@ -51,6 +52,10 @@ class Objective:
     @property
     def is_traced(self) -> bool:
         return all(term.prediction.is_traced for term, _ in self.count_parts())
+
+    @property
+    def route(self) -> Route:
+        return route_of(term.prediction for term, _ in self.count_parts())
 
     @property
     def may_have_spikes(self) -> bool:
@@ -135,17 +140,7 @@ class Objective:
         return total
 
     def for_one_fit(self, rows: Rows) -> ExpandOne:
-        """Return `expand` for the one data set in `rows`, without its axis over fits."""
-        counts = self._only and self._only.as_counts()
-        quick = counts and counts.quick_expansion(rows)
-
-        def expand(vector: Array, is_exact: bool) -> OneExpansion:
-            if quick and (found := quick(vector, is_exact)):
-                return found
-            cost, gradient, hessian = self.expand(vector[:, None], rows, np.array([is_exact]))
-            return float(cost[0]), gradient[:, 0], hessian[:, :, 0]
-
-        return expand
+        return one_fit_of(self.expand, rows) if self._only is None else self._only.for_one_fit(rows)
 
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
         total = Expansion.zeros(*values.shape).hessian

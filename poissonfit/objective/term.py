@@ -42,6 +42,14 @@ class Expansion(NamedTuple):
             whole[..., columns] = piece
 
 
+def one_fit_of(expand: Callable[[Array, Rows, Array], Expansion], rows: Rows) -> ExpandOne:
+    def expand_one(vector: Array, is_exact: bool) -> OneExpansion:
+        cost, gradient, hessian = expand(vector[:, None], rows, np.array([is_exact]))
+        return float(cost[0]), gradient[:, 0], hessian[:, :, 0]
+
+    return expand_one
+
+
 class Term(ABC):
     """One addend of an objective, on the scale of -2 ln L.
 
@@ -116,6 +124,10 @@ class Term(ABC):
         """Return the error's text if its cost is no test of fit."""
 
     # What follows from the above.
+
+    def for_one_fit(self, rows: Rows) -> ExpandOne:
+        """Return `expand` for the one data set in `rows`, without its axis over fits."""
+        return one_fit_of(self.expand, rows)
 
     def host_cost(self, vector: Array) -> float:
         """Return the cost for a minimiser that knows nothing of invalid expectations."""

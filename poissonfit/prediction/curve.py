@@ -68,8 +68,8 @@ class Curve:
     def without_windows(self) -> Curve:
         return dataclasses.replace(self, may_have_windows=False)
 
-    def untraced(self) -> Curve:
-        return dataclasses.replace(self, why_untraced=DISAGREED)
+    def untraced(self, why: str = DISAGREED) -> Curve:
+        return dataclasses.replace(self, why_untraced=self.why_untraced or why)
 
     def as_written(self) -> Curve:
         """Return the curve of the judge itself."""

@@ -32,6 +32,7 @@ from poissonfit.prediction.subdivision import (
 _MARGIN = 0.5  # the two rules differ by about twice the error; this leaves a factor of 4
 _ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_POINTS = 20_000_000
+_ADAPTIVE = "needs adaptive integration, as for a step, a kink or a very narrow line that moves"
 _MESH_ORDER, _MESH_AIM, _MOST_MESHES = 4, 1e-8, 6
 
 
@@ -197,7 +198,9 @@ class Adaptive(Prediction):
     def __init__(self, curve: Curve, bins: Bins, start: Array) -> None:
         super().__init__(curve, bins.count * (2 * self._ORDER + 1))
         self._bins = bins
-        self._sample = Sampled(curve.untraced(), Quadrature(curve, bins, gauss_rule(3)), start)
+        self._sample = Sampled(
+            curve.untraced(_ADAPTIVE), Quadrature(curve, bins, gauss_rule(3)), start
+        )
 
     def samples(self) -> list[Sampled]:
         return [self._sample]

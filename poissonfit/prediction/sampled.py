@@ -132,7 +132,7 @@ class Sampled(Prediction):
         run = functools.partial(trace.program.run_one, trace, self.points)
         if not self.sampling.is_weighted:
             return run
-        return lambda vector, order: run(vector, order).mapped(self.sampling.to_bins)
+        return lambda vector, order: run(vector, order).mapped(self.sampling.to_bins_linearly)
 
     def _by_branches(self, values: Array, order: int, first: Derivatives) -> Derivatives:
         """Redo the fits for which the function takes another way than it did at the start."""

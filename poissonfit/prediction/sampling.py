@@ -73,6 +73,10 @@ class Sampling:
     def to_bins(self, values: Array) -> Array:
         return self.bins.exposed(values)
 
+    def to_bins_linearly(self, values: Array) -> Array:
+        """Return `to_bins` without any care for counts that rounding has made negative."""
+        return self.to_bins(values)
+
     def from_bins(self, per_bin: Array) -> Array:
         """Apply the transpose of `to_bins`. It is needed only where there are no `node_weights`."""
         raise NotImplementedError
@@ -170,7 +174,10 @@ class Quadrature(Sampling):
         return self.by_node(values).min(axis=0), self.by_node(values).max(axis=0)
 
     def to_bins(self, values: Array) -> Array:
-        integrals: Array = self._weights @ self.by_node(values)
+        by_node = self.by_node(values)
+        integrals: Array = (
+            self._weights.dot(by_node) if values.ndim == 1 else self._weights @ by_node
+        )
         integrals *= self._volumes
         return integrals
 
@@ -231,7 +238,7 @@ class EdgeDifferences(Sampling):
         self.shape = (self.points,)
         self.variables = curve.variables_at(coordinates, None, bins.shape)
 
-    def to_bins(self, values: Array) -> Array:
+    def to_bins(self, values: Array, *, as_they_are: bool = False) -> Array:
         if len(self._grid) == 1:
             differences = values[..., 1:] - values[..., :-1]
         else:
@@ -241,10 +248,13 @@ class EdgeDifferences(Sampling):
                 differences = np.diff(differences, axis=len(leading) + axis)
             differences = differences.reshape(*leading, -1)
         # Where the distribution has levelled off, rounding must not pass for a negative count.
-        if some(is_negative := differences < 0):
+        if not as_they_are and some(is_negative := differences < 0):
             rounding = 2e-15 * np.abs(values).max(axis=-1, keepdims=True)
             differences[is_negative & (differences > -rounding)] = 0.0
         return self.bins.exposed(self.bins.select(differences))
+
+    def to_bins_linearly(self, values: Array) -> Array:
+        return self.to_bins(values, as_they_are=True)
 
     def from_bins(self, per_bin: Array) -> Array:
         """Apply the transpose of `to_bins`, in one dimension."""

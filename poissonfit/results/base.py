@@ -116,6 +116,10 @@ class Result(PickledByValue):
     bic = Shown[float]("-2 ln L + nvarys ln ndata.")
     status, message = Shown[Status](), Shown[str]()
     success, aborted, errorbars = Shown[bool](), Shown[bool](), Shown[bool]()
+    route = Shown[str](
+        '``"traced"``, which is the fastest, ``"partly traced"`` or ``"black box"``.'
+    )
+    route_reason = Shown[str]("Which call kept the model from being traced, if any did.")
     passes, q = Shown[int | None](), Shown[float | None]()
     method, max_nfev = Shown[str](), Shown[int | None]()
     iter_cb = Shown[IterationCallback | None]()

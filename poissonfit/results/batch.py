@@ -61,6 +61,8 @@ class BatchResult(PickledByValue):
         ``"numpy"`` or ``"compiled"``: the one that ran.
     backend_reason : str
         Why it was not the compiled one.
+    route, route_reason : str
+        As for one fit: whether the model was traced at the start values, and why not.
 
     Examples
     --------
@@ -83,6 +85,7 @@ class BatchResult(PickledByValue):
         # An executor may be shut down by the time that intervals are asked for.
         self._resources = dataclasses.replace(resources, executor=None)
         self.backend, self.backend_reason = backend.name, backend.reason
+        self.route, self.route_reason = objective.route
         self.var_names, self.nfree = list(objective.names), objective.ndata - len(objective.names)
         position = {name: j for j, name in enumerate([*objective.names, *objective.table.derived])}
         self.values: dict[str, Array] = {}

@@ -67,6 +67,7 @@ def _statistics(solution: Solution) -> Mapping[str, Any]:
         "cost": solution.cost_name,
         "fitting method": solution.method,
         "function evals": solution.nfev,
+        "route": f"{solution.route}: {solution.route_reason}" if solution.route_reason else None,
         "data points": solution.ndata,
         "variables": solution.nvarys,
         titles.pop() if is_uniform else "total cost": solution.chisqr,

@@ -97,6 +97,14 @@ class Solution:
         """Return what ``iter_cb`` gets after the residuals."""
         return (), {}
 
+    @property
+    def route(self) -> str:
+        return self.objective.route.name
+
+    @property
+    def route_reason(self) -> str:
+        return self.objective.route.reason
+
     @functools.cached_property
     def userargs(self) -> tuple[Any, ...]:
         return self.callback_arguments(self.job)[0]

@@ -31,7 +31,7 @@ _NEAR = 2.0  # predicted fall in cost below which the full Hessian is used
 _NEAR_SHARE = 1e-3  # of the cost, added to that: a model that cannot fit converges only with it
 # Where it takes many calls of the model, it waits for this fall, or for this many steps.
 _ONE_MORE_STEP, _CHEAP_STEPS = 1e-3, 8
-_TAKEN_UNSEEN, _LAST_STEP = 1e-9, 2e-5  # falls between which a single fit then takes one step more
+_LAST_STEP = 2e-5  # a fall that a single fit then takes on trust
 
 # Judging a step.
 _GOOD = 0.3  # share of the predicted fall in cost that a step must reach
@@ -113,7 +113,8 @@ def _descend(
     fits, tried = len(rows), None
     near = _near if options.near or objective.is_traced else _near_by_calls
     if fits == 1 and stepper is bounded_step and not (options.damping or options.watch):
-        enough = max(options.aim**2, _LAST_STEP * (near is _near_by_calls))
+        trusts = near is _near_by_calls and options.aim <= TOLERANCE
+        enough = _LAST_STEP if trusts else options.aim**2
         reached = take_plain_steps(
             objective.for_one_fit(rows),
             start[:, 0],
@@ -125,7 +126,7 @@ def _descend(
             near=near,
         )
         if reached.step is not None:
-            return _arrived(reached, options)
+            return _arrived(reached, options, goes_on=trusts)
         steps, values, exact = reached.steps, reached.vector[:, None], np.array([reached.is_exact])
         here, tried = (
             Expansion.of_one(reached.here),
@@ -197,10 +198,10 @@ def _near_by_calls(step: int, cost: Any) -> Any:
     return _ONE_MORE_STEP if step <= _CHEAP_STEPS else _near(step, cost)
 
 
-def _arrived(reached: Reached, options: Options) -> Minimum:
-    """Return the minimum. A last step that is still worth taking is too short to need a look."""
+def _arrived(reached: Reached, options: Options, *, goes_on: bool) -> Minimum:
+    """Return the minimum. It `goes_on` by a last step that is too short to need a look."""
     (cost, gradient, hessian), fall, vector = reached.here, reached.fall, reached.vector
-    if fall > _TAKEN_UNSEEN and not options.near and fall <= _LAST_STEP:
+    if goes_on:
         vector, cost, fall = vector + reached.step, cost - fall, 0.0
     low, high = _USUAL_CURVATURES
     is_usual = all(

@@ -32,7 +32,8 @@ class OpaqueFunction:
     def __call__(self, inputs: Sequence[Any] | Array) -> Array:
         given = {k: _own(v) for k, v in self._arguments.items()}
         given.update(zip(self._places, inputs, strict=True))
-        result = self._function(*(given.pop(k) for k in range(self._positional)), **given)
+        args = [given.pop(k) for k in range(self._positional)]
+        result = self._function(*args, **given)
         if type(result) is not np.ndarray and not isinstance(result, float | list):
             raise TypeError(f"it returned a {type(result).__name__}")
         return np.asarray(result).astype(float, casting="safe")

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 from iminuit import Minuit
+from lmfit.model import CompositeModel
 from lmfit.models import BoseModel, ConstantModel, GaussianModel
 from scipy import stats
 from scipy.special import xlogy
@@ -23,8 +24,8 @@ HOPELESS = 8000  # calls, of which a second holds about as many
 
 @pytest.fixture
 def calls(monkeypatch):
-    made, flat = [], Curve.flat
-    monkeypatch.setattr(Curve, "flat", lambda *args: made.append(1) or flat(*args))
+    made, flat = [], Curve._flattened
+    monkeypatch.setattr(Curve, "_flattened", lambda *args: made.append(1) or flat(*args))
     return made
 
 
@@ -121,7 +122,7 @@ def test_one_very_narrow_line_does_not_slow_the_other_rows_of_a_batch(calls):
     shares = np.diff(stats.norm.cdf(edges, 0.002, widths[:, None]))
     counts = np.random.default_rng(1).poisson(2000 * shares + 10)
     params = {"amplitude": 2000, "center": {"value": 0.002, "vary": False}, "sigma": 1, "c": 40}
-    model = GaussianModel() + ConstantModel()
+    model = CompositeModel(GaussianModel(), ConstantModel(), lambda a, b: abs(a) + b)  # a kink
     batch = pf.fit_many(model, counts, params, edges=edges, workers=1)
     found = batch.intervals("sigma")["sigma"]
     together, _ = len(calls), calls.clear()
@@ -130,4 +131,4 @@ def test_one_very_narrow_line_does_not_slow_the_other_rows_of_a_batch(calls):
         assert (found.value[row], found.upper[row]) == pytest.approx(
             (alone.value, alone.upper), 1e-3
         )
-    assert 0 < together < 3 * len(calls)
+    assert 0 < together < 8 * len(calls)  # it would be 64 times, were all rows to go that way

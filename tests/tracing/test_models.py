@@ -81,7 +81,7 @@ TRACED = [
 def test_built_in_models_and_their_derivatives(model):
     params = model.make_params()
     names = [name for name, p in params.items() if p.vary]
-    point = np.linspace(0.63, 0.94, len(names))
+    point = np.linspace(0.63, 0.94, len(names)) + 2 * (np.array(names) == "m")
 
     def function(values):
         for name, value in zip(names, values, strict=True):
