@@ -58,7 +58,7 @@ def hidden(number):
 
 
 def untraceable_peak(x, amplitude, center, sigma, c):
-    return peak(x, *map(hidden, (amplitude, center, sigma, c)))
+    return peak(x, float(f"{amplitude:.17g}"), center, sigma, c)
 
 
 def peak_model():

@@ -1,6 +1,7 @@
 """A problem evaluated at points that a host's minimiser chooses."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from lmfit import Parameters
@@ -15,14 +16,23 @@ from poissonfit.problem.problem import Problem, refuse_systematics
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
 
+_F = TypeVar("_F", bound=Callable[..., Any])
+
 _RELEVANT = 100  # a point whose cost is further above the lowest is in no interval
 _SETTLED, _LOWER = 1.0, 0.01  # in cost: near the lowest, and below the last that was verified
-# A rule of integration still holds where the model is within these shares of where it was checked:
-# of each value, of the highest, and of the bends between neighbours.
-_OF_EACH, _OF_HIGHEST, _OF_BENDS = 0.5, 1e-3, 0.5
+# A rule of n points still holds where the model's values, and their bends, are within 1 / n of
+# those at which it was checked. Far in a tail, this share of the highest value is allowed too.
+_OF_HIGHEST = 1e-3
 _SAME_COST = 1e-9
 _BEND = np.array([1.0, -2.0, 1.0])
 _ROUGHLY = Options(aim=0.1, max_steps=30)
+
+
+def _quietly(method: _F) -> _F:
+    """As a decorator `errstate` is quickest, but before NumPy 2 its calls share their state."""
+    if np.lib.NumpyVersion(np.__version__) >= "2.0.0":
+        return np.errstate(all="ignore")(method)
+    return cast(_F, lambda *args: np.errstate(all="ignore")(method)(*args))
 
 
 class _Checked:
@@ -44,8 +54,11 @@ class _Checked:
         if self.term.prediction.is_integrated:
             self._points = self._at_points(vector)
             size, bends = np.abs(self._points), np.correlate(self._points, _BEND)
-            self._room = _OF_EACH * size + _OF_HIGHEST * size.max()
-            self._bends = _OF_BENDS**2 * bends.dot(bends) + (1e-9 * size.max()) ** 2
+            share = (
+                self._sample.sampling.bins.count / self._sample.points
+            )  # finer rules fail sooner
+            self._room = share * size + _OF_HIGHEST * size.max()
+            self._bends = share**2 * bends.dot(bends) + (1e-9 * size.max()) ** 2
 
     def _at_points(self, vector: Array) -> Array:
         if self._is_built_in:
@@ -170,7 +183,7 @@ class LiveCost:
     def ndata(self) -> float:
         return self.term.ndata
 
-    @np.errstate(all="ignore")
+    @_quietly
     def value(self, vector: Array) -> float:
         if self._has_weights_to_check:
             self._check_weights(vector)
@@ -187,7 +200,7 @@ class LiveCost:
         if found.converged[0]:
             warn_if_uncorrected(objective, found.values, "the errors of HESSE and MINOS")
 
-    @np.errstate(all="ignore")
+    @_quietly
     def gradient(self, vector: Array) -> Array:
         gradient, curvatures = self._tracker.slopes(vector)
         self._last = vector.tobytes(), curvatures

@@ -18,7 +18,7 @@ def at_edge_of_plateau(objective: Objective, estimate: Estimate, rows: Array) ->
     if not estimate.undetermined.any():
         return estimate
     estimate, start = estimate.take(np.arange(len(rows))), objective.table.start(objective.names)
-    for j in np.flatnonzero(estimate.undetermined.any(axis=1)):
+    for j in np.flatnonzero(estimate.undetermined.any(axis=1)).tolist():
         own = np.flatnonzero(estimate.undetermined[j])
         edge = _edge(objective, estimate.take(own), rows[own], j, start[j, 0])
         has_run = np.abs(estimate.values[j, own] - edge[j]) > np.abs(edge[j] - start[j]) / 10

@@ -16,6 +16,7 @@ from poissonfit.prediction.steps import ModelDifferences
 
 _SAME, _SAME_BESIDE_LARGEST = 1e-9, 1e-12  # what rounding explains: of a value, and of the largest
 _LEAST_IN_BLOCK, _LEAST_ON_TRIAL = 4, 64  # points; a trial may make Numba compile anew
+_NEW_SIZE = 1.5  # times the largest block so far, from which every row is checked
 _MOST_IN_BLOCK = 2**15  # numbers, so that they stay in the processor's cache
 
 _differences: contextvars.ContextVar[dict[Any, ModelDifferences] | None] = contextvars.ContextVar(
@@ -48,6 +49,7 @@ class BlackBox:
     points: int
     may_broadcast = False  # as far as the call that stopped its trace suggests
     broadcasts: bool | None = None  # as far as is known
+    _largest_checked = 0
 
     def call(self, vector: Array) -> Array:
         raise NotImplementedError
@@ -84,9 +86,11 @@ class BlackBox:
         if self.broadcasts is not False:
             with contextlib.suppress(Exception):  # these are our arguments, not the user's
                 block = self.call_block(vectors)
-                rows = (-1,) if self.broadcasts else (0, len(block) // 2, -1)
+                is_new = len(block) > _NEW_SIZE * self._largest_checked
+                rows = range(len(block)) if is_new else (0, -1)[len(block) < _LEAST_ON_TRIAL :]
                 if all(is_same(block[row], self.call(vectors[:, row].copy())) for row in rows):
                     self.broadcasts = True
+                    self._largest_checked = len(block) if is_new else self._largest_checked
                     return block
             self.broadcasts = bool(self.broadcasts)
         return self.call_one_by_one(vectors)
@@ -125,7 +129,7 @@ class Opaque(BlackBox):
 
     def __call__(self, order: int, *inputs: Any) -> dict[tuple[int, ...], Array]:
         """Return the value and its derivatives, keyed by the inputs that they are taken by."""
-        is_one = not any(map(np.ndim, inputs))
+        is_one = all(np.ndim(value) < 2 for value in inputs)
         values = np.array([np.ravel(value) for value in np.broadcast_arrays(*inputs)], dtype=float)
         if not order:
             return {(): self.call_each(values)[0 if is_one else slice(None)]}

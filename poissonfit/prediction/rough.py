@@ -15,6 +15,7 @@ from poissonfit.common import Array
 from poissonfit.prediction.differences import Differences, Parabolas
 from poissonfit.prediction.prediction import Grain, Prediction
 from poissonfit.prediction.sampled import Sampled
+from poissonfit.tracing.banded import Banded
 from poissonfit.tracing.derivatives import Derivatives
 
 # Bends are second differences over first ones.
@@ -119,7 +120,7 @@ class Smoothed(Prediction):
     def call(self, vector: Array) -> Array:
         return self._inner.call(vector)
 
-    def derivatives(self, values: Array, order: int) -> Derivatives:
+    def derivatives(self, values: Array, order: int) -> Derivatives | Banded:
         if order == 0:
             return self._inner.derivatives(values, 0)
         first = self._first.expand(values, 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -134,7 +135,7 @@ class Sampled(Prediction):
             return run
         return lambda vector, order: run(vector, order).mapped(self.sampling.to_bins_linearly)
 
-    def _by_branches(self, values: Array, order: int, first: Derivatives) -> Derivatives:
+    def _by_branches(self, values: Array, order: int, first: Any) -> Derivatives:
         """Redo the fits for which the function takes another way than it did at the start."""
         assert self.trace is not None
         parts, left = (

@@ -11,6 +11,7 @@ from poissonfit.common import Array
 from poissonfit.prediction.prediction import Predict, Prediction
 from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.steps import ModelDifferences
+from poissonfit.tracing.banded import Banded
 from poissonfit.tracing.derivatives import Derivatives, Pairs
 
 MOST_AT_ONCE = 1_000_000  # points; each takes some hundred bytes with its derivatives
@@ -48,7 +49,7 @@ class Streamed(Prediction):
     def tiles(self) -> list[tuple[slice, Predict]]:
         return [(bins, functools.partial(self._on_tile, bins)) for bins in self._ranges]
 
-    def _on_tile(self, bins: slice, values: Array, order: int) -> Derivatives:
+    def _on_tile(self, bins: slice, values: Array, order: int) -> Derivatives | Banded:
         piece = self._piece(bins, self.trace is not None)
         if piece.trace is not None or not order:
             return piece.derivatives(values, order)

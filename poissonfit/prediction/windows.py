@@ -21,8 +21,8 @@ from poissonfit.tracing.program import Trace
 
 _STRIDE = 32
 # What is level, beside an array's own variation, for values and for each order of derivatives. That
-# leaves values exact to rounding, and the minimum and the errors to about 1e-4 of an error.
-_OF_ITSELF = np.array([1e-10, 1e-5, 1e-3])[:, None, None]
+# leaves values exact to rounding, and the minimum and the errors to under 1e-3 of an error.
+_OF_ITSELF = np.array([1e-10, 1e-5, 2e-4])[:, None, None]
 # It is less where the lowest expectation of any bin is a small share of the component's height.
 _FAINT, _POWERS = np.array([10, 1e-2, 1e-3])[:, None, None], np.array([1, 0.5, 0.5])[:, None, None]
 _NO_LEVEL = 1e-9  # of a derivative's largest value

@@ -99,7 +99,7 @@ def summarise(
 def warn_if_left_out(summary: ToySummary, statuses: dict[str, Array]) -> None:
     """The toys without a value are the extreme ones, so the others are no fair sample."""
     for cost, rows in summary.items():
-        done = np.count_nonzero(statuses[cost] != Status.ABORTED)
+        done = int(np.count_nonzero(statuses[cost] != Status.ABORTED))
         lost = {name: 1 - row["used"] / max(done, 1) for name, row in rows.items()}
         if done and (names := [name for name, share in lost.items() if share > _MOST_LEFT_OUT]):
             warn(

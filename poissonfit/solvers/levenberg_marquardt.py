@@ -114,13 +114,12 @@ def _descend(
     near = _near if options.near or objective.is_traced else _near_by_calls
     if fits == 1 and stepper is bounded_step and not (options.damping or options.watch):
         trusts = near is _near_by_calls and options.aim <= TOLERANCE
-        enough = _LAST_STEP if trusts else options.aim**2
         reached = take_plain_steps(
             objective.for_one_fit(rows),
             start[:, 0],
             bounds,
             is_exact=options.near,
-            enough=enough,
+            enough=_LAST_STEP if trusts else options.aim**2,
             good=_GOOD,
             most=min(options.max_steps, _INVALID_TRIALS) - 1,
             near=near,

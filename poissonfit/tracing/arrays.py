@@ -32,7 +32,12 @@ from poissonfit.tracing.tracer import (
 )
 
 _SHORT = 4  # elements along an axis, or as many as there are parameters, which are written out
-_REDUCTIONS = {"add": np.sum, "multiply": np.prod, "maximum": np.max, "minimum": np.min}
+_REDUCTIONS: dict[str, Any] = {
+    "add": np.sum,
+    "multiply": np.prod,
+    "maximum": np.max,
+    "minimum": np.min,
+}
 
 
 def tape_of(*values: Any) -> Tape:
@@ -210,7 +215,7 @@ def _blurred(function: Any, value: Any, sigma: Any, *args: Any, **options: Any) 
     return value
 
 
-def _slices(operand: Traced, axis: Any) -> list[Any] | None:
+def _slices(operand: Any, axis: Any) -> list[Any] | None:
     """Return the slices along a short axis, such as one that runs over the peaks."""
     if axis is None:
         operand, axis = operand.ravel(), 0

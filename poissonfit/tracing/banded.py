@@ -66,7 +66,9 @@ class Banded:
         inside, levels = coefficients @ band.basis, coefficients @ band.levels
         for own, start, part in zip(rows, band.starts.tolist(), inside, strict=True):
             out[own, start : start + width] += part
-        reach = np.zeros((*rows.shape, 2), dtype=int) + band.starts[:, None, None] + [0, width]
+        reach: Array = (
+            np.zeros((*rows.shape, 2), dtype=int) + band.starts[:, None, None] + [0, width]
+        )
         for addend, entry, side in zip(*levels.nonzero(), strict=True):
             bins = slice(reach[addend, entry, 1], None) if side else slice(reach[addend, entry, 0])
             out[rows[addend, entry], bins] += levels[addend, entry, side] * self._units[bins]

@@ -37,11 +37,8 @@ class Complex(Traced):
     def copy(self, *args: Any) -> Complex:
         return self._each(lambda part: part)
 
-    def __iadd__(self, other: Any) -> Any:
-        return self + other
-
-    def __imul__(self, other: Any) -> Any:
-        return self * other
+    __iadd__, __isub__ = Traced.__add__, Traced.__sub__
+    __imul__, __itruediv__ = Traced.__mul__, Traced.__truediv__
 
     @property
     def position(self) -> int:  # type: ignore[override]

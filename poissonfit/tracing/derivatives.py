@@ -106,5 +106,5 @@ def merged(parts: Sequence[tuple[Array, Derivatives]], size: int) -> Derivatives
     for fits, part in parts:
         entries = [*range(1 + size), *(1 + size + pairs.index(pair) for pair in part.pairs.pairs)]
         arrays[:, fits] = 0.0
-        arrays[np.ix_(entries, fits)] = part.stack()
+        arrays[np.array(entries)[:, None], fits] = part.stack()
     return Derivatives(arrays, Pairs(pairs))

@@ -124,7 +124,7 @@ def _series(function: Any, x: Any, c: Any) -> Any:
     return in_basis(lambda unit: _polynomial(np.polyval, to_powers(unit)[::-1], x), c)
 
 
-def _looked_up(table: Table, at: Traced) -> Tracer:
+def _looked_up(table: Table, at: Any) -> Tracer:
     tape = at.tape
     position = tape.apply("table", tape.function(table), at.position, tape.literal(0.0))
     return Tracer(tape, position, at.shape)

@@ -56,8 +56,11 @@ class Node:
     def __rtruediv__(self, other: float) -> Node:
         return self.call("reciprocal") * other
 
-    __radd__ = __add__
-    __rmul__ = __mul__
+    def __radd__(self, other: float) -> Node:
+        return self + other
+
+    def __rmul__(self, other: float) -> Node:
+        return self * other
 
 
 class Graph:

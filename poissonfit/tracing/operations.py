@@ -150,7 +150,7 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
         "log_ndtr",
     ),
     "ndtri": Operation(
-        special.ndtri, lambda y, a: [math.sqrt(2 * math.pi) * (0.5 * y * y).call("exp")], None
+        special.ndtri, lambda y, a: [(0.5 * y * y).call("exp") * math.sqrt(2 * math.pi)], None
     ),
     "dawsn": Operation(special.dawsn, lambda y, a: [1 - 2 * a * y], None),
     "exp1": Operation(special.exp1, lambda y, a: [-(-a).call("exp") / a], None),

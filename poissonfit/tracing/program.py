@@ -129,7 +129,7 @@ class Trace(NamedTuple):
     """A program with the constants of one fit. It holds only where its `guard` is true."""
 
     program: Program
-    scalars: Sequence[Any]
+    scalars: Sequence[Any] | Array
     arrays: Sequence[Array]
     functions: Sequence[Any]
     guard: Trace | None = None

@@ -11,9 +11,10 @@ import ctypes
 import functools
 import inspect
 import math
+import operator
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -23,13 +24,28 @@ from poissonfit.tracing.distributions import Distribution, is_distribution, of_n
 from poissonfit.tracing.elementwise import interpolator, new_array
 from poissonfit.tracing.opaque import explained, opaque_call
 from poissonfit.tracing.stand_ins import stand_in, with_globals
+from poissonfit.tracing.tape import is_users_file
 from poissonfit.tracing.tracer import FUNCTIONS, Known, Traced, name_of, tape_in
 
 _STEADY = ("numpy", "scipy", "math", "lmfit", "numba_stats")  # whose attributes do not change
 _NEW_ARRAYS = (np.zeros, np.ones, np.empty, np.full, np.array, np.linspace, np.arange, np.copy)
 _NEW_ARRAYS += (np.zeros_like, np.ones_like, np.empty_like, np.full_like)  # type: ignore[assignment]
-_NOT_CALLABLE = (float, int, str, np.ndarray, np.generic, list, tuple, dict, type(None), np.ufunc)
-_CALLS = (
+_NOT_CALLABLE = (float, int, str, np.ndarray, np.generic, type(None), np.ufunc, Traced)
+_CONTAINERS, _MOST_ITEMS = (list, tuple, dict), 200
+_MADE_IN_PYTHON = 1 << 9  # the flag of a class on the heap
+_WRITTEN = ("__init__", "__call__")
+_HARMLESS = (
+    *_WRITTEN,
+    "__post_init__",
+    "__repr__",
+    "__str__",
+    "__eq__",
+    "__hash__",
+    "__setattr__",
+    "__delattr__",
+    "__replace__",
+)
+_CALLS: Any = (
     types.FunctionType,
     types.MethodType,
     functools.partial,
@@ -100,6 +116,55 @@ class _Module:
 _module = functools.cache(_Module)
 
 
+class _Object:
+    """Stands in for an object of the user's, so that its methods and tables are rebound too."""
+
+    def __init__(self, original: Any) -> None:
+        vars(self)["__wrapped__"] = original
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:  # for isinstance and super
+        return type(self.__wrapped__)
+
+    def __getattr__(self, name: str) -> Any:
+        return rebound(getattr(self.__wrapped__, name))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self.__wrapped__, name, value)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return _Call(self.__wrapped__, by_parts)(*args, **options)
+
+
+@functools.lru_cache(maxsize=256)
+def _is_users(kind: type) -> bool:
+    """Return whether a class is the user's own, and has no operators that `_Object` would hide."""
+    if kind is types.SimpleNamespace:
+        return True
+    methods = (pair for base in kind.__mro__[:-1] for pair in vars(base).items())
+    own = [(name, value) for name, value in methods if callable(value) and name.startswith("__")]
+    return bool(kind.__flags__ & _MADE_IN_PYTHON) and all(
+        inspect.isfunction(value)
+        and name in _HARMLESS
+        and (name not in _WRITTEN or is_users_file(value.__code__.co_filename))
+        for name, value in own
+    )
+
+
+def _each(items: Any, depth: int = 1) -> Any:
+    """Return a short list or dict with stand-ins for the functions in it."""
+    values = (
+        list(items.values() if type(items) is dict else items) if len(items) <= _MOST_ITEMS else []
+    )
+    new = [
+        (_each(v, depth - 1) if depth else v) if type(v) in _CONTAINERS else rebound(v)
+        for v in values
+    ]
+    if all(map(operator.is_, new, values)):
+        return items
+    return dict(zip(items, new, strict=True)) if type(items) is dict else type(items)(new)
+
+
 class _Call:
     """Stands in for a function. Without tracers, it calls the original."""
 
@@ -123,14 +188,18 @@ class _Call:
 
 def rebound(value: Any) -> Any:
     """Return what a name stands for while its function is traced."""
-    if isinstance(value, _NOT_CALLABLE):
+    if isinstance(value, _NOT_CALLABLE) or type(value) in (_Object, _Call, _Module, Distribution):
         return value
+    if type(value) in _CONTAINERS:
+        return _each(value)
     if isinstance(value, types.ModuleType):
         return _module(value)
     if (known := _FIXED.get(id(value)) or stand_in(value)) is not value:
         return known
     if type(value) is types.FunctionType:
         return _Call(value, FUNCTIONS.get(name_of(value), by_parts))
+    if not isinstance(value, type) and _is_users(cast(Any, type(value))):
+        return _Object(value)
     if isinstance(value, type) or not (callable(value) or is_distribution(value)):
         return value
     if is_distribution(value):
@@ -171,7 +240,7 @@ def traceable(function: Any) -> Any:
     if isinstance(function, types.MethodType):
         if is_distribution(function.__self__):
             return getattr(rebound(function.__self__), function.__name__)
-        return types.MethodType(traceable(function.__func__), function.__self__)
+        return types.MethodType(traceable(function.__func__), rebound(function.__self__))
     if isinstance(function, functools.partial):
         return functools.partial(traceable(function.func), *function.args, **function.keywords)
     if isinstance(function, np.vectorize):
@@ -179,7 +248,11 @@ def traceable(function: Any) -> Any:
     if _is_compiled(function):
         return functools.partial(_in_python, function)
     call = inspect.getattr_static(function, "__call__", None)
-    return types.MethodType(traceable(call), function) if inspect.isfunction(call) else function
+    return (
+        types.MethodType(traceable(call), rebound(function))
+        if inspect.isfunction(call)
+        else function
+    )
 
 
 def _cell(cell: types.CellType) -> types.CellType:
@@ -215,4 +288,5 @@ def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
     if tape.refusal is None:
         return result
     del tape.guards[guards:], tape.reasons[reasons:]
+    args = tuple(a.__wrapped__ if type(a) in (_Object, _Call) else a for a in args)
     return opaque_call(tape, tape.refusal, function, args, options)

@@ -36,12 +36,16 @@ class UntraceableError(TypeError):
     may_broadcast = False  # the call that stopped it takes arrays of parameters
 
 
+def is_users_file(path: str) -> bool:
+    return not path.startswith(_LIBRARIES)
+
+
 def users_line(frames: Iterable[tuple[types.FrameType, int]]) -> str:
     """Return where the innermost of the user's own code is, among frames from the inside out."""
     for frame, number in frames:
         if frame.f_code.co_name == "record_curve":  # beyond it is the caller of the fit
             break
-        if not (path := frame.f_code.co_filename).startswith(_LIBRARIES):
+        if is_users_file(path := frame.f_code.co_filename):
             text = linecache.getline(path, number).strip()
             return (
                 f", at `{text[:80]}`" if text else f", in line {number} of {os.path.basename(path)}"
@@ -162,7 +166,7 @@ class Tape:
                 elif owners is None:
                     new[here] = self.apply(op, *(new[a] for a in args))
                 else:
-                    new[here] = self.choose(owners, [new.get(a, a) for a in args[1:]])
+                    new[here] = self.choose(owners, [new.get(a, -1) for a in args[1:]])
         return new[position]
 
     def values(self, position: int, size: int) -> Array:

@@ -97,7 +97,8 @@ def numbering(operand: Any) -> Array:
 
 def apply(tape: Tape, op: str, *operands: Any) -> Any:
     """Apply an operation to each element."""
-    positions, shape, is_array = [], (), False
+    shape: tuple[int, ...] = ()
+    positions, is_array = [], False
     for operand in operands:  # most are plain, and the general way takes three times as long
         if type(operand) is Tracer and operand.tape is tape:
             if operand.shape and operand.shape != shape:
@@ -141,10 +142,15 @@ def _apply_to_any(tape: Tape, op: str, operands: Sequence[Any]) -> Any:
 
 def rearranged(operand: Traced, function: Callable[[Array], Any]) -> Any:
     """Apply a function that only moves, repeats or drops elements."""
-    tape, numbers = operand.tape, numbering(whole(operand))
-    if isinstance(index := function(numbers), list | tuple):
-        return [rearranged(operand, lambda _, part=part: part) for part in index]  # type: ignore[misc]
-    if not (index := np.asarray(index)).size:
+    if isinstance(index := function(numbering(whole(operand))), list | tuple):
+        return [_taken(operand, part) for part in index]
+    return _taken(operand, np.asarray(index))
+
+
+def _taken(operand: Traced, index: Array) -> Any:
+    """Return the elements with these flat numbers."""
+    tape, numbers = operand.tape, numbering(operand)
+    if not index.size:
         return np.zeros(index.shape)
     is_same = index.size == numbers.size and np.array_equal(index.ravel(), numbers.ravel())
     return Tracer(
@@ -165,11 +171,7 @@ def joined(tape: Tape, function: Callable[[list[Array]], Array], pieces: Sequenc
             positions.append(-1)
             continue
         own = np.where(is_own, index, index[is_own].flat[0])
-        part = (
-            rearranged(operand, lambda _, own=own: own)
-            if isinstance(operand, Traced)
-            else operand.ravel()[own]
-        )  # type: ignore[misc]
+        part = _taken(operand, own) if isinstance(operand, Traced) else operand.ravel()[own]
         positions.append(position_in(tape, part, owners.shape))
     return Tracer(tape, tape.choose(owners.ravel(), positions), owners.shape)
 
@@ -267,7 +269,7 @@ class Traced:
 
     @property
     def is_boolean(self) -> bool:
-        return self.tape.steps[self.position][0].startswith(
+        return str(self.tape.steps[self.position][0]).startswith(
             ("less", "greater", "equal", "not_equal", "logical", "bitwise", "invert", "is")
         )
 
@@ -364,7 +366,7 @@ class Tracer(Traced):
         self.tape, self.position, self.shape = tape, position, shape
 
 
-class Known(np.ndarray):  # type: ignore[type-arg]
+class Known(np.ndarray):
     """An array of our own, such as a copy of x. Writing a tracer to it makes it one."""
 
     def __getitem__(self, key: Any) -> Any:

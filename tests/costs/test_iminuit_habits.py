@@ -20,6 +20,7 @@ from helpers import (
 )
 from iminuit import Minuit
 from iminuit.cost import LeastSquares, NormalConstraint, UnbinnedNLL
+from scipy.stats import norm
 
 import poissonfit as pf
 
@@ -172,3 +173,12 @@ def test_a_cost_follows_new_counts_and_a_changed_closure():
 def test_a_misspelt_constraint_warns():
     with pytest.warns(pf.FitWarning, match="No other cost uses C"):
         assert pf.minimize(flat_cost() + NormalConstraint("C", 1, 0.4)).summary()["nvarys"] == 2
+
+
+def test_a_scan_in_small_steps_stays_accurate_as_a_line_narrows():
+    edges = np.linspace(-5, 5, 41)
+    counts = np.random.default_rng(1).poisson(20, 40)
+    cost = pf.make_cost(lambda x, a, s: a * norm.pdf(x, 0.1, s) + 80, (counts, edges), a=30, s=2)
+    for s in np.geomspace(2, 0.01, 150):
+        expected = 30 * np.diff(norm.cdf(edges, 0.1, s)) + 20
+        assert cost(30, s) == pytest.approx(deviance(counts, expected), abs=1e-3)
