@@ -94,6 +94,8 @@ class _Fitter:
                 break
             if not finer.is_traced and len(groups := objective.groups(result.values, rows)) > 1:
                 return self._apart(objective, result, groups)
+            if every(result.success):  # so the work so far was well spent
+                self.budget.spent = 0.0
             objective, spent = finer, result.evaluations
             result = self.solved(objective, result.values)
             result.evaluations += spent

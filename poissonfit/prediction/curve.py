@@ -16,7 +16,10 @@ from poissonfit.data.attached import dimensionless
 from poissonfit.prediction.parameters import ParameterTable
 
 _FLOAT = np.dtype(float)
-DISAGREED = "gives other values with plain numbers than it did while it was traced"
+DISAGREED = (
+    "differs from its trace, as when it changes an array through a view, keeps values between "
+    "calls, or tests a parameter's type"
+)
 
 
 class ModelFunction(Protocol):

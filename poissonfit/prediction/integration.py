@@ -30,6 +30,10 @@ from poissonfit.prediction.subdivision import (
 )
 
 _MARGIN = 0.5  # the two rules differ by about twice the error; this leaves a factor of 4
+_OF_TABLE, _OF_NOISE = (
+    3e-4,
+    3e-3,
+)  # of a bin's count and of its error, for a table of straight lines
 _ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_POINTS = 20_000_000
 _ADAPTIVE = "needs adaptive integration, as for a step, a kink or a very narrow line that moves"
@@ -100,6 +104,8 @@ class Integrated(Sampled):
         error = np.abs(self._checker.expected(values) - integral)
         # Where the model is not finite the fit rejects it anyway; no finer rule would help.
         allowed = _MARGIN * ACCURACY * size + UNDERFLOW
+        if self.is_grainy and not self._bins.are_folded:  # no rule converges quickly on its kinks
+            allowed += np.minimum(_OF_TABLE * size, _OF_NOISE * np.sqrt(size))
         wrong: Array = (~(error <= allowed) & np.isfinite(integral)).any(axis=1)
         if self._dimensions == 1 and not wrong[0]:
             x, owners = landmarks(self.curve, self._bins, values[:, 0])

@@ -33,4 +33,6 @@ def record_curve(
         refusal = tape.refusal or explained(error)
         tape.refusal, refusal.__traceback__ = None, None  # its frames would keep the tape alive
         return refusal
+    finally:
+        tape.is_finished = True
     return tape.finished(output), tape.reasons

@@ -29,6 +29,7 @@ _LEAST_WINDOWED, _LEAST_ADDENDS, _WORTH_WINDOWS = 9, 6, 30_000
 _MOST_IN_ONE_PROGRAM = 60  # parameters; writing the code for more takes longer than the fit
 _LARGEST_JACOBIAN = 30_000_000  # entries
 _MOST_COMPARED = 500
+_BESIDE = 1e-5  # of a value; so little that a narrow line far from zero stays in the range
 _AWAY = 0.37  # uneven, so that it is no special value of any model
 
 
@@ -47,18 +48,15 @@ class Sampled(Prediction):
         # Points with the function's values there, which show if it changes later.
         self._witnesses: dict[str, tuple[Array, Array]] = {}
         is_new, trace = trace is None, trace is not False and curve.why_untraced is None
-        # An exception from a plain call is the user's to see; one from the trace is not.
-        reference = (
-            self._witness("start", start[:, 0])
-            if is_new and (curve.needs_checks or not trace)
-            else None
-        )
         if trace:
             if isinstance(found := record_curve(curve, sampling, start), UntraceableError):
                 self.why_untraced, self.may_broadcast = str(found), found.may_broadcast
             else:
                 self.trace, self.opaque_calls = found
-        while self.trace is not None and reference is not None and not self._is_faithful(reference):
+        # An exception from a plain call is the user's to see; one from the trace is not.
+        if is_new and self.trace is None:
+            self._witness("start", start[:, 0])
+        while is_new and curve.needs_checks and self.trace is not None and not self._is_faithful():
             if self.windows is None:
                 self.trace = None
             self.curve, self.windows = curve.without_windows(), None
@@ -224,16 +222,20 @@ class Sampled(Prediction):
         self._witnesses[name] = vector, self.call_at_points(vector)
         return self._witnesses[name][1]
 
-    def _is_faithful(self, reference: Array) -> bool:
-        if not self.matches(self.start[:, 0], reference):
-            return False
-        if every(self.start != 0):
-            return True
-        away = away_from(self.start[:, 0], self.curve.table, self.curve.names)
+    def _is_faithful(self) -> bool:
+        """Look beside the start. At it, a trace that has lost a parameter would still be right."""
+        assert self.trace is not None
+        start = self.start[:, 0]
+        beside = away_from(start, self.curve.table, self.curve.names, _BESIDE)
         try:
-            return self.matches(away, self._witness("away", away))
+            reference = self._witness("beside", beside)
         except Exception:  # these are our values, not the user's
+            self._witness("start", start)
             return False
+        if not self.matches(beside, reference):
+            return False
+        is_telling = self.trace.guard is None and every(np.isfinite(reference))
+        return is_telling or self.matches(start, self._witness("start", start))
 
     def matches(self, vector: Array, reference: Array) -> bool:
         """Return whether this prediction gives the model's values `reference` at its points."""
@@ -293,12 +295,14 @@ class Sampled(Prediction):
                 return
 
 
-def away_from(vector: Array, table: ParameterTable, names: list[str]) -> Array:
+def away_from(
+    vector: Array, table: ParameterTable, names: list[str], share: float = _AWAY**4
+) -> Array:
     """Return values nearby, since a fault could hide behind an amplitude of zero."""
-    lower, upper = (bound[:, 0] for bound in table.bounds(names))
-    step = np.where(vector == 0, _AWAY, _AWAY**4 * np.abs(vector))
-    above, below = (
-        np.minimum(step, (upper - vector) / 2),
-        np.minimum(step, (vector - lower) / 2),
-    )
-    return np.asarray(vector + np.where(above > 0, above, -below))
+    moved = []
+    for number, (name, value) in enumerate(zip(names, vector.tolist(), strict=True)):
+        # Each by another share, or a difference or a ratio of two might stay the same.
+        step, s = (share * abs(value) or _AWAY) / (1 + _AWAY * (number % 7)), table.settings[name]
+        above = min(step, (s.max - value) / 2)
+        moved.append(value + (above if above > 0 else -min(step, (value - s.min) / 2)))
+    return np.array(moved)

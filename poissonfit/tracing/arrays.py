@@ -16,13 +16,13 @@ from poissonfit.tracing.maps import Linear
 from poissonfit.tracing.tape import Tape
 from poissonfit.tracing.tracer import (
     FUNCTIONS,
+    Known,
     Selection,
     Traced,
     Tracer,
     apply,
     as_operand,
     joined,
-    name_of,
     overwrite,
     position_in,
     rearranged,
@@ -63,6 +63,8 @@ def _ufunc(tape: Tape, ufunc: Any, method: str, *inputs: Any, **options: Any) ->
     result = _product(np.matmul, *inputs) if name == "matmul" else apply(tape, name, *inputs)
     if out is None:
         return result
+    if not (isinstance(out, Traced | Known) or out is inputs[0]):
+        raise tape.refuse(f"writes the result of {name} to an array from outside it")
     return overwrite(out, result if mask is True else apply(tape, "where", mask, result, out))
 
 
@@ -109,7 +111,7 @@ def _full(function: Any, like: Any, fill_value: Any, *args: Any, **options: Any)
 def _moved(function: Any, value: Any, *args: Any, **options: Any) -> Any:
     tape = tape_of(value, args, options)
     if tape_in(args, options) is not None:
-        raise tape.refuse(f"gives {name_of(function)} a parameter as a position")
+        raise tape.refuse(f"gives {function.__name__} a parameter as a position")
     return rearranged(as_operand(tape, value), lambda numbers: function(numbers, *args, **options))
 
 
@@ -159,7 +161,8 @@ class _Call:
 def linear(function: Any, *args: Any, among: tuple[int, ...] = (0,), **options: Any) -> Any:
     """Apply a function that is linear in each of the arguments `among` which tracers may be."""
     tape, places = tape_of(args, options), [k for k, a in enumerate(args) if tape_in(a) is not None]
-    refusal = f"gives {name_of(function)} a parameter where it is not linear in it"
+    name = getattr(function, "__name__", "a transform")
+    refusal = f"gives {name} a parameter where it is not linear in it"
     if tape_in(options) is not None or not set(places) <= set(among):
         raise tape.refuse(refusal)
     operands = [whole(as_operand(tape, args[k])) for k in places]
@@ -278,7 +281,7 @@ def _long_product(function: Any, operand: Traced, axis: Any) -> Any:
 def _extreme(function: Any, operand: Traced, axis: Any) -> Any:
     """The extreme moves with the elements that hold it."""
     if axis is not None and operand.ndim > 1:
-        raise operand.tape.refuse(f"calls {name_of(function)} along a long axis")
+        raise operand.tape.refuse(f"calls {function.__name__} along a long axis")
     tape, sign = operand.tape, 1.0 if "max" in function.__name__ else -1.0
     signed = sign * operand
     holds = (signed == Tracer(tape, tape.record(("largest", signed.position), False))) * 1.0
@@ -342,5 +345,5 @@ def _outer(function: Any, left: Any, right: Any) -> Any:
 
 
 @traces("numpy", "norm")
-def _length(function: Any, value: Any) -> Any:
-    return np.sqrt(np.sum(as_operand(tape_of(value), value) ** 2))
+def _length(function: Any, value: Any, *, axis: Any = None) -> Any:
+    return np.sqrt(np.sum(as_operand(tape_of(value), value) ** 2, axis))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from poissonfit.tracing.tape import Tape
-from poissonfit.tracing.tracer import FUNCTIONS, Traced, apply, as_operand, name_of
+from poissonfit.tracing.tracer import FUNCTIONS, Traced, apply, as_operand
 
 _SHIFT = 12  # from which Stirling's series for ln Γ is good to rounding
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
@@ -120,7 +120,7 @@ def _mapped(linear: Callable[..., Any], function: Any, args: Sequence[Any], plac
     total: Any = 0.0
     for unit, part in ((1.0 + 0j, value.real), (1j, value.imag)):
         if not isinstance(part, Traced) and np.any(part):
-            raise value.tape.refuse(f"gives {name_of(function)} a constant complex part")
+            raise value.tape.refuse(f"gives {function.__name__} a constant complex part")
         if isinstance(part, Traced):
             own = [*args[:place], np.broadcast_to(part, value.shape), *args[place + 1 :]]
             total = total + linear(functools.partial(_with_unit, function, place, unit), *own)

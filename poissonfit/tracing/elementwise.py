@@ -6,7 +6,7 @@ import copy
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import interpolate
@@ -151,7 +151,8 @@ def _interpolated(
             else function(x, xp, fp)
         )
     elif isinstance(x, Traced):
-        raise tape.refuse("interpolates values that depend on parameters at places that do too")
+        now, offset, factor = _as_fixed(fp)
+        inside = offset + factor * _interpolated(function, x, xp, now)
     elif len(fp) <= 2 * len(tape.point):
         inside = in_basis(lambda unit: function(x, xp, unit), fp)
     else:
@@ -160,11 +161,61 @@ def _interpolated(
     return inside if right is None else np.where(x > xp[-1], right, inside)
 
 
-def _on_fixed_nodes(x: Any, nodes: Traced) -> tuple[Any, Any]:
-    """Move and stretch x instead. The check against the function shows if the nodes do more."""
-    tape, first, last = nodes.tape, nodes[0], nodes[-1]
-    now = tape.values(nodes.position, len(nodes))
-    return now[0] + (x - first) * ((now[-1] - now[0]) / (last - first)), now
+def _as_fixed(array: Traced) -> tuple[Array, Any, Any]:
+    """Write an array as offset + factor × its present values, and return those three."""
+    tape, size = array.tape, len(array)
+    now, moved = (tape.values(array.position, size, share) for share in (0.0, 0.01))
+    low, high = int(now.argmin()), int(now.argmax())
+    line = moved[low] + (now - now[low]) * (moved[high] - moved[low]) / (now[high] - now[low])
+    if not every(np.abs(line - moved) <= 1e-12 * np.abs(moved).max()):
+        raise tape.refuse("interpolates in a table whose shape and place both depend on parameters")
+    factor = (array[high] - array[low]) / (now[high] - now[low])
+    return now, array[low] - factor * now[low], factor
+
+
+def _on_fixed_nodes(x: Any, nodes: Traced) -> tuple[Any, Array]:
+    """Move and stretch x in place of the nodes."""
+    now, offset, factor = _as_fixed(nodes)
+    return (x - offset) / factor, now
+
+
+@traces("scipy", "interp1d CubicSpline make_interp_spline InterpolatedUnivariateSpline BSpline")
+def _made(function: Any, nodes: Any, values: Any, *args: Any, **options: Any) -> Any:
+    """Stand in for an interpolator that is made of parameters. It is linear in its values."""
+    tape = tape_of(nodes, values, args, options)
+
+    def interpolate(x: Any) -> Any:
+        own = as_operand(tape, nodes)
+        x, own = _on_fixed_nodes(x, own) if isinstance(own, Traced) else (x, own)
+
+        def of(unit: Array) -> Any:
+            made = function(own, unit, *args, **options)
+            return made(x) if tape_in(x) is None else cast(Any, interpolator(made))(x)
+
+        if not isinstance(given := as_operand(tape, values), Traced):
+            return of(given)
+        if len(given) <= 2 * len(tape.point):
+            return in_basis(of, given)
+        if tape_in(x) is None:
+            return linear(_Interpolation(function, own, x, args, options), given)
+        now, offset, factor = _as_fixed(given)
+        return factor * of(now) + offset * (of(now + 1) - of(now))
+
+    return interpolate
+
+
+class _Interpolation:
+    def __init__(self, function: Any, nodes: Array, x: Array, args: Any, options: Any) -> None:
+        self._function, self._rest = function, (np.array(nodes), np.array(x), args, options)
+
+    def __call__(self, values: Array) -> Any:
+        nodes, x, args, options = self._rest
+        return self._function(nodes, values, *args, **options)(x)
+
+
+@traces("numpy", "Polynomial")
+def _polynomial_object(function: Any, coef: Any) -> Any:
+    return lambda x: _polynomial(np.polyval, list(coef)[::-1], x)
 
 
 @traces("scipy", "splev")

@@ -8,6 +8,7 @@ from __future__ import annotations
 import builtins
 import contextlib
 import ctypes
+import dis
 import functools
 import inspect
 import math
@@ -200,7 +201,9 @@ def rebound(value: Any) -> Any:
         return _Call(value, FUNCTIONS.get(name_of(value), by_parts))
     if not isinstance(value, type) and _is_users(cast(Any, type(value))):
         return _Object(value)
-    if isinstance(value, type) or not (callable(value) or is_distribution(value)):
+    if isinstance(value, type):
+        return _Call(value, FUNCTIONS[name_of(value)]) if name_of(value) in FUNCTIONS else value
+    if not (callable(value) or is_distribution(value)):
         return value
     if is_distribution(value):
         return Distribution(value, traceable)
@@ -262,15 +265,20 @@ def _cell(cell: types.CellType) -> types.CellType:
     return cell
 
 
+@functools.lru_cache(maxsize=256)
+def _has_loop(code: types.CodeType) -> bool:
+    """In compiled code a loop is nearly always over the bins, and is quickest left as it is."""
+    return any(step.opname == "FOR_ITER" for step in dis.get_instructions(code))
+
+
 def _in_python(function: Any, *args: Any, **options: Any) -> Any:
     """Trace what Numba has compiled by its source."""
-    if hasattr(function, "py_func"):
-        return traceable(function.py_func)(*args, **options)
-    tape = tape_in(args, options)
-    if tape is None:
+    if (tape := tape_in(args, options)) is None:
         return function(*args, **options)
+    if hasattr(function, "py_func") and not _has_loop(function.py_func.__code__):
+        return traceable(function.py_func)(*args, **options)
     if not inspect.isfunction(function) or (version := of_numba_stats(function, traceable)) is None:
-        raise tape.refuse(f"calls the compiled function {function.__name__}")
+        raise tape.refuse("is compiled code")
     return version(*inspect.signature(function).bind(*args, **options).args)
 
 

@@ -45,7 +45,7 @@ def users_line(frames: Iterable[tuple[types.FrameType, int]]) -> str:
     for frame, number in frames:
         if frame.f_code.co_name == "record_curve":  # beyond it is the caller of the fit
             break
-        if is_users_file(path := frame.f_code.co_filename):
+        if is_users_file(path := frame.f_code.co_filename) and not path.endswith(".pyx"):
             text = linecache.getline(path, number).strip()
             return (
                 f", at `{text[:80]}`" if text else f", in line {number} of {os.path.basename(path)}"
@@ -70,6 +70,7 @@ class Tape:
         self.functions: list[Any] = []
         self.guards: list[int] = []  # conditions under which the function takes these steps
         self.refusal: UntraceableError | None = None
+        self.is_finished = False
         self.reasons: list[str] = []  # why each opaque call is one
         self.longest = _LONGEST + _LONGER_FOR_EACH * len(point)
         self._pieces_left = _MOST_PIECES + 2 * len(point)
@@ -169,12 +170,14 @@ class Tape:
                     new[here] = self.choose(owners, [new.get(a, -1) for a in args[1:]])
         return new[position]
 
-    def values(self, position: int, size: int) -> Array:
-        """Return the numbers that a step has at the point."""
-        trace = self._trace(excerpt(self.steps, position, "parameter"))
-        return np.asarray(
-            trace.run(np.array(self.point, dtype=float)[:, None], size, 0).arrays[0, 0]
+    def values(self, position: int, size: int, moved: float = 0.0) -> Array:
+        """Return the numbers that a step has at the point, or with all parameters `moved`."""
+        trace, point = (
+            self._trace(excerpt(self.steps, position, "parameter")),
+            np.array(self.point, float),
         )
+        point += moved * (np.abs(point) + (point == 0)) / np.arange(1, 1 + len(point))
+        return np.asarray(trace.run(point[:, None], size, 0).arrays[0, 0])
 
     def value(self, position: int) -> float:
         op, *args = self.steps[position]

@@ -18,6 +18,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # By `name_of`. Each takes the original function, and then its arguments.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 _LONGEST_LIST = 128  # of elements that are handed to code which we do not see
+_MANY_ELEMENTS = 24  # in an array, which then must not be filled one at a time
 _METHODS = (
     "all any clip conj conjugate cumsum dot max mean min prod ravel repeat squeeze std sum "
     "swapaxes take var"
@@ -170,7 +171,9 @@ def joined(tape: Tape, function: Callable[[list[Array]], Array], pieces: Sequenc
         if not (is_own := owners == k).any():
             positions.append(-1)
             continue
-        own = np.where(is_own, index, index[is_own].flat[0])
+        # Any element will do where it is not taken, and leaving them in place saves a gather.
+        spare = numbering(owners) if operand.shape == owners.shape else index[is_own].flat[0]
+        own = np.where(is_own, index, spare)
         part = _taken(operand, own) if isinstance(operand, Traced) else operand.ravel()[own]
         positions.append(position_in(tape, part, owners.shape))
     return Tracer(tape, tape.choose(owners.ravel(), positions), owners.shape)
@@ -203,6 +206,9 @@ def _assigned(tape: Tape, target: Any, key: Any, value: Any) -> Tracer:
         if value.shape and type(value.shape) is not Selection:
             raise tape.refuse("assigns an array through a mask of its parameters")
         return Tracer(tape, apply(tape, "where", mask, value, target).position, target.shape)
+
+    if isinstance(key, int | np.integer) and target.size > _MANY_ELEMENTS and target.ndim == 1:
+        tape.count_pieces(_MANY_ELEMENTS // 3)
 
     def written(arrays: list[Array]) -> Array:
         arrays[0][key] = arrays[1]
@@ -251,17 +257,19 @@ class Traced:
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if (version := FUNCTIONS.get(name_of(function))) is None:
-            raise self.tape.refuse(f"calls {name_of(function)}", may_broadcast=True)
+            raise self.tape.refuse(f"calls {function.__name__}", may_broadcast=True)
         return version(function, *args, **options)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        if self.tape.is_finished:  # the function has kept it, as in a log of its calls
+            return self.tape.values(self.position, self.size).reshape(self.shape)
         if (
             dtype not in (None, object)
             or self.size > _LONGEST_LIST
             or self.tape.is_array[self.position]
         ):
             raise self.tape.refuse(
-                "hands its parameters to code that is not traced", may_broadcast=True
+                "hands its parameters to code that needs a plain array", may_broadcast=True
             )
         array = np.empty(self.shape, dtype=object)
         array.fill(Tracer(self.tape, self.position, ()))
@@ -331,7 +339,14 @@ class Traced:
     def tolist(self) -> Any:
         return list(self) if self.shape else self
 
-    __float__ = _refusal("converts a parameter to a number")
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.copy()
+
+    def __float__(self) -> float:
+        if self.tape.is_finished:
+            return self.tape.value(self.position)
+        raise self.tape.refuse("hands a parameter to code that needs a plain number")
+
     __int__ = __index__ = __round__ = _refusal("rounds a parameter to a whole number")
     __floordiv__ = __rfloordiv__ = __int__
     __hash__ = _refusal("looks a parameter up in a cache or a dict")

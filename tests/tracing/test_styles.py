@@ -76,6 +76,20 @@ def through_a_view(x, a, mu, s, c):
     return y
 
 
+BUFFER, KEPT = np.empty(len(X)), {}
+
+
+def through_a_buffer(x, a, mu, s, c):
+    np.subtract(x, mu, out=BUFFER)
+    return formula(BUFFER, a, 0, s, c)
+
+
+def with_a_memory(x, a, mu, s, c):
+    if type(s) is np.float64:
+        KEPT["s"] = s
+    return formula(x, a, mu, KEPT.get("s", POINTS[0, 2]), c)
+
+
 def spoils_other_rows(x, a, mu, s, c):
     return c + a * special.stdtr(5, 1 - ((x - mu) / s) ** 2) * (1 + np.max(s))
 
@@ -95,6 +109,9 @@ def shapes():
     yield lambda x, mu, s: np.convolve(core(x, mu, 1), core(x[20:41], 0, s), "same")
     yield lambda x, mu, s: signal.fftconvolve(core(x, mu, s), np.ones(5), mode="same")
     yield lambda x, mu, s: ndimage.gaussian_filter1d(core(x, mu, 0.5), 3 * s)
+    yield lambda x, mu, s: interpolate.CubicSpline([-5, -1, 2, 5], [s, 1, mu, 2])(x)
+    yield lambda x, mu, s: interpolate.CubicSpline(NODES * s + mu, s * core(NODES, 0, 1))(x)
+    yield lambda x, mu, s: np.polynomial.Polynomial([s, mu, 1])(x)
     yield lambda x, mu, s: MATRIX @ core(x, mu, s)
     yield lambda x, mu, s: SPLINE((x - mu) / s) + SMOOTHING(x - mu)
     yield lambda x, mu, s: interpolate.splev(
@@ -141,6 +158,8 @@ TRACED += map(scaled, shapes())
 OTHERS = {
     with_a_hidden_part: "partly traced",
     through_a_view: "black box",
+    through_a_buffer: "black box",
+    with_a_memory: "black box",
     spoils_other_rows: "black box",
     STYLES[-2]: "black box",
     black_box: "black box",
@@ -253,6 +272,8 @@ def test_fits_agree_with_iminuit(function):
     [
         lambda x, mu, s: np.interp((x - mu) / s, NODES, core(NODES, 0, 1)),
         lambda x, mu, s: np.interp(x, mu + s * NODES, core(NODES, 0, 1)),
+        lambda x, mu, s: np.interp(x, mu + s * NODES, s * core(NODES, 0, 1)) / s,
+        lambda x, mu, s: interpolate.interp1d(mu + s * NODES, core(NODES, 0, 1))(x),
         lambda x, mu, s: LINES((x - mu) / s),
     ],
 )
@@ -303,3 +324,9 @@ def test_a_black_box_takes_half_the_calls_of_migrad():
 
     pf.fit(counted, np.random.default_rng(1).poisson(formula(X, *POINTS[2])), start, x=X)
     assert len(calls) < 63  # MIGRAD and HESSE take 125
+
+
+def test_a_log_of_the_calls_holds_numbers():
+    log = []
+    pf.make_cost(lambda x, c: log.append(c) or c, [1, 2], x=[0, 1], c=3)
+    assert np.array(log, dtype=float) == pytest.approx(3, rel=1e-3)
