@@ -2,9 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from types import FrameType
 from typing import Any, Protocol, TypeAlias
 
 import iminuit.cost
+import iminuit.minuit
 import numpy as np
 from iminuit.util import describe
 
@@ -64,6 +66,11 @@ class IminuitSum(iminuit.cost.CostSum):  # type: ignore[misc]
         self._items, self._maps = whole._items, whole._maps
         self._parameters: Limits = table.minuit_limits(list(whole._parameters))
         return object.__getattribute__(self, name)
+
+
+def is_minuit(frame: FrameType) -> bool:
+    """Return whether a caller is one of Minuit's searches, within which no user's code runs."""
+    return frame.f_globals is vars(iminuit.minuit)
 
 
 def parameter_names(cost: iminuit.cost.Cost) -> list[str]:

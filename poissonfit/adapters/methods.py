@@ -5,7 +5,6 @@ method reports the same minimum and the same errors.
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -112,7 +111,7 @@ class _HostSolver:
         with contextlib.suppress(_StopError), work.budget():  # the user chose this search
             search(objective, start, counted)
         left = options.max_steps - (calls if self._max_nfev else 0)
-        finish = dataclasses.replace(options, near=True, max_steps=0 if stop else left)
+        finish = options._replace(near=True, max_steps=0 if stop else left)
         result = minimise(
             objective, np.clip(best[:, None], objective.lower, objective.upper), rows, finish
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, Unpack
 
@@ -18,6 +19,7 @@ from poissonfit.adapters.iminuit_cost import (
     IminuitCost,
     IminuitSum,
     flattened,
+    is_minuit,
     parameter_names,
     split,
 )
@@ -107,7 +109,7 @@ class Cost(_Hosted, IminuitCost):
 
     def grad(self, *args: ArrayLike) -> Array:
         """Return the gradient of the cost."""
-        return self._live.gradient(self._vector(args))
+        return self._live.gradient(self._vector(args), is_minuit(sys._getframe(1)))
 
     @property
     def g2(self) -> Callable[..., Array] | None:

@@ -146,10 +146,14 @@ class _Tracker:
             self._has_warned = True
             warn(INACCURATE)
 
-    def slopes(self, vector: Array) -> tuple[Array, Array]:
-        """Return the gradient, and the curvature along each parameter if that is traced."""
+    def slopes(self, vector: Array, cost: float | None) -> tuple[Array, Array]:
+        """Return the gradient, and the curvature along each parameter if that is traced.
+
+        `cost` is the value there, if it is at hand.
+        """
         checked = self._checked
-        if checked is not None and (cost := self._quick_cost(checked, vector)) is not None:
+        cost = self._quick_cost(checked, vector) if cost is None else cost
+        if checked is not None and cost is not None:
             traced, gradient, hessian = checked.expand(vector)
             if abs(traced - cost) <= _SAME_COST * (1 + abs(cost)):  # or the trace is stale
                 return gradient, hessian.diagonal()
@@ -172,6 +176,7 @@ class LiveCost:
         self._tracker = _Tracker(problem, problem.needed())
         self.problem = problem
         self._direct: _Tracker | None = None
+        self._last_value = b"", 0.0
         self._last: tuple[bytes, Array] | None = None
         self._has_weights_to_check = self.term.needs_sandwich and self.term.has_likelihood_scale
 
@@ -187,7 +192,8 @@ class LiveCost:
     def value(self, vector: Array) -> float:
         if self._has_weights_to_check:
             self._check_weights(vector)
-        return self._tracker.cost(vector)
+        self._last_value = vector.tobytes(), self._tracker.cost(vector)
+        return self._last_value[1]
 
     def _check_weights(self, vector: Array) -> None:
         """The host knows no sandwich errors, so look ahead to where it will need them."""
@@ -201,8 +207,11 @@ class LiveCost:
             warn_if_uncorrected(objective, found.values, "the errors of HESSE and MINOS")
 
     @_quietly
-    def gradient(self, vector: Array) -> Array:
-        gradient, curvatures = self._tracker.slopes(vector)
+    def gradient(self, vector: Array, is_in_a_run: bool = False) -> Array:
+        """Within a run of Minuit the model cannot have changed since its last value."""
+        at, cost = self._last_value
+        known = cost if is_in_a_run and at == vector.tobytes() else None
+        gradient, curvatures = self._tracker.slopes(vector, known)
         self._last = vector.tobytes(), curvatures
         return gradient
 

@@ -45,7 +45,7 @@ def estimate(
     plausible = _PLAUSIBLE + _PLAUSIBLE_FOR_EACH * objective.ndata
     if not objective.has_likelihood_scale or any(t.why_no_goodness() for t in objective.terms):
         plausible = np.inf
-    options = dataclasses.replace(options, may_go_on=restart, implausible=plausible)
+    options = options._replace(may_go_on=restart, implausible=plausible)
     with work.budget(0.0 if restart else np.inf) as budget:
         fitter = _Fitter(start, rows, options, solver, budget)
         fitted = fitter.finished(objective, fitter.solved(objective, start))
@@ -76,7 +76,7 @@ class _Fitter:
     def solved(self, objective: Objective, values: Array) -> Estimate:
         rows, restart = self.rows, self.options.may_go_on
         self.budget.allowed = max(self.budget.allowed, len(rows) * _allowance(objective))
-        options = dataclasses.replace(self.options, is_thrifty=restart and not objective.is_traced)
+        options = self.options._replace(is_thrifty=restart and not objective.is_traced)
         result = verified(objective, self.solver(objective, values, rows, options), rows)
         is_settled = options.is_thrifty and self.has_searched and every(result.success)
         if restart and len(values) and not is_settled:
@@ -112,8 +112,8 @@ class _Fitter:
             finer[0] = objective.refined(vector[:, None], self.rows)[0]
             return finer[0] is not objective
 
-        self.options = dataclasses.replace(self.options, may_go_on=False)
-        watched = dataclasses.replace(self.options, watch=is_too_coarse)
+        self.options = self.options._replace(may_go_on=False)
+        watched = self.options._replace(watch=is_too_coarse)
         while True:
             found = minimise(objective, self.start, self.rows, watched)
             if finer[0] is objective:

@@ -45,7 +45,7 @@ def try_other_starts(
     retried = np.flatnonzero(doubtful & are_worth_retrying(result.status))
     if not len(retried):
         return
-    search = _Search(objective, result, rows, dataclasses.replace(options, **_CAUTIOUS))
+    search = _Search(objective, result, rows, options._replace(**_CAUTIOUS))
     with work.attempt(work.AMPLE if result.success[retried].all() else 1.0):
         starts = other_starts(objective.rough(), start[:, retried], rows[retried])
         if options.is_thrifty:
@@ -53,7 +53,7 @@ def try_other_starts(
         else:
             search.at_once(starts, retried)
     if options.is_thrifty and len(slow := np.flatnonzero(result.status == Status.TOO_MANY_STEPS)):
-        search.options = dataclasses.replace(options, is_thrifty=False)  # it was cut short
+        search.options = options._replace(is_thrifty=False)  # it was cut short
         with work.attempt(options.share(result.cost[slow].min())):
             search.at_once(result.values[:, None, slow], slow)
 
@@ -105,7 +105,7 @@ class _Search:
         objective, (size, tries, _) = self.objective.rough(), starts.shape
         rows, options = np.tile(self.rows[columns], tries), self.options
         if not objective.is_traced:
-            options = dataclasses.replace(options, max_steps=_FIRST_LOOK)
+            options = options._replace(max_steps=_FIRST_LOOK)
         bounds = all_bounds(objective, len(rows))
         look = levenberg_marquardt(objective, starts.reshape(size, -1), rows, bounds, options)
         self.result.evaluations[columns] += look.evaluations.reshape(tries, -1).sum(axis=0)

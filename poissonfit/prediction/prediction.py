@@ -89,7 +89,8 @@ class Prediction(BlackBox, ABC):
     @property
     def is_smooth(self) -> bool:
         """Whether the model is known to have no kink as a function of its parameters."""
-        return self.trace is not None and self.trace.program.is_smooth and self.trace.guard is None
+        trace = self.trace
+        return trace is not None and trace.program.is_smooth and not (trace.guard or self.is_grainy)
 
     @property
     def tiles(self) -> list[tuple[slice, Predict]]:

@@ -1,6 +1,5 @@
 """Run one fit with the method and the options that the user named."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -42,7 +41,7 @@ def solve(
     if max_nfev is not None and not (isinstance(max_nfev, numbers.Real) and float(max_nfev) >= 1):
         raise InputError(f"max_nfev: got {max_nfev!r}. Pass a positive integer, or None.")
     limit = None if max_nfev is None or max_nfev == math.inf else int(float(max_nfev))
-    options = Options(aim=_AIM, max_steps=limit or Options.max_steps, watch=watch)
+    options = Options(aim=_AIM, max_steps=limit or Options().max_steps, watch=watch)
     start = objective.table.start(objective.names)
     if method in IWLS:
         return _by_iwls(objective, start, _plan(objective, start, method, fit_kws), options, limit)
@@ -109,7 +108,7 @@ def _by_iwls(
         return found
 
     final = iwls.with_frozen_systematics(objective, passes.values)
-    finish = dataclasses.replace(options, near=True, watch=None)
+    finish = options._replace(near=True, watch=None)
     restart = stop is None and limit is None and not correlated
     fitted = estimate(
         final, passes.values, FIRST_ROW, finish, minimise if stop is None else stay, restart=restart

@@ -6,11 +6,9 @@ Hessian: Eq. 7 plus the model's second derivatives. That converges quadratically
 matrix from which the covariance follows. Damping sets in at the first step that disappoints.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -68,8 +66,7 @@ _CONVERGED = Status.CONVERGED.value
 Stepper: TypeAlias = Callable[[Point, Array], tuple[Array, Array, Array]]
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """Settings of one minimisation. `watch` sees each trial, and returns True to abort."""
 
     aim: float = TOLERANCE
@@ -98,7 +95,7 @@ def levenberg_marquardt(
     if objective.is_traced:
         return _descend(objective, start, rows, bounds, options, stepper)
     with hasty():
-        loose = dataclasses.replace(options, aim=max(options.aim, TOLERANCE))
+        loose = options._replace(aim=max(options.aim, TOLERANCE))
         return _descend(objective, start, rows, bounds, loose, stepper)
 
 
@@ -171,9 +168,7 @@ def _descend(
         if is_last is not False:
             ended |= is_last
         if some(ended):
-            enough = (
-                dataclasses.replace(options, aim=max(options.aim, _GRAIN)) if is_grainy else options
-            )
+            enough = options._replace(aim=max(options.aim, _GRAIN)) if is_grainy else options
             ended = _record(result, point, stepper, trial, remaining, ended, enough, steps, is_last)
             if aborted:
                 result.status[point.column] = Status.ABORTED

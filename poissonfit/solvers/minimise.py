@@ -1,7 +1,5 @@
 """The default solver: Levenberg-Marquardt, with recovery from bad starts and at the edge."""
 
-import dataclasses
-
 import numpy as np
 
 from poissonfit import work
@@ -43,7 +41,7 @@ def minimise(
 
     def resume(columns: Array, values: Array, stepper: EdgeStepper | None = None) -> None:
         spent = result.evaluations[columns]
-        rest = dataclasses.replace(options, near=False, max_steps=options.max_steps - spent.max())
+        rest = options._replace(near=False, max_steps=options.max_steps - spent.max())
         arguments = objective, values, rows[columns], (lower[:, columns], upper[:, columns]), rest
         if stepper is None:
             part = levenberg_marquardt(*arguments)
@@ -65,7 +63,7 @@ def minimise(
             with work.attempt(work.AMPLE):
                 limits = lower[:, slow], upper[:, slow]
                 further = leap(objective, result.values[:, slow], rows[slow], limits)
-                options = dataclasses.replace(options, max_steps=options.max_steps + _MORE_STEPS)
+                options = options._replace(max_steps=options.max_steps + _MORE_STEPS)
                 resume(slow, further)
         if any(t.statistic.traits.lowest == 0 for t, _ in objective.count_parts()):
             for one in np.flatnonzero(result.status == Status.STALLED)[:, None]:

@@ -145,7 +145,8 @@ class _Call:
     """A function with its own copy of all arguments but those at `places`."""
 
     def __init__(self, function: Any, places: list[int], args: list[Any], options: Any) -> None:
-        self._function, self._places, self._options = function, places, copy.deepcopy(options)
+        self._function, self._places = function, places
+        self._options = copy.deepcopy(options) if options else {}
         self._args = [
             None if k in places else np.array(a) if isinstance(a, np.ndarray) else copy.copy(a)
             for k, a in enumerate(args)

@@ -141,15 +141,11 @@ def _interpolated(
     if (
         period is not None
         or len(xp) < 3 - (not isinstance(x, Traced))
-        or not every(np.diff(xp) > 0)
+        or not every(xp[1:] > xp[:-1])
     ):
         raise tape.refuse("interpolates with a period, or between nodes that do not increase")
     if not isinstance(fp, Traced):
-        inside = (
-            _looked_up(Polygon(xp, fp), np.clip(x, xp[0], xp[-1]))
-            if isinstance(x, Traced)
-            else function(x, xp, fp)
-        )
+        inside = _looked_up(Polygon(xp, fp), x) if isinstance(x, Traced) else function(x, xp, fp)
     elif isinstance(x, Traced):
         now, offset, factor = _as_fixed(fp)
         inside = offset + factor * _interpolated(function, x, xp, now)

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every
 
 _LARGEST_MATRIX = 200_000  # entries; beyond that, a call for each fit is as quick
 _FEW_ROWS = 4
 _FINE = 0.15  # of the slopes, by which they change from one node of a table to the next
+_EVEN, _MANY_PLACES = 1e-9, 1000  # spacing, for which arithmetic then beats a search
 _STEADY = 0.3  # the correlation of neighbouring changes, above which they are no noise
 
 
@@ -35,11 +36,14 @@ class Linear:
     """A function that is linear in each of its arrays, applied to flat ones with leading axes."""
 
     def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> None:
-        self._function, self._shapes = function, shapes
+        self._function, self._shapes = function, tuple(shapes)
         self._sizes = [math.prod(shape) for shape in shapes]
         self.of_zeros = np.asarray(function(*map(np.zeros, shapes)))
+        self._is_flat = len(shapes[0]) == 1 and self.of_zeros.ndim == (self.of_zeros.size > 1)
 
     def __call__(self, *arrays: Any) -> Any:
+        if len(arrays) == 1 and (arrays[0].shape,) == self._shapes and self._is_flat:
+            return self._function(arrays[0])  # one fit of a spectrum
         rows = max((len(a) for a in arrays if np.ndim(a) > 1), default=0)
         arrays = tuple(
             a if np.shape(a)[-1:] == (size,) else a * np.ones(size)
@@ -76,7 +80,7 @@ class Table:
 
 
 class Polygon(Table):
-    """Straight lines between nodes, for arguments that lie between the first and the last.
+    """Straight lines between nodes, and level beyond the ends.
 
     The second derivative is that of the curve which the nodes follow, since errors are about
     distances over which the kinks average out.
@@ -84,17 +88,25 @@ class Polygon(Table):
 
     def __init__(self, nodes: Array, values: Array) -> None:
         self._nodes, self._values = np.array(nodes, dtype=float), np.array(values, dtype=float)
-        self._slopes = np.diff(self._values) / np.diff(self._nodes)
-        turns, middles = np.diff(self._slopes), (self._nodes[1:] + self._nodes[:-1]) / 2
-        self._bends = np.convolve(np.r_[0, turns / np.diff(middles), 0], [0.5, 0.5], "valid")
-        size = turns @ turns
-        self.is_noisy = not (
-            size <= _FINE**2 * (self._slopes @ self._slopes)
-            or turns[1:] @ turns[:-1] > _STEADY * size
-        )
+        widths = self._nodes[1:] - self._nodes[:-1]
+        # Both have an entry for each piece, and for the two outside.
+        self._slopes, self._bends = np.zeros((2, len(widths) + 2))
+        self._slopes[1:-1] = slopes = (self._values[1:] - self._values[:-1]) / widths
+        halves = (turns := slopes[1:] - slopes[:-1]) / (widths[1:] + widths[:-1])
+        self._bends[1:-2] += halves
+        self._bends[2:-1] += halves
+        size = turns.dot(turns)
+        is_fine = size <= _FINE**2 * slopes.dot(slopes)
+        self.is_noisy = not (is_fine or turns[1:].dot(turns[:-1]) > _STEADY * size)
+        self._spacing = widths[0] if every(np.abs(widths - widths[0]) < _EVEN * widths[0]) else None
 
     def __call__(self, at: Any, order: Any) -> Any:
         if order == 0:
             return np.interp(at, self._nodes, self._values)
-        piece = self._nodes[1:-1].searchsorted(at, "right")
-        return (self._slopes if order == 1 else self._bends)[piece]
+        if self._spacing is None or np.size(at) < _MANY_PLACES:
+            piece = self._nodes.searchsorted(at, "right")
+        else:
+            piece = np.clip((at - self._nodes[0]) / self._spacing + 1, 0, len(self._nodes)).astype(
+                int
+            )
+        return (self._slopes if order == 1 else self._bends).take(piece, mode="clip")
