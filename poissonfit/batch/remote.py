@@ -13,7 +13,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.pickling import with_users_modules
 from poissonfit.prediction.black_box import fresh_steps
-from poissonfit.prediction.sampled import away_from
+from poissonfit.prediction.pointwise import away_from
 from poissonfit.solvers.minimum import are_successes
 
 _SAME = 1e-6  # another machine may round otherwise, and a model may be in single precision

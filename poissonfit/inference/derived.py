@@ -10,6 +10,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.prediction.differences import Parabolas, parabolas
 
 _STEP = 1e-4  # standard errors
+_LOST, _WIDE_STEP = 1e-12, 1.0  # a change relative to the value, and the step to take then
 _LEAST_STEP = 1e-11  # of the value, to stay clear of its rounding
 _ROUGH_ERROR = 1e-3  # of the value, for a parameter that has none
 _FLAT = 20  # a second-order change this many times the linear one leaves it no meaning
@@ -20,13 +21,24 @@ TINY = 1e-30  # a scale for a parameter whose value is zero too
 def _parabolas(
     objective: Objective, wanted: Sequence[str], values: Array, scale: Array
 ) -> Parabolas:
-    return parabolas(
-        lambda points: objective.table.compute(wanted, objective.names, points).T,
-        values,
-        slice(None),
-        np.maximum(_STEP * scale, _LEAST_STEP * np.abs(values)),
-        (objective.lower, objective.upper),
-    )
+    def over(share: float) -> Parabolas:
+        return parabolas(
+            lambda points: objective.table.compute(wanted, objective.names, points).T,
+            values,
+            slice(None),
+            np.maximum(share * scale, _LEAST_STEP * np.abs(values)),
+            (objective.lower, objective.upper),
+        )
+
+    def change(found: Parabolas) -> Array:
+        return np.asarray(np.abs(found.rises).max(axis=(0, 1), initial=0.0) / np.abs(found.centre))
+
+    found = over(_STEP)
+    if some(is_lost := change(found) < _LOST):  # in the rounding of a large offset, as in a date
+        wide = over(_WIDE_STEP)
+        is_lost &= change(wide) < _LOST / _STEP
+        found.first[:, is_lost], found.second[:, is_lost] = wide.first[:, is_lost], 0.0
+    return found
 
 
 def gradients(

@@ -12,6 +12,7 @@ from poissonfit.data.checks import holds_whole_numbers
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import Convolved, Folded
 from poissonfit.prediction.integration import integrated
+from poissonfit.prediction.pointwise import require_pointwise_near
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.pulses import Train
 from poissonfit.prediction.sampled import Sampled
@@ -66,7 +67,7 @@ def predict_in(curve: Curve, bins: Bins, start: Array, *, discrete: object = Fal
     if discrete:
         points = WholeNumbers(curve, bins) if is_summed else Quadrature(curve, bins, gauss_rule(1))
         sampled = Sampled(curve, points, start)
-        sampled.require_pointwise_near(start[:, 0])
+        require_pointwise_near(curve, points, start[:, 0])
         return sampled
     return refined(integrated(curve, bins, start), start)[0]
 

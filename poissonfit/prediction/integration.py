@@ -9,6 +9,7 @@ import numpy as np
 
 from poissonfit.common import Array, InputError
 from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.pointwise import require_pointwise_near
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.sampled import Sampled
 from poissonfit.prediction.sampling import (
@@ -30,10 +31,10 @@ from poissonfit.prediction.subdivision import (
 )
 
 _MARGIN = 0.5  # the two rules differ by about twice the error; this leaves a factor of 4
-_OF_TABLE, _OF_NOISE = (
-    3e-4,
-    3e-3,
-)  # of a bin's count and of its error, for a table of straight lines
+# No rule converges quickly on kinks, so there a share of the bin's count will do, if it is also a
+# small one of its error. Higher orders would let a small jump pass, whose derivative is not traced.
+_OF_TABLE, _OF_KINKED, _OF_NOISE = 3e-4, 3e-5, 3e-3
+_ORDERS_FOR_KINKS = (6, 8, 12)
 _ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_POINTS = 20_000_000
 _ADAPTIVE = "needs adaptive integration, as for a step, a kink or a very narrow line that moves"
@@ -70,7 +71,7 @@ class Integrated(Sampled):
         self._dimensions = len(bins.shape)
         super().__init__(curve, self._sampling(curve, gauss_rule(order)), start, trace)
         if trace is None and (self.trace is None or order == _ORDERS[0]):
-            self.require_pointwise_near(start[:, 0])
+            require_pointwise_near(curve, self.sampling, start[:, 0])
 
     def _sampling(self, curve: Curve, rule: tuple[Array, Array]) -> Quadrature | Mesh:
         return Quadrature(curve, self._bins, rule)
@@ -104,8 +105,9 @@ class Integrated(Sampled):
         error = np.abs(self._checker.expected(values) - integral)
         # Where the model is not finite the fit rejects it anyway; no finer rule would help.
         allowed = _MARGIN * ACCURACY * size + UNDERFLOW
-        if self.is_grainy and not self._bins.are_folded:  # no rule converges quickly on its kinks
-            allowed += np.minimum(_OF_TABLE * size, _OF_NOISE * np.sqrt(size))
+        if self.trace is not None and not (self.is_smooth or self._bins.are_folded):
+            share = _OF_TABLE if self.is_grainy else _OF_KINKED * (self._order in _ORDERS_FOR_KINKS)
+            allowed += np.minimum(share * size, _OF_NOISE * np.sqrt(size))
         wrong: Array = (~(error <= allowed) & np.isfinite(integral)).any(axis=1)
         if self._dimensions == 1 and not wrong[0]:
             x, owners = landmarks(self.curve, self._bins, values[:, 0])

@@ -15,6 +15,7 @@ from poissonfit.data.base import Data
 from poissonfit.data.response import Convolution
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import MARGIN, Folded
+from poissonfit.prediction.pointwise import require_pointwise_near
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.sampling import Bins
 
@@ -92,7 +93,7 @@ class Train:
             )
             for sample in inner.samples():  # these times are ours, so none may depend on the others
                 sample.sampling.may_mix_points, sample.sampling.position = False, times
-                sample.require_pointwise_near(start[:, 0])
+                require_pointwise_near(sample.curve, sample.sampling, start[:, 0])
             entries = np.minimum(1 + ages.ravel(), 1.0), (owners, columns)
         else:
             ends = np.maximum(np.round([ages.ravel(), ages.ravel() + 1], _SAME_TIME), 0.0)

@@ -1,8 +1,10 @@
 """Trace a curve at the points of a sampling."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from poissonfit.common import Array
+from poissonfit.common import Array, some
 from poissonfit.prediction.black_box import Opaque
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.sampling import Sampling
@@ -10,6 +12,8 @@ from poissonfit.tracing.opaque import explained
 from poissonfit.tracing.program import Trace
 from poissonfit.tracing.tape import Tape, UntraceableError
 from poissonfit.tracing.tracer import Tracer, as_operand, position_in, whole
+
+_MOST_BRANCHES = 16  # beyond which the function itself is called
 
 
 def record_curve(
@@ -36,3 +40,26 @@ def record_curve(
     finally:
         tape.is_finished = True
     return tape.finished(output), tape.reasons
+
+
+class Branches:
+    """The traces of the other ways through a function, each made when a fit first takes it."""
+
+    def __init__(self, first: Trace, curve: Curve, sampling: Sampling) -> None:
+        self._first, self._curve, self._sampling = first, curve, sampling
+        self._others: list[Trace] = []
+
+    def of(self, values: Array) -> Iterator[tuple[Array, Trace | None]]:
+        """Yield the fits that leave the first trace, each group with its own if it has one."""
+        left, others = np.flatnonzero(~self._first.holds(values)), self._others
+        for number in range(_MOST_BRANCHES):
+            if len(left) and number == len(others):
+                new = record_curve(self._curve, self._sampling, values[:, left[:1]])
+                others += [] if isinstance(new, UntraceableError) else [new[0]]
+            if not len(left) or number == len(others):
+                break
+            if some(holds := others[number].holds(values[:, left])):
+                yield left[holds], others[number]
+                left = left[~holds]
+        if len(left):
+            yield left, None

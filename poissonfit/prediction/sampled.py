@@ -8,29 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from poissonfit.common import Array, InputError, every, some
+from poissonfit.common import Array, every, some
 from poissonfit.prediction.black_box import is_same
 from poissonfit.prediction.curve import DISAGREED, Curve
-from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.prediction.pointwise import away_from, require_pointwise
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
-from poissonfit.prediction.recording import record_curve
+from poissonfit.prediction.recording import Branches, record_curve
 from poissonfit.prediction.sampling import Sampling
-from poissonfit.prediction.windows import Windows
-from poissonfit.tracing.addends import count_addends
+from poissonfit.prediction.windows import Windows, windows_for
 from poissonfit.tracing.banded import Banded
 from poissonfit.tracing.derivatives import Derivatives, Pairs, merged
-from poissonfit.tracing.program import Trace
 from poissonfit.tracing.tape import UntraceableError
 
-_MIXED = 1e-5  # of the largest value; loose enough for a model in single precision
-_MOST_BRANCHES = 16  # beyond which the function itself is called
-# Windows pay from these numbers of parameters, addends, and addends × bins.
-_LEAST_WINDOWED, _LEAST_ADDENDS, _WORTH_WINDOWS = 9, 6, 30_000
-_MOST_IN_ONE_PROGRAM = 60  # parameters; writing the code for more takes longer than the fit
-_LARGEST_JACOBIAN = 30_000_000  # entries
-_MOST_COMPARED = 500
 _BESIDE = 1e-5  # of a value; so little that a narrow line far from zero stays in the range
-_AWAY = 0.37  # uneven, so that it is no special value of any model
 
 
 class Sampled(Prediction):
@@ -44,7 +34,6 @@ class Sampled(Prediction):
         self.sampling, self.start = sampling, start
         self.why_untraced = curve.why_untraced or DISAGREED
         self.opaque_calls: list[str] = []  # why each of them is
-        self._branches: list[Trace] = []  # the traces of other ways through the function
         # Points with the function's values there, which show if it changes later.
         self._witnesses: dict[str, tuple[Array, Array]] = {}
         is_new, trace = trace is None, trace is not False and curve.why_untraced is None
@@ -88,23 +77,11 @@ class Sampled(Prediction):
     @functools.cached_property
     def windows(self) -> Windows | None:
         """The route for a long spectrum of many components."""
-        size, bins = len(self.curve.names), self.sampling.bins.count
-        if self.trace is None or size < _LEAST_WINDOWED or not self.curve.may_have_windows:
-            return None
-        addends = count_addends(self.trace.program)
-        is_large = addends * bins >= _WORTH_WINDOWS or size > _MOST_IN_ONE_PROGRAM
-        if addends < _LEAST_ADDENDS or not is_large or size * bins > _LARGEST_JACOBIAN:
-            return None
-        if not self.sampling.is_in_order(self.curve):
-            return None
-        if (weights := self.sampling.node_weights) is None:
-            return Windows(self.trace, np.ones((1, self.points)), is_density=False)
-        return Windows(self.trace, weights, is_density=True)
+        return self.trace and windows_for(self.trace, self.curve, self.sampling)
 
     def in_blocks(self, values: Array, order: int) -> Iterator[tuple[slice, Array, Pairs]]:
-        if order < 2 or not isinstance(
-            found := self.windows and self.derivatives(values, order), Banded
-        ):
+        found = self.derivatives(values, order) if self.windows and order > 1 else None
+        if not isinstance(found, Banded):
             return super().in_blocks(values, order)
         pairs = Pairs([(j, j) for j in range(len(values))])
         return iter([(slice(0, None), found.stack(pairs), pairs)])
@@ -135,24 +112,19 @@ class Sampled(Prediction):
 
     def _by_branches(self, values: Array, order: int, first: Any) -> Derivatives:
         """Redo the fits for which the function takes another way than it did at the start."""
-        assert self.trace is not None
-        parts, left = (
-            [(np.arange(values.shape[1]), first)],
-            np.flatnonzero(~self.trace.holds(values)),
-        )
-        for number in range(_MOST_BRANCHES):
-            if len(left) and number == len(self._branches):
-                new = record_curve(self.curve, self.sampling, values[:, left[:1]])
-                self._branches += [] if isinstance(new, UntraceableError) else [new[0]]
-            if not len(left) or number == len(self._branches):
-                break
-            if some(holds := (trace := self._branches[number]).holds(values[:, left])):
-                found = trace.run(values[:, left[holds]], self.points, order)
-                parts.append((left[holds], found.on(self.sampling.to_bins(found.arrays))))
-                left = left[~holds]
-        if len(left):
-            parts.append((left, self.derivatives_by_calls(values[:, left], order)))
+        parts = [(np.arange(values.shape[1]), first)]
+        for fits, trace in self._branches.of(values):
+            if trace is None:
+                parts.append((fits, self.derivatives_by_calls(values[:, fits], order)))
+            else:
+                found = trace.run(values[:, fits], self.points, order)
+                parts.append((fits, found.mapped(self.sampling.to_bins)))
         return merged(parts, len(values) * bool(order))
+
+    @functools.cached_property
+    def _branches(self) -> Branches:
+        assert self.trace is not None
+        return Branches(self.trace, self.curve, self.sampling)
 
     @functools.cached_property
     def packed(self) -> tuple[Array, Array, Array]:
@@ -202,16 +174,14 @@ class Sampled(Prediction):
             if self.windows
             else self.trace.run(values, self.points, 0).arrays[0]
         )
-        if self.trace.guard is not None:
-            for column in np.flatnonzero(~self.trace.holds(values)):
-                points[column] = self._on_branch(values[:, [column]])
+        for fits, trace in () if self.trace.guard is None else self._branches.of(values):
+            own = values[:, fits]
+            points[fits] = (
+                trace.run(own, self.points, 0).arrays[0]
+                if trace
+                else list(map(self.call_at_points, own.T))
+            )
         return points
-
-    def _on_branch(self, column: Array) -> Array:
-        for trace in self._branches:
-            if trace.holds(column)[0]:
-                return np.asarray(trace.run(column, self.points, 0).arrays[0, 0])
-        return self.call_at_points(column[:, 0])
 
     def call_at_points(self, vector: Array, curve: Curve | None = None) -> Array:
         sampling = self.sampling
@@ -243,7 +213,7 @@ class Sampled(Prediction):
 
     def is_right_at(self, vector: Array, judge: Curve) -> bool:
         """Return whether the judge agrees. Raise if the model cannot be integrated there."""
-        self.require_pointwise(vector)
+        require_pointwise(self.curve, self.sampling, vector)
         if self.trace is None and self.curve.judge is None:
             return True
         try:
@@ -257,52 +227,3 @@ class Sampled(Prediction):
         return self.trace is not None and not all(
             is_same(self.call_at_points(point), then) for point, then in self._witnesses.values()
         )
-
-    def require_pointwise(self, vector: Array) -> None:
-        """Refuse a model, such as a convolution, whose value at one x depends on the others."""
-        if self.sampling.may_mix_points:
-            return
-        count = self.points
-        # Those near one end differ from the whole in their mean, both extremes and their number.
-        order = np.argsort(self.sampling.position)
-        order = order[count // 8 : count // 2] if count >= 12 else order[: max(2, count // 2)]
-        chosen = np.random.default_rng(0).permutation(order)[:_MOST_COMPARED]
-        chosen = np.roll(np.sort(chosen), 1) if count < 12 else chosen  # few may stay in order
-        variables = {
-            name: value[..., chosen] if np.shape(value)[-1:] == (count,) else value
-            for name, value in self.sampling.variables.items()
-        }
-        together = self.call_at_points(vector)[chosen]
-        size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
-        alone = self.curve.flat(vector, variables, chosen.shape)
-        if some(np.abs(alone - together) > _MIXED * size):
-            raise InputError(
-                "model: its value at one point depends on the other points, as in a convolution "
-                "or a normalisation by the sum, so it cannot be integrated over bins, nor "
-                "continued for period=. Normalise it by a formula, or pass the counts with x= set "
-                "to the bin centres."
-            )
-
-    def require_pointwise_near(self, vector: Array) -> None:
-        """Look beside `vector` too: mixing can vanish at a start value, and hold the fit there."""
-        self.require_pointwise(vector)
-        if self.curve.needs_checks:
-            try:
-                self.require_pointwise(away_from(vector, self.curve.table, self.curve.names))
-            except InputError:
-                raise
-            except Exception:  # these are our values, not the user's
-                return
-
-
-def away_from(
-    vector: Array, table: ParameterTable, names: list[str], share: float = _AWAY**4
-) -> Array:
-    """Return values nearby, since a fault could hide behind an amplitude of zero."""
-    moved = []
-    for number, (name, value) in enumerate(zip(names, vector.tolist(), strict=True)):
-        # Each by another share, or a difference or a ratio of two might stay the same.
-        step, s = (share * abs(value) or _AWAY) / (1 + _AWAY * (number % 7)), table.settings[name]
-        above = min(step, (s.max - value) / 2)
-        moved.append(value + (above if above > 0 else -min(step, (value - s.min) / 2)))
-    return np.array(moved)

@@ -13,11 +13,18 @@ from typing import Any
 import numpy as np
 
 from poissonfit.common import Array, every, some
+from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.prediction import BLOCK
-from poissonfit.tracing.addends import Kind, kinds_of
+from poissonfit.prediction.sampling import Sampling
+from poissonfit.tracing.addends import Kind, count_addends, kinds_of
 from poissonfit.tracing.banded import Band, Banded
 from poissonfit.tracing.derivatives import NO_PAIRS, Derivatives
 from poissonfit.tracing.program import Trace
+
+# Windows pay from these numbers of parameters, addends, and addends × bins.
+_LEAST_WINDOWED, _LEAST_ADDENDS, _WORTH_WINDOWS = 9, 6, 30_000
+_MOST_IN_ONE_PROGRAM = 60  # parameters; writing the code for more takes longer than the fit
+_LARGEST_JACOBIAN = 30_000_000  # entries
 
 _STRIDE = 32
 # What is level, beside an array's own variation, for values and for each order of derivatives. That
@@ -232,3 +239,17 @@ class Windows:
         at_nodes, bands = zip(*(self._one(vector, order) for vector in values.T), strict=True)
         expected = np.einsum("fnb,nb->fb", at_nodes, self._weights)
         return Banded(expected[None], len(values) * bool(order), bands, self._weights.sum(axis=0))
+
+
+def windows_for(trace: Trace, curve: Curve, sampling: Sampling) -> Windows | None:
+    """Return windows, if they pay and the bins allow them."""
+    size, bins = len(curve.names), sampling.bins.count
+    if size < _LEAST_WINDOWED or size * bins > _LARGEST_JACOBIAN or not curve.may_have_windows:
+        return None
+    addends = count_addends(trace.program)
+    is_large = addends * bins >= _WORTH_WINDOWS or size > _MOST_IN_ONE_PROGRAM
+    if addends < _LEAST_ADDENDS or not is_large or not sampling.is_in_order(curve):
+        return None
+    if (weights := sampling.node_weights) is None:
+        return Windows(trace, np.ones((1, sampling.points)), is_density=False)
+    return Windows(trace, weights, is_density=True)

@@ -76,7 +76,8 @@ def propagated_variance(
 ) -> Array:
     """Return the variance of `evaluate`, by differences over `step` standard errors."""
     centre = evaluate(problem, values, keywords)
-    errors = np.sqrt(np.diag(covariance))
+    # A component has few of the parameters.
+    errors = np.sqrt(np.diag(covariance)) * np.isin(names, problem.needed())
     if not len(moved := np.flatnonzero(errors > 0)):
         return np.zeros(np.shape(centre))
 

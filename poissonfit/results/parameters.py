@@ -1,6 +1,7 @@
 """A fit's errors, as lmfit's Parameters hold them."""
 
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from uncertainties.core import Variable
 from poissonfit.adapters.parameter_reader import read_parameters
 from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate
-from poissonfit.inference.derived import derived_with_errors
+from poissonfit.inference.derived import TINY, derived_with_errors, gradients
 from poissonfit.objective.objective import Objective
 from poissonfit.prediction.parameters import ParameterTable, Setting
 
@@ -70,10 +71,10 @@ def correlated_values(params: Parameters, covariance: Array) -> dict[str, Any]:
 
 
 def _propagated(table: ParameterTable, name: str, uses: Mapping[str, Any]) -> Any:
-    def value(*free: float) -> float:
-        return float(table.compute([name], list(uses), np.array(free)[:, None])[0, 0])
-
-    return uncertainties.wrap(value)(*uses.values())
+    best, errors = np.array([[u.nominal_value, u.std_dev] for u in uses.values()]).T[:, :, None]
+    value, slopes = gradients(Objective([], table, list(uses)), [name], best, errors + TINY)
+    moves = (u - u.nominal_value for u in uses.values())
+    return value.item() + sum(map(operator.mul, slopes.ravel().tolist(), moves))
 
 
 def is_edited(fitted: Setting | None, now: Setting) -> bool:

@@ -360,3 +360,11 @@ def test_the_plain_limit_of_a_logarithm_is_that_of_the_yield(counts):
         direct, logarithm = (result.upper_limit(name, 0.95, cls=False) for name in params)
     assert 10**logarithm == pytest.approx(direct, abs=0.01)
     assert sum("excludes every" in str(w.message) for w in said) == 2 * (counts == [70])
+
+
+def test_the_error_of_a_quantity_with_a_large_offset():
+    params = {"c": 300, "date": {"expr": "2460000.5 + c / 86400 / 400"}}
+    result = pf.fit(lambda x, c: c, [280, 310], params, x=[0, 1])
+    batch = pf.fit_many(lambda x, c: c, [[280, 310]], params, x=[0, 1])
+    found = result.params["date"].stderr, result.uvars["date"].std_dev, batch.errors["date"][0]
+    assert found == pytest.approx([np.sqrt(590) / 2 / 86400 / 400] * 3, rel=2e-3)

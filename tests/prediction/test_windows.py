@@ -12,7 +12,7 @@ from scipy import integrate, special, stats
 
 import poissonfit as pf
 from benchmarks.pottery import pottery
-from poissonfit.prediction import sampled
+from poissonfit.prediction import windows
 
 X, CENTERS = np.arange(3000.0), np.linspace(150, 2850, 12)
 EDGES = np.arange(3001.0) - 0.5
@@ -64,7 +64,7 @@ def assert_same_without_windows(monkeypatch, model, data, params, **variables):
         (term,) = result._solution.objective.terms
         return result, term.prediction.samples()[0].windows is not None
 
-    (quick, has_windows), _ = fit(), monkeypatch.setattr(sampled, "_LEAST_WINDOWED", np.inf)
+    (quick, has_windows), _ = fit(), monkeypatch.setattr(windows, "_LEAST_WINDOWED", np.inf)
     plain, still_has = fit()
     assert (quick.success, has_windows, still_has) == (True, True, False)
     assert quick.chisqr == pytest.approx(plain.chisqr, abs=1e-5)
@@ -130,3 +130,20 @@ def test_the_whole_pottery_spectrum():
     # From iminuit, on the 121 channels around that line alone.
     assert result.params[line].value == pytest.approx(14308.46, abs=0.1)
     assert result.params[line].stderr == pytest.approx(0.513, rel=0.05)
+
+
+def test_narrow_lines_with_a_joined_tail_stay_traced_with_edges():
+    model, params = lines(pf.models.CrystalBallModel, CONSTANT, sigma=1.2, beta=1.5, m=3)
+
+    def expected(p):
+        shapes = (
+            p[f"p{k}_amplitude"]
+            * stats.crystalball.cdf(EDGES, p["beta"], p["m"], p[f"p{k}_center"], p[f"p{k}_sigma"])
+            for k in range(len(CENTERS))
+        )
+        return np.diff(sum(shapes)) + p["c"]
+
+    counts = np.random.default_rng(1).poisson(expected(params.valuesdict()))
+    result = pf.fit(model, (counts, EDGES), params)
+    assert result.route == "traced"
+    assert result.best_fit == pytest.approx(expected(result.params.valuesdict()), rel=3e-5)
