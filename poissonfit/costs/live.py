@@ -124,7 +124,8 @@ class _Tracker:
         cost = self._quick_cost(checked, vector)
         if is_new := cost is None or checked is None:
             checked = self.checked_at(vector)
-            cost = checked.term.host_cost(vector)
+            cost = self._quick_cost(checked, vector)  # so that a value does not depend on its way
+            cost = checked.term.host_cost(vector) if cost is None else cost
         assert checked is not None
         assert cost is not None
         is_settled = abs(cost - self._lowest) < _SETTLED or self._lowest == np.inf

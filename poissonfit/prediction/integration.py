@@ -32,9 +32,9 @@ from poissonfit.prediction.subdivision import (
 
 _MARGIN = 0.5  # the two rules differ by about twice the error; this leaves a factor of 4
 # No rule converges quickly on kinks, so there a share of the bin's count will do, if it is also a
-# small one of its error. Higher orders would let a small jump pass, whose derivative is not traced.
+# small one of its error.
 _OF_TABLE, _OF_KINKED, _OF_NOISE = 3e-4, 3e-5, 3e-3
-_ORDERS_FOR_KINKS = (6, 8, 12)
+_ORDER_FOR_KINKS = 6  # below which smooth peaks have not yet had their chance
 _ORDERS = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_POINTS = 20_000_000
 _ADAPTIVE = "needs adaptive integration, as for a step, a kink or a very narrow line that moves"
@@ -106,7 +106,7 @@ class Integrated(Sampled):
         # Where the model is not finite the fit rejects it anyway; no finer rule would help.
         allowed = _MARGIN * ACCURACY * size + UNDERFLOW
         if self.trace is not None and not (self.is_smooth or self._bins.are_folded):
-            share = _OF_TABLE if self.is_grainy else _OF_KINKED * (self._order in _ORDERS_FOR_KINKS)
+            share = _OF_TABLE if self.is_grainy else _OF_KINKED * (self._order >= _ORDER_FOR_KINKS)
             allowed += np.minimum(share * size, _OF_NOISE * np.sqrt(size))
         wrong: Array = (~(error <= allowed) & np.isfinite(integral)).any(axis=1)
         if self._dimensions == 1 and not wrong[0]:
