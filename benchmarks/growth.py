@@ -134,7 +134,7 @@ def poor_starts(fits=100):
 
     def opaque(x, a, mu, s, b):
         calls.append(1)
-        return a * stats.norm.pdf(x, float(mu), s) + b
+        return a * stats.norm.pdf(x, float(f"{mu:.17g}"), s) + b
 
     for counts in peak_counts(fits):
         a, s, b = np.array([50, 1, 0.5]) * 10 ** RANDOM.uniform(-1, 1, 3)

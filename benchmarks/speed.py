@@ -159,7 +159,7 @@ def cores_section():
     counts = peak_counts(262144).astype(np.int16)
 
     def untraceable(x, amplitude, center, sigma, c):
-        return peak(x, amplitude, center, float(sigma), c)
+        return peak(x, amplitude, center, float(f"{sigma:.17g}"), c)
 
     header("back end", "fits", "two cores against one")
     for label, model, backend, rows in (

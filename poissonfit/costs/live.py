@@ -54,9 +54,7 @@ class _Checked:
         if self.term.prediction.is_integrated:
             self._points = self._at_points(vector)
             size, bends = np.abs(self._points), np.correlate(self._points, _BEND)
-            share = (
-                self._sample.sampling.bins.count / self._sample.points
-            )  # finer rules fail sooner
+            share = self._sample.sampling.bins.count / self._sample.points
             self._room = share * size + _OF_HIGHEST * size.max()
             self._bends = share**2 * bends.dot(bends) + (1e-9 * size.max()) ** 2
 
@@ -103,9 +101,7 @@ class _Tracker:
 
     def checked_at(self, vector: Array) -> _Checked:
         refuse_systematics(self._problem, "iminuit and lmfit.minimize")
-        if self.term.prediction.is_stale(
-            vector
-        ):  # a global has changed, or the trace is wrong here
+        if self.term.prediction.is_stale(vector):  # a global has changed, or the trace is wrong
             self._use(self._problem.term(self.term.names, vector[:, None]))
         finer, inaccurate = self.term.integrated(vector[:, None], FIRST_ROW)
         if self._checked is None or self._checked.term.prediction is not finer.prediction:

@@ -78,7 +78,11 @@ class _Fitter:
         self.budget.allowed = max(self.budget.allowed, len(rows) * _allowance(objective))
         options = self.options._replace(is_thrifty=restart and not objective.is_traced)
         result = verified(objective, self.solver(objective, values, rows, options), rows)
-        is_settled = options.is_thrifty and self.has_searched and every(result.success)
+        # Finer integrals give no reason to search again, if that is dear or was in vain.
+        is_vain = every(result.cost > options.implausible)
+        is_settled = self.has_searched and (
+            is_vain or (options.is_thrifty and every(result.success))
+        )
         if restart and len(values) and not is_settled:
             try_other_starts(objective, result, self.start, rows, options)
         self.has_searched = True
@@ -94,7 +98,7 @@ class _Fitter:
                 break
             if not finer.is_traced and len(groups := objective.groups(result.values, rows)) > 1:
                 return self._apart(objective, result, groups)
-            if every(result.success):  # so the work so far was well spent
+            if every(result.success & (result.cost < self.options.implausible)):  # work well spent
                 self.budget.spent = 0.0
             objective, spent = finer, result.evaluations
             result = self.solved(objective, result.values)

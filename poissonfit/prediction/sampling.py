@@ -83,18 +83,14 @@ class Sampling:
 
     def is_in_order(self, curve: Curve) -> bool:
         """Whether neighbouring bins are neighbours in the model's variables too."""
-        if len(self.bins.shape) != 1:
-            return False
-        arrays = (
-            v
-            for v in map(np.asarray, (v for v in curve.given.values() if hasattr(v, "shape")))
-            if v.shape[-1:] == self.bins.shape
-        )
-        return all(
-            a.dtype.kind in "iuf"
-            and (every(a[..., 1:] >= a[..., :-1]) or every(a[..., 1:] <= a[..., :-1]))
-            for a in arrays
-        )
+        for value in curve.given.values():
+            if getattr(value, "shape", ())[-1:] == self.bins.shape:
+                if (array := np.asarray(value)).dtype.kind not in "iuf":
+                    return False
+                before, after = array[..., :-1], array[..., 1:]
+                if not (every(before <= after) or every(before >= after)):
+                    return False
+        return len(self.bins.shape) == 1
 
     def unresolved(self, at_points: Callable[[], Array]) -> Array | None:
         """Return the bins whose expectation is lost in rounding, if any can be."""

@@ -106,7 +106,6 @@ class Polygon(Table):
         if self._spacing is None or np.size(at) < _MANY_PLACES:
             piece = self._nodes.searchsorted(at, "right")
         else:
-            piece = np.clip((at - self._nodes[0]) / self._spacing + 1, 0, len(self._nodes)).astype(
-                int
-            )
+            place = (at - self._nodes[0]) / self._spacing + 1
+            piece = np.clip(place, 0, len(self._nodes)).astype(int)
         return (self._slopes if order == 1 else self._bends).take(piece, mode="clip")
