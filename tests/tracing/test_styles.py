@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import careful_minuit, deviance, hidden
 from lmfit import Model
-from scipy import interpolate, ndimage, signal, special, stats
+from scipy import integrate, interpolate, ndimage, signal, special, stats
 
 import poissonfit as pf
 from benchmarks.styles import STYLES, black_box, core, formula
@@ -102,7 +102,7 @@ class Peak:
 def shapes():
     """Yield functions of (x, mu, s) that are traced."""
     yield lambda x, mu, s: core(x, mu, s) / core(x, mu, s).max()
-    yield lambda x, mu, s: core(x, mu, s) / np.trapezoid(core(x, mu, s), x)
+    yield lambda x, mu, s: core(x, mu, s) / integrate.trapezoid(core(x, mu, s), x)
     yield lambda x, mu, s: np.cumsum(core(x, mu, s))[::-1] / np.mean(core(x, mu, s))
     yield lambda x, mu, s: np.diff(special.erf((np.append(x, 5.2) - mu) / s))
     yield lambda x, mu, s: np.concatenate([core(x[:30], mu, s), core(x[30:], mu, 2 * s)])
