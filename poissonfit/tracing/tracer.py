@@ -11,7 +11,7 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.tracing.operations import CONSTANT_FIRST, OPERATIONS
-from poissonfit.tracing.tape import Tape
+from poissonfit.tracing.tape import Tape, UntraceableError
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -339,6 +339,10 @@ class Traced:
     def tolist(self) -> Any:
         return list(self) if self.shape else self
 
+    def __index__(self) -> int:
+        """The tape is not told, since older versions of NumPy try this on every exponent."""
+        raise UntraceableError("uses a parameter as a whole number")
+
     def __deepcopy__(self, memo: Any) -> Any:
         return self.copy()
 
@@ -347,7 +351,7 @@ class Traced:
             return self.tape.value(self.position)
         raise self.tape.refuse("hands a parameter to code that needs a plain number")
 
-    __int__ = __index__ = __round__ = _refusal("rounds a parameter to a whole number")
+    __int__ = __round__ = _refusal("rounds a parameter to a whole number")
     __floordiv__ = __rfloordiv__ = __int__
     __hash__ = _refusal("looks a parameter up in a cache or a dict")
     __add__, __radd__, __iadd__ = _operator("add"), _reflected("add"), _in_place("add")

@@ -91,7 +91,10 @@ def test_built_in_models_and_their_derivatives(model):
     function(point)
     with np.errstate(all="ignore"):
         prediction = prediction_of(model, params, x=POSITIVE_X)
-        assert prediction.is_traced
+        has_own_eval = type(model) is models.SplineModel and "eval" in vars(
+            type(model)
+        )  # lmfit 1.3.2
+        assert prediction.is_traced != has_own_eval
         check_derivatives(prediction, point, function)
 
 
