@@ -20,7 +20,8 @@ FIRST, LAST = 250, 15000
 
 def pottery(shape=GaussianModel, lines=50, *, tied=True):
     """Return the arguments of `pf.fit`, with start values from a plain search for peaks."""
-    text = (Path(os.environ["POISSONFIT_DATA"]) / "hpge_cave_pottery.Spe").read_text().splitlines()
+    folder = Path(__file__).parents[1] / os.environ["POISSONFIT_DATA"]  # if relative, to the clone
+    text = (folder / "hpge_cave_pottery.Spe").read_text().splitlines()
     begin = text.index("$DATA:") + 2
     counts = np.array(text[begin + FIRST : begin + LAST], dtype=float)
     x, smooth = np.arange(FIRST, LAST), gaussian_filter1d(counts, 2.5)
