@@ -10,6 +10,7 @@ from collections.abc import Sequence, Sized
 import numpy as np
 
 from poissonfit.common import Array, InputError
+from poissonfit.prediction.breaks import fixed_breaks
 from poissonfit.prediction.choose import predict_in, refined
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.sampling import Bins
@@ -29,7 +30,9 @@ def fine_axes(
 
     With `is_even`, all bins are as fine as the finest, since a signal could be anywhere.
     """
-    axes = list(coarse)
+    breaks = fixed_breaks(curve, Bins(tuple(len(a) - 1 for a in coarse), coarse), values[:, 0])
+    cuts = breaks.cuts if breaks else [np.zeros(0)] * len(coarse)
+    axes = list(map(np.union1d, coarse, cuts))
     for _ in range(_MOST_ROUNDS):
         losses = [_losses(curve, axes, k, values) for k in range(len(axes))]
         if sum(loss.sum() for loss in losses) < _LOST:
@@ -41,11 +44,11 @@ def fine_axes(
                 axes[k] = np.union1d(axes[k], _cut(axes[k], 2)[2 * worst + 1])
         _require_few(axes)
     if is_even:
-        counts = [round(np.ptp(axis) / np.diff(axis).min()) for axis in axes]
+        widths = [np.diff(np.setdiff1d(a, own)).min() for a, own in zip(axes, cuts, strict=True)]
+        counts = [round(np.ptp(a) / width) for a, width in zip(axes, widths, strict=True)]
         _require_few([range(count + 1) for count in counts])
-        return tuple(
-            np.linspace(a[0], a[-1], count + 1) for a, count in zip(axes, counts, strict=True)
-        )
+        even = (np.linspace(a[0], a[-1], count + 1) for a, count in zip(axes, counts, strict=True))
+        return tuple(map(np.union1d, even, cuts))
     # Where only the number of events matters, one bin allows exact answers.
     whole = [axis[[0, -1]] for axis in axes]
     return tuple(whole if _is_flat(curve, axes, values) else axes)

@@ -11,7 +11,6 @@ from poissonfit.data.base import Data
 from poissonfit.data.checks import holds_whole_numbers
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import Convolved, Folded
-from poissonfit.prediction.integration import integrated
 from poissonfit.prediction.pointwise import require_pointwise_near
 from poissonfit.prediction.prediction import Prediction
 from poissonfit.prediction.pulses import Train
@@ -24,6 +23,7 @@ from poissonfit.prediction.sampling import (
     WholeNumbers,
     gauss_rule,
 )
+from poissonfit.prediction.split import integrated_between_breaks
 from poissonfit.prediction.streamed import MOST_AT_ONCE, Streamed
 from poissonfit.prediction.unbinned import EventsAndCells
 
@@ -35,6 +35,7 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
     if data.events is not None:
         return _unbinned(curve, data, data.events, start)
     bins = Bins(data.counts.shape, data.axes, None if masked_too else data.used, data.exposure)
+    bins.total = data.effective_total()
     if data.response is None:
         return predict_in(curve, bins, start, discrete=data.discrete)
     if (convolution := data.convolution) is not None and convolution.period is not None:
@@ -43,7 +44,7 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
             Convolved(train.pulses(start), bins, convolution, train.lead, train.length), start
         )[0]
     own = Bins((data.model_bins,), data.axes)
-    own.are_folded = True
+    own.are_folded, own.total = True, bins.total
     inner = predict_in(curve, own, start, discrete=data.discrete)
     if data.convolution is not None:
         return Convolved(inner, bins, data.convolution)
@@ -69,7 +70,7 @@ def predict_in(curve: Curve, bins: Bins, start: Array, *, discrete: object = Fal
         sampled = Sampled(curve, points, start)
         require_pointwise_near(curve, points, start[:, 0])
         return sampled
-    return refined(integrated(curve, bins, start), start)[0]
+    return refined(integrated_between_breaks(curve, bins, start), start)[0]
 
 
 def _unbinned(curve: Curve, data: Data, events: Array, start: Array) -> Prediction:
@@ -79,6 +80,7 @@ def _unbinned(curve: Curve, data: Data, events: Array, start: Array) -> Predicti
         )
     assert data.axes is not None
     cells = Bins(tuple(len(axis) - 1 for axis in data.axes), data.axes)
+    cells.total = data.effective_total()
     integrals, piece = (
         predict_in(curve, cells, start),
         functools.partial(_at_events, curve, events, start),

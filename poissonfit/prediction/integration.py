@@ -102,7 +102,7 @@ class Integrated(Sampled):
     def _inaccurate(self, values: Array) -> Array:
         density = self.at_points(values)
         integral, size = self.sampling.to_bins(density), self.sampling.to_bins(np.abs(density))
-        error = np.abs(self._checker.expected(values) - integral)
+        error, size = np.abs(self._checker.expected(values) - integral), self._bins.at_stake(size)
         # Where the model is not finite the fit rejects it anyway; no finer rule would help.
         allowed = _MARGIN * ACCURACY * size + UNDERFLOW
         if self.trace is not None and not (self.is_smooth or self._bins.are_folded):

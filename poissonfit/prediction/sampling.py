@@ -28,6 +28,8 @@ class Bins:
     ) -> None:
         self.shape, self.axes, self.used = shape, axes, used
         self.are_folded = False  # through a response, so that no kernel needs one rule for all
+        self.sums: Any = None  # if these are the cells of larger bins, the matrix that adds them
+        self.total = 0.0  # the counts in them, if known: more of them need a closer look
         self.count = math.prod(shape) if used is None else len(used)
         self.exposure = None if exposure is None else self.select(exposure.ravel())
 
@@ -38,6 +40,13 @@ class Bins:
         part = Bins(self.shape, self.axes, self.numbers[chosen])
         part.exposure = None if self.exposure is None else self.exposure[chosen]
         return part
+
+    def at_stake(self, sizes: Array) -> Array:
+        """Return what an error in each is measured against: a cell may take its bin's mean."""
+        if self.sums is None:
+            return sizes
+        means = (self.sums @ sizes.T).T / np.maximum(self.sums.sum(axis=1), 1)
+        return np.asarray(np.maximum(sizes, (self.sums.T @ means.T).T))
 
     def exposed(self, per_bin: Array) -> Array:
         return per_bin if self.exposure is None else per_bin * self.exposure

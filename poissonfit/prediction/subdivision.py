@@ -54,7 +54,7 @@ def subdivide(
         y = y.reshape(x.shape) * (upper - lower)
         part = weights @ y[:order]
         doubt = np.abs(check_weights @ y[order:] - part)
-        scale = size + np.bincount(owners, np.abs(part), count)
+        scale = bins.at_stake(size + np.bincount(owners, np.abs(part), count))
         resolution = np.minimum(
             np.spacing(np.maximum(np.abs(lower), np.abs(upper))) / (upper - lower), 1.0
         )
@@ -71,4 +71,4 @@ def subdivide(
         ends = np.linspace(lower[split], upper[split], _PARTS + 1)
         lower, upper = ends[:-1].ravel(), ends[1:].ravel()
         owners = np.tile(owners[split], _PARTS)
-    return total, not (error > ACCURACY * size + 1e6 * UNDERFLOW).any(), kept
+    return total, not (error > ACCURACY * bins.at_stake(size) + 1e6 * UNDERFLOW).any(), kept
