@@ -19,13 +19,14 @@ from poissonfit.prediction.sampling import Bins
 
 # A window that is missed holds under 2 % of the total's error, where the density is its mean.
 _FOR_ROOT_OF_TOTAL, _FOR_BIN = 50, 8
-_LEAST_POINTS, _MOST_AT_FIRST, _MOST_POINTS, _FINER = 7500, 2**20, 2**24, 16
+_LEAST_POINTS, _MOST_AT_FIRST, _MOST_POINTS, _FINER = 7500, 2**20, 2**25, 16
 _STEPS, _OVERLAP = 251, 3  # in a stretch; a prime, so that the scan keeps no pace with a period
 _ZOOM, _BISECTIONS = 64, 40
 _LINES, _LEAST_ON_LINE = 32, 1000  # for each axis, if there are several
+_MOST_EVENTS, _AROUND = 1000, 6  # which are looked at, and the steps on each side
 _AT_ONCE = 2**16
 _SHARP, _OF_VALUE, _OF_HIGHEST = 30.0, 3e-7, 1e-12  # above the rounding of single precision
-_MOST_BREAKS = 20_000  # more are so dense that the usual checks see them
+_MOST_BREAKS = 20_000  # more, at the first look, are so dense that the usual checks see them
 _ASIDE = 1e-6  # of the range
 _IRRATIONAL = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0]) % 1
 
@@ -77,25 +78,30 @@ class _Scan:
         lines = 1 if len(self._axes) == 1 else _LINES
         wanted = max(_FOR_ROOT_OF_TOTAL * math.sqrt(bins.total), _FOR_BIN * (len(edges) - 1))
         points = max(min(max(wanted, _LEAST_POINTS), _MOST_AT_FIRST) / lines, _LEAST_ON_LINE)
-        while True:
+        cuts = np.zeros(0)
+        # Whatever is found may have others like it between the points, as pulses do.
+        while points * lines <= _MOST_POINTS:
             stretches = self._stretches(points, lines)
-            if not len((found := self._fixed(stretches)).lower):
-                return np.zeros(0), True
-            found, is_complete = self._located(found), True
+            if not 0 < (count := len((found := self._fixed(stretches)).lower)) <= _MOST_BREAKS:
+                return cuts, not (count and len(cuts))
+            found = self._located(found)
             is_jump = found.upper - found.lower <= self._resolution
             if lines > 1 and not self._is_along_the_others(found.chosen(is_jump)):
                 return np.zeros(0), False
-            # A window that is narrower than the scan's steps may have others like it.
-            if not self._has_narrow_window(found.lower[is_jump], stretches):
-                break
-            if (points := points * _FINER) * lines > _MOST_POINTS:
-                is_complete = False
-                break
+            earlier, cuts = cuts, max(cuts, self._cuts(found, is_jump), key=len)
+            is_narrow = len(cuts) and self._has_narrow_window(found.lower[is_jump], stretches)
+            if cuts is earlier and not is_narrow:
+                return cuts, True
+            points *= _FINER
+        return cuts, False
+
+    def _cuts(self, found: _Stretches, is_jump: Array) -> Array:
+        edges = self._axes[self._axis]
         low, high = found.lower - self._resolution, found.upper + self._resolution
         inside = np.searchsorted(edges, low) == np.searchsorted(edges, high)
         bends, jumps = (found.chosen(inside & kind) for kind in (~is_jump, is_jump))
         cuts = np.unique(np.concatenate([bends.lower, bends.upper, self._exactly(jumps)]))
-        return cuts[np.diff(cuts, prepend=-np.inf) > self._resolution], is_complete
+        return cuts[np.diff(cuts, prepend=-np.inf) > self._resolution]
 
     def _stretches(self, points: float, lines: int) -> _Stretches:
         """Cover the axis evenly, and again with as many points in a narrow bin as in a wide one."""
@@ -155,7 +161,14 @@ class _Scan:
 
     def _fixed(self, stretches: _Stretches) -> _Stretches:
         found = self._look(stretches, _STEPS + 2 * _OVERLAP, fixed=True)[0]
-        return found.chosen(slice(0)) if len(found.lower) > _MOST_BREAKS else found
+        if (events := self._bins.events) is None or not events.size:
+            return found
+        # A window that holds events must not be missed, however narrow it is.
+        events, edges = events[:, :: 1 + events.shape[1] // _MOST_EVENTS], self._axes[self._axis]
+        at, step = events[self._axis], (stretches.upper - stretches.lower).max() / _STEPS
+        reach = np.minimum(_AROUND * step, np.minimum(at - edges[0], edges[-1] - at))
+        near = self._look(_Stretches(at - reach, at + reach, events), 2 * _AROUND, fixed=True)[0]
+        return _joined([found, near])
 
     def _located(self, stretches: _Stretches) -> _Stretches:
         """Zoom in, until a jump is within the resolution, or a bend is too slight to matter."""
@@ -171,7 +184,7 @@ class _Scan:
             is_smooth = np.bincount(parents, minlength=len(stretches.lower)) == 0
             done += [stretches.chosen(is_smooth), inner.chosen(is_last)]
             stretches = inner.chosen(~is_last)
-        return _Stretches(*(np.concatenate(own, -1) for own in zip(*done, strict=True)))
+        return _joined(done)
 
     def _exactly(self, jumps: _Stretches) -> Array:
         """Bisect, so that no node of an integral falls on the wrong side of a jump."""
@@ -200,7 +213,11 @@ class _Scan:
         jumps, order = np.sort(jumps), np.argsort(stretches.lower)
         steps = (stretches.upper - stretches.lower)[order] / _STEPS
         step, gaps = np.interp(jumps[1:], stretches.lower[order], steps), np.diff(jumps)
-        return some((gaps > 2 * self._resolution) & (gaps < 1.1 * step))
+        return some((gaps > 2 * self._resolution) & (gaps < step))
+
+
+def _joined(parts: list[_Stretches]) -> _Stretches:
+    return _Stretches(*(np.concatenate(own, -1) for own in zip(*parts, strict=True)))
 
 
 def _sharp(rows: Array) -> Array | None:

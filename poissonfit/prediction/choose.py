@@ -35,7 +35,7 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
     if data.events is not None:
         return _unbinned(curve, data, data.events, start)
     bins = Bins(data.counts.shape, data.axes, None if masked_too else data.used, data.exposure)
-    bins.total = data.effective_total()
+    bins.total = 0.0 if data.axes is None else data.effective_total()
     if data.response is None:
         return predict_in(curve, bins, start, discrete=data.discrete)
     if (convolution := data.convolution) is not None and convolution.period is not None:
@@ -80,7 +80,7 @@ def _unbinned(curve: Curve, data: Data, events: Array, start: Array) -> Predicti
         )
     assert data.axes is not None
     cells = Bins(tuple(len(axis) - 1 for axis in data.axes), data.axes)
-    cells.total = data.effective_total()
+    cells.total, cells.events = data.effective_total(), events
     integrals, piece = (
         predict_in(curve, cells, start),
         functools.partial(_at_events, curve, events, start),

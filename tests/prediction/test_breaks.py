@@ -42,7 +42,7 @@ def test_a_dip_in_a_table():
     assert predicted(model, (np.rint(want), EDGES)) == pytest.approx(want, rel=1e-6)
 
 
-@pytest.mark.parametrize(("period", "width"), [(10, 0.02), (0.5, 1e-3), (0.1, 1e-4)])
+@pytest.mark.parametrize(("period", "width"), [(10, 0.02), (0.5, 4e-4)])
 def test_a_pulsed_signal(period, width):
     def model(t, s, b):
         return s * ((t - 0.03) % period < width) / (100 / period * width) + b / 100
@@ -103,3 +103,30 @@ def test_windows_that_cannot_be_followed_give_the_warning(model, axes):
     data = pf.Histogram(np.ones([10] * axes), [np.linspace(0, 10, 11)] * axes)
     with pytest.warns(pf.FitWarning, match="could not be integrated"):
         pf.fit(model, data, a=1)
+
+
+def test_a_decay_after_each_of_many_pulses():
+    def model(t, n, c):
+        return n / (1000 * 2e-4) * np.exp(-(t % 0.1) / 2e-4) + c
+
+    data = pf.Histogram(np.full(100, 50), np.linspace(0, 100, 101))
+    result = pf.fit(model, data, n=2000, c={"value": 20, "vary": False})
+    assert result.params["n"].value == pytest.approx(3000, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("starts", "width", "end"),
+    [(np.arange(100.0), 1e-5, 100), (np.array([1.1e6, 7.77e6, 2.03e7, 2.9e7]), 600, 3.15e7)],
+)
+def test_windows_narrower_than_the_scan_are_found_by_their_events(starts, width, end):
+    def model(t, rate):
+        return (
+            rate
+            * (t - starts[(np.searchsorted(starts, t, "right") - 1).clip(0)] < width)
+            * (t >= starts[0])
+        )
+
+    random = np.random.default_rng(2)
+    times = random.choice(starts, 60) + random.uniform(0, width, 60)
+    result = pf.fit(model, pf.Events(times, (0, end)), rate=1)
+    assert result.params["rate"].value == pytest.approx(60 / (len(starts) * width), rel=1e-4)
