@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from poissonfit import models
-from poissonfit.adapters.model_reader import cumulative
+from poissonfit.adapters.marks import cumulative, log_density, shape_only
 from poissonfit.api.batches import fit_many, toy_study
 from poissonfit.api.fit import fit
 from poissonfit.api.load import load_modelresult
@@ -73,10 +73,12 @@ __all__ = [
     "fit",
     "fit_many",
     "load_modelresult",
+    "log_density",
     "make_cost",
     "minimize",
     "models",
     "patch_lmfit",
+    "shape_only",
     "toy_study",
     "unpatch_lmfit",
 ]

@@ -107,13 +107,24 @@ def import_extra(module: str, extra: str) -> Any:
         ) from error
 
 
+def times_refused(argument: str) -> InputError:
+    return InputError(
+        f"{argument}: it holds dates or durations, whose unit is not ours to guess. Pass numbers, "
+        f"such as (t - t[0]) / np.timedelta64(1, 's')."
+    )
+
+
 def real_array(value: Any, argument: str) -> Array:
     """Return a float64 copy of `value`, or say why it is not an array of real numbers."""
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biufO":
             return np.array(array, dtype=np.float64, order="C")
+        if array.dtype.kind in "mM":
+            raise times_refused(argument)
         cause = f"its type is {array.dtype}"
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         cause = str(error)
     raise InputError(f"{argument}: pass a rectangular array of real numbers ({cause}).")

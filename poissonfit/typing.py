@@ -6,10 +6,10 @@ from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 from lmfit import Model, Parameter, Parameters
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-# An lmfit Model, or a function f(x, a, b).
-ModelLike: TypeAlias = Model | Callable[..., ArrayLike]
+# An lmfit Model, or a function: f(x, a, b), or one in another of the hosts' conventions.
+ModelLike: TypeAlias = Model | Callable[..., ArrayLike | tuple[ArrayLike, ArrayLike]]
 
 
 class ParameterSettings(TypedDict, total=False):
@@ -25,7 +25,7 @@ class ParameterSettings(TypedDict, total=False):
 
 
 Start: TypeAlias = ArrayLike | Parameter | ParameterSettings
-ParamsLike: TypeAlias = Parameters | Mapping[str, Start]
+ParamsLike: TypeAlias = Parameters | Mapping[str, Start] | Sequence[Start] | NDArray[Any]
 # A start value, or an independent variable, which is whatever the model takes.
 Keyword: TypeAlias = object
 Names: TypeAlias = str | Sequence[str]

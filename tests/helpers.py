@@ -117,3 +117,17 @@ def spectrum(name, first, last):
     begin = lines.index("$DATA:") + 2
     counts = np.array(lines[begin : begin + 16384], dtype=float)
     return pf.Histogram(counts[first : last + 1], np.arange(first, last + 2) - 0.5)
+
+
+def minimised(cost, *start):
+    minuit = Minuit(cost, *start)
+    minuit.tol = 1e-4
+    return minuit.migrad().hesse()
+
+
+def agrees(result, minuit, names=None):
+    """Values within 2 % of an error, and errors within 2 %, in the order of the parameters."""
+    pairs = zip(names or result.var_names, minuit.values, minuit.errors, strict=True)
+    for name, value, error in pairs:
+        assert result.params[name].value == pytest.approx(value, abs=0.02 * error), name
+        assert result.params[name].stderr == pytest.approx(error, rel=0.02), name

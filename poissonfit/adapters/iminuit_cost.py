@@ -43,8 +43,8 @@ class IminuitCost(iminuit.cost.Cost):  # type: ignore[misc]
     def _has_grad(self) -> bool:
         return True
 
-    def _ndata(self) -> int:
-        return int(self._evaluated.ndata)
+    def _ndata(self) -> float:
+        return self._evaluated.ndata
 
 
 class IminuitSum(iminuit.cost.CostSum):  # type: ignore[misc]

@@ -27,6 +27,8 @@ from poissonfit.solvers.recovery import recover
 
 IWLS = ("iwls", "linear_iwls")
 _LEAST_SQUARES = ("leastsq", "least_squares")
+# They tune lmfit's default method. Ours has its own tolerance and its own derivatives.
+_OF_LEAST_SQUARES = {"xtol", "ftol", "gtol", "epsfcn", "factor", "diag", "full_output", "col_deriv"}
 _NEED_BOUNDS = ("differential_evolution", "dual_annealing", "shgo")
 _NEED_HESSIAN = ("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
 _METHODS = [
@@ -51,6 +53,14 @@ def method_name(method: object) -> str:
     """Return the canonical name of a method."""
     name = str(method).lower()
     name = name if name in _METHODS else _ALIASES.get(name, name)
+    if name and name not in _METHODS:  # lmfit goes by the first letters
+        begun = [
+            s
+            for s, long in SCALAR_METHODS.items()
+            if s.startswith(name) or long.lower().startswith(name)
+        ]
+        begun += [own for own in _LEAST_SQUARES if name.startswith(own[: 6 + ("_" in own)])]
+        name = begun[-1] if begun else name
     if name not in _METHODS:
         raise unknown_name("method", method, _METHODS)
     return name
@@ -61,7 +71,7 @@ def find_solver(method: str, options: Mapping[str, Any], max_nfev: int | None) -
     if method == "emcee":
         return minimise
     if method == "lm":
-        if ignored := set(options) - {"xtol", "ftol", "gtol", "epsfcn", "factor", "diag"}:
+        if ignored := set(options) - _OF_LEAST_SQUARES:
             raise InputError(
                 f"fit_kws: method {method!r} does not take {sorted(ignored)}. Remove them, or name "
                 "the lmfit method that they are for."

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Mapping
 from typing import Any
 
+from iminuit.util import describe
 from lmfit import Model, Parameters
 from lmfit.model import CompositeModel
 from lmfit.models import ExpressionModel
@@ -84,3 +85,8 @@ def voigt_widths(model: Model) -> list[tuple[str, str]]:
         for leaf in model.components
         if getattr(leaf.func, "__name__", "") in shapes
     ]
+
+
+def described(function: Any) -> dict[str, tuple[float, float] | None]:
+    """Return the arguments that iminuit sees, with their limits."""
+    return dict(describe(function, annotations=True))

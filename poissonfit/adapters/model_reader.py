@@ -1,6 +1,5 @@
 """Read an lmfit Model once, so that calling it later touches no Parameters."""
 
-import copy
 import functools
 import inspect
 import types
@@ -15,6 +14,8 @@ from lmfit import Model
 from lmfit.model import CompositeModel
 from lmfit.models import ExpressionModel
 
+from poissonfit.adapters.calls import Call
+from poissonfit.adapters.marks import CUMULATIVE, LOG, SHAPE_ONLY, has_mark, unmarked
 from poissonfit.adapters.parameter_writer import clone
 from poissonfit.common import InputError
 from poissonfit.models.peaks import crystal_ball, detector_peak
@@ -22,9 +23,7 @@ from poissonfit.prediction.expressions import evaluate, parse
 from poissonfit.tracing.rebinding import by_parts, rebound, traceable
 from poissonfit.tracing.stand_ins import stand_in
 from poissonfit.tracing.tracer import Known
-from poissonfit.typing import ModelLike
 
-_CUMULATIVE = "_poissonfit_cumulative"
 _LIBRARY = "lmfit/lineshapes.py", "lmfit/models.py"
 _LISTS = list, tuple
 _OUR_SHAPES = crystal_ball, detector_peak
@@ -32,45 +31,8 @@ _OUR_SHAPES = crystal_ball, detector_peak
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
 
 
-def cumulative(model: ModelLike) -> ModelLike:
-    """Mark a model as a scaled cumulative distribution, not a density.
-
-    The expected count in a bin is then the difference between its edges. That
-    difference rounds to zero far in the upper tail, where a density stays accurate.
-
-    Parameters
-    ----------
-    model : callable or lmfit.Model
-        Returns the expected number of counts below ``x``. It is not changed.
-
-    Returns
-    -------
-    callable or lmfit.Model
-        A marked copy.
-
-    Examples
-    --------
-    >>> cdf = pf.cumulative(lambda x, total, tau: total * (1 - np.exp(-x / tau)))
-    >>> result = pf.fit(cdf, pf.Histogram([40, 20, 10], [0, 1, 2, 3]), total=50, tau=1)
-    >>> print(f"{result.params['total'].value:.2f}")
-    80.00
-    """
-    marked: Any
-    if isinstance(model, CompositeModel):
-        marked = copy.copy(model)
-        marked.left, marked.right = cumulative(model.left), cumulative(model.right)
-    elif isinstance(model, Model):
-        marked = copy.copy(model)
-    elif callable(model):
-        marked = functools.wraps(model)(lambda *args, **options: model(*args, **options))
-    else:
-        raise InputError(f"model: got {model!r}. Pass a function or an lmfit Model.")
-    setattr(marked, _CUMULATIVE, True)
-    return marked
-
-
-def is_cumulative(leaf: Model) -> bool:
-    return bool(getattr(leaf, _CUMULATIVE, False) or getattr(leaf.func, _CUMULATIVE, False))
+class PairError(InputError):
+    """A function returned (integral, density) where that was not expected."""
 
 
 def as_model(function: Any, valued: Collection[str], arrays: Collection[str], axes: int) -> Model:
@@ -106,7 +68,7 @@ def _wrapped(function: Any, valued: Collection[str], arrays: Collection[str], ax
             f"model: got {function!r}. Pass a function f(x, a, b), or an lmfit Model such as "
             "GaussianModel()."
         )
-    partials = _partials(function)
+    original, partials = function, _partials(function)
     bound = {name for partial in partials for name in partial.keywords} - set(valued)
     if not hasattr(function, "__name__"):
         function = _named(function)
@@ -129,8 +91,9 @@ def _wrapped(function: Any, valued: Collection[str], arrays: Collection[str], ax
         raise InputError(
             f"model: {error}. Write it as f(x, a, b), with named arguments."
         ) from error
-    if any(getattr(partial.func, _CUMULATIVE, False) for partial in partials):
-        setattr(model, _CUMULATIVE, True)
+    for mark in (CUMULATIVE, SHAPE_ONLY):
+        if partials and has_mark(original, mark):
+            setattr(model, mark, True)
     has_limits = hasattr(function, "_parameters") or any(
         a.annotation is not a.empty for a in arguments
     )
@@ -185,7 +148,7 @@ class LmfitFunction:
         self.is_built_in = self.is_readable = self.is_direct = True
         self._evaluate = self._read(model)
         self.parameter_names = list(self._used)
-        marks = {is_cumulative(leaf) for leaf in model.components}
+        marks = {has_mark(leaf, CUMULATIVE) for leaf in model.components}
         if len(marks) > 1:
             raise InputError(
                 "model: it mixes cumulative components with densities. Write all of them one way."
@@ -207,6 +170,10 @@ class LmfitFunction:
                 "replace. Remove the override."
             )
         if is_plain_composite(model):
+            if has_mark(model.left, SHAPE_ONLY) or has_mark(model.right, SHAPE_ONLY):
+                raise InputError(
+                    "model: pf.shape_only is for a whole model, not a component. Apply it last."
+                )
             left, right, op = self._read(model.left), self._read(model.right), model.op
             self.is_built_in &= op in CompositeModel._known_ops
             if op in CompositeModel._known_ops:
@@ -232,10 +199,13 @@ class LmfitFunction:
         slots = [(key, v.name) for key, v in template.items() if isinstance(v, _Slot)]
         inputs = [(key, v.name) for key, v in template.items() if isinstance(v, _Variable)]
         self._used.update(dict.fromkeys(name for _, name in slots))
-        function = model.func
-        if getattr(function, _CUMULATIVE, False):
-            function = function.__wrapped__
+        if has_mark(model, LOG):
+            raise InputError("model: pf.log_density is for a plain function, not one in a Model.")
+        function = unmarked(model.func)
         plain = stand_in(function)
+        traced = (
+            function.traced if isinstance(function, Call) else functools.partial(by_parts, function)
+        )
         self.is_built_in &= is_lmfits(function) or any(function is f for f in _OUR_SHAPES)
 
         def leaf(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
@@ -247,8 +217,13 @@ class LmfitFunction:
                 arguments[key] = (
                     value.view(Known) if tracing and type(value) is np.ndarray else value
                 )
-            result = by_parts(function, **arguments) if tracing else plain(**arguments)
+            result = traced(**arguments) if tracing else plain(**arguments)
             if isinstance(result, _LISTS):
+                if len(result) == 2 and np.size(result[0]) == 1 < np.size(result[1]):
+                    raise PairError(
+                        "model: it returned (integral, density). That needs a plain function, and "
+                        "pf.Events or bin edges. Otherwise, return the expected counts alone."
+                    )
                 return rebound(np.asarray)(result) if tracing else np.asarray(result)
             return result
 

@@ -39,6 +39,7 @@ def _updated(setting: Setting, name: str, given: Any) -> Setting:
     if isinstance(given, Parameter):
         return _setting_of(given)
     changes = dict(given) if isinstance(given, Mapping) else {"value": given}
+    changes.pop("is_init_value", None)  # which create_params leaves in the user's dict
     changes = {key: value for key, value in changes.items() if value is not None}
     for key, value in changes.items():
         if key not in Setting._fields:

@@ -14,6 +14,7 @@ from poissonfit.data.checks import warn_if_multiples
 from poissonfit.data.foreign import EdgesLike
 from poissonfit.data.kinds import DataLike
 from poissonfit.hypotheses.misfit import GROSS, misfit
+from poissonfit.objective.term import FIRST_ROW
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.stacks import Stack, read_stack, read_template
 from poissonfit.results.batch import BatchResult, new_fits
@@ -123,7 +124,9 @@ def _warn_about_rows(problem: Problem, stack: Stack, fits: Fits) -> None:
         if row == worst[costs[worst].argmax()]:
             warn_if_multiples(term.data.raw_counts([array[0] for array in term.observed]))
         with np.errstate(all="ignore"):
-            said = misfit(objective, best, list(term.prediction.expected(best)), GROSS / len(costs))
+            said = misfit(
+                objective, best, list(term.for_totals(FIRST_ROW).expected(best)), GROSS / len(costs)
+            )
         if said is not None:
             warn(f"In row {row}, and perhaps in others (see chisqr): {said}", MisfitWarning)
             return

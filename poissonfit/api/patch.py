@@ -14,14 +14,13 @@ from poissonfit.api.fit import fit
 from poissonfit.common import InputError, warn
 from poissonfit.files.atomic import write_atomically
 from poissonfit.files.layout import is_ours
+from poissonfit.problem.reading import NOT_NEEDED
 from poissonfit.problem.variables import AsGiven
 from poissonfit.results.base import Result
 from poissonfit.statistics.base import Statistic
 
 _ORIGINAL = "_poissonfit_original"
 _LMFITS_SAVING = save_modelresult.__code__, save_modelresult.__kwdefaults__
-# Covariance is always computed and never scaled.
-_NOT_PASSED_ON = ("scale_covar", "calc_covar", "verbose", "coerce_farray")
 
 
 def patch_lmfit() -> None:
@@ -93,7 +92,7 @@ def _fit_with_cost(original: Any) -> Any:
             del variables[name]
         if not given.get("coerce_farray", True):
             variables = {name: v if name in known else AsGiven(v) for name, v in variables.items()}
-        options = {k: v for k, v in given.items() if k not in ("self", *_NOT_PASSED_ON)}
+        options = {k: v for k, v in given.items() if k not in ("self", *NOT_NEEDED)}
         return fit(self, cost=cost, **options, **variables)
 
     return model_fit

@@ -27,12 +27,13 @@ from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, InputError, no_fit_warnings
 from poissonfit.costs.live import LiveCost
 from poissonfit.data.attached import require_same_units
-from poissonfit.data.checks import warn_if_multiples
+from poissonfit.data.checks import frozen, warn_if_multiples
 from poissonfit.data.kinds import OMITTED, DataLike, as_data_like
 from poissonfit.display import plots
 from poissonfit.display.plots import FitStyle
 from poissonfit.pickling import PickledByValue
 from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.problem.evaluation import pulls
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.sums import Job, Merged, Sum
 from poissonfit.problem.together import Together
@@ -117,7 +118,7 @@ class Cost(_Hosted, IminuitCost):
 
         It saves MIGRAD and MINOS most of their calls. Errors still come from the cost itself.
         """
-        return self._curvatures if self._live.term.prediction.is_traced else None
+        return self._curvatures if self._live.is_traced else None
 
     def _curvatures(self, *args: ArrayLike) -> Array:
         return self._live.curvatures(self._vector(args))
@@ -149,13 +150,17 @@ class Cost(_Hosted, IminuitCost):
 
     @property
     def data(self) -> Array:
-        """The counts, read-only. Set it to new counts in the same bins, or to a data object."""
-        return self._live.problem.data.counts
+        """The counts or the events, read-only. Set it to new ones, or to a data object."""
+        data = self._live.problem.data
+        return data.counts if data.events is None else frozen(data.reported())
 
     @data.setter
     def data(self, data: DataLike) -> None:
         old = self._live.problem
-        new = as_data_like(data, old.data, omit_nan=OMITTED in old.data.missing)
+        if old.data.events is not None and isinstance(data, np.ndarray | list):
+            new = old.data.with_events(data)
+        else:
+            new = as_data_like(data, old.data, omit_nan=OMITTED in old.data.missing)
         mask = self._own_mask
         if mask is not None and new.mask is None and mask.shape == new.counts.shape:
             new = new.with_mask(mask)  # as in iminuit, it belongs to the cost
@@ -180,6 +185,40 @@ class Cost(_Hosted, IminuitCost):
 
     n = data  # iminuit's name for it
 
+    @property
+    def xe(self) -> Array | tuple[Array, ...] | None:
+        """The edges of the measured bins, if they have any: a tuple in several dimensions."""
+        data = self._live.problem.data
+        if data.response is not None and (data.measured_edges is not None or not data.convolution):
+            return data.measured_edges
+        axes = data.axes if data.events is None else None
+        return axes[0] if axes and len(axes) == 1 else axes
+
+    def prediction(self, args: ArrayLike) -> Array:
+        """Return the expected counts in each bin at `args`; for events, the density at each.
+
+        Examples
+        --------
+        >>> pf.make_cost(lambda x, c: c, ([1, 2], [0, 1, 3])).prediction([2.0]).round(3)
+        array([2., 4.])
+        """
+        return self._live.problem.expected(self._values(args))
+
+    def pulls(self, args: ArrayLike) -> Array:
+        """Return (data - prediction) / error at `args`, with iminuit's error: the data's own.
+
+        They are NaN in bins that are masked or empty. At low counts, prefer `residual`.
+
+        Examples
+        --------
+        >>> pf.make_cost(lambda x, c: c, [4, 0], x=[0, 1]).pulls([3.0])
+        array([0.5, nan])
+        """
+        return pulls(self._live.problem, self._values(args))
+
+    def _values(self, args: ArrayLike) -> dict[str, float]:
+        return dict(zip(parameter_names(self), self._vector([args]).tolist(), strict=True))
+
     def rename(self, **names: str) -> Cost:
         """Return the cost with some parameters under new names, given as ``old="new"``.
 
@@ -203,13 +242,23 @@ class Cost(_Hosted, IminuitCost):
         """
         return self._live.residual(params)
 
-    def visualize(self, args: ArrayLike, **options: Unpack[FitStyle]) -> None:
+    def visualize(
+        self,
+        args: ArrayLike,
+        model_points: int | ArrayLike = 0,
+        bins: int | None = None,
+        **options: Unpack[FitStyle],
+    ) -> None:
         """Draw the counts and the model at `args` on the current axes.
 
-        `options` are those of `FitResult.plot_fit`.
+        As in iminuit, `model_points` is the number or the places of the points of a smooth curve,
+        and events are drawn in `bins` bins. `options` are those of `FitResult.plot_fit`.
         """
-        values = dict(zip(parameter_names(self), self._vector([args]), strict=True))
-        plots.plot_fit(self._live.problem, values, **options)
+        problem, values = self._live.problem, self._values(args)
+        problem = problem.replace(data=problem.data.drawn_in(bins)) if bins else problem
+        if np.ndim(model_points) or model_points:
+            options = {"numpoints": model_points, **options}
+        plots.plot_fit(problem, values, **options)
 
 
 class CostSum(_Hosted, IminuitSum):

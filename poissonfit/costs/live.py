@@ -1,11 +1,13 @@
 """A problem evaluated at points that a host's minimiser chooses."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from lmfit import Parameters
 
+from poissonfit.adapters.marks import SHAPE_ONLY, has_mark
 from poissonfit.common import Array, every, warn
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.inference.sandwich import warn_if_uncorrected
@@ -139,7 +141,9 @@ class _Tracker:
         """A bin that is invalid only by rounding may be what keeps the host from a better point."""
         costs = term.costs_at(column, term.prediction.expected(column), FIRST_ROW)
         lost = term.prediction.unresolved(column)
-        if (costs if lost is None else costs[~lost]).sum() < min(self._lowest + _RELEVANT, WALL):
+        # A poor start loses bins too, but does not describe the others.
+        most = WALL if lost is None else _RELEVANT + 2 * term.ndata
+        if (costs if lost is None else costs[~lost]).sum() < min(self._lowest + _RELEVANT, most):
             self._has_warned = True
             warn(INACCURATE)
 
@@ -169,33 +173,46 @@ class LiveCost:
         self.set(problem)
 
     def set(self, problem: Problem) -> None:
-        # Fixed parameters stay in the vector, so that they can be released in Minuit.
-        self._tracker = _Tracker(problem, problem.needed())
         self.problem = problem
+        self._started: _Tracker | None = None
         self._direct: _Tracker | None = None
         self._last_value = b"", 0.0
         self._last: tuple[bytes, Array] | None = None
-        self._has_weights_to_check = self.term.needs_sandwich and self.term.has_likelihood_scale
+        # Fixed parameters stay in the vector, so that they can be released in Minuit.
+        if every(np.isfinite(start := problem.table.start(problem.needed())[:, 0])):
+            self._tracker(start)
+
+    def _tracker(self, vector: Array) -> _Tracker:
+        """A cost without start values waits for the first that it is called with."""
+        if self._started is None:
+            self._started = _Tracker(self.problem, self.problem.needed(), vector[:, None])
+            term = self._started.term
+            self._has_weights_to_check = term.needs_sandwich and term.has_likelihood_scale
+        return self._started
 
     @property
-    def term(self) -> CountTerm:
-        return self._tracker.term
+    def is_traced(self) -> bool:
+        return self._started is not None and self._started.term.prediction.is_traced
 
     @property
     def ndata(self) -> float:
-        return self.term.ndata
+        data = self.problem.data
+        if data.events is not None:  # as in iminuit, so that it shows no goodness of fit
+            return math.inf
+        return data.ndata - has_mark(self.problem.model, SHAPE_ONLY)
 
     @_quietly
     def value(self, vector: Array) -> float:
+        tracker = self._tracker(vector)
         if self._has_weights_to_check:
             self._check_weights(vector)
-        self._last_value = vector.tobytes(), self._tracker.cost(vector)
+        self._last_value = vector.tobytes(), tracker.cost(vector)
         return self._last_value[1]
 
     def _check_weights(self, vector: Array) -> None:
         """The host knows no sandwich errors, so look ahead to where it will need them."""
         self._has_weights_to_check = False
-        start = dict(zip(self.term.names, vector.tolist(), strict=True))
+        start = dict(zip(self.problem.needed(), vector.tolist(), strict=True))
         table = self.problem.table
         term = self.problem.free_term(table, start)
         objective = Objective([term], table, term.names)
@@ -208,7 +225,7 @@ class LiveCost:
         """Within a run of Minuit the model cannot have changed since its last value."""
         at, cost = self._last_value
         known = cost if is_in_a_run and at == vector.tobytes() else None
-        gradient, curvatures = self._tracker.slopes(vector, known)
+        gradient, curvatures = self._tracker(vector).slopes(vector, known)
         self._last = vector.tobytes(), curvatures
         return gradient
 
@@ -231,6 +248,6 @@ class LiveCost:
             cost = self._direct.cost(vector)
             return (
                 self._direct.checked_at(vector).term.residual(vector)
-                if self.term.is_sum_of_squares
+                if self._direct.term.is_sum_of_squares
                 else cost
             )

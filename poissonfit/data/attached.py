@@ -75,6 +75,14 @@ def pure_number(value: Any, argument: str) -> Any:
     )
 
 
+def in_power_of(value: Any, unit: Any) -> Any:
+    """Return a quantity as numbers in a small power of `unit`, and anything else as it is."""
+    if unit_of(value) is None or isinstance(unit, str) or dimensionless(value) is not value:
+        return value
+    found = (_converted(value, unit**power) for power in (1, -1, 2, -2))
+    return next((number for number in found if number is not None), value)
+
+
 def dimensionless(value: Any) -> Any:
     """Return a quantity without a dimension as its number, and anything else as it is."""
     converted = None if unit_of(value) is None else _converted(value, "")

@@ -43,6 +43,8 @@ class Data(ABC):
 
     # Facts that a measurement may come with.
     axes: tuple[Array, ...] | None = None
+    measured_edges: Array | None = None  # behind a response
+    has_range = True  # or else the axes merely span the events
     axis_labels: tuple[str, ...] = ()
     discrete: bool | Literal["centres"] = False
     mask: Array | None = None
@@ -144,6 +146,24 @@ class Data(ABC):
     @abstractmethod
     def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
         """Return, by argument, the fitted numbers that must be plain counts of events."""
+
+    def normalisation(self, observed: Sequence[Array]) -> tuple[Array, Array]:
+        """Return weights for each row of bins, and what a shape's weighted sum must be."""
+        raise InputError(
+            f"model: pf.shape_only is not for {self.kind} data, which have no total that it could "
+            "take. Fit the total as a parameter."
+        )
+
+    def in_fine_bins(self, axes: Sequence[Array]) -> Data:
+        """Return its `events` between these edges, with the same likelihood."""
+        raise TypeError("only events can be put in other bins")
+
+    def with_events(self, values: ArrayLike) -> Data:
+        raise TypeError("only events can be replaced by others")
+
+    def drawn_in(self, bins: int) -> Data:
+        """Return data that are `drawn` in so many bins, if they have none of their own."""
+        return self
 
     def sparse_simulator(self) -> Callable[[Array], Draw] | None:
         """Return a simulator for any expected counts, if so few counts may bias the likelihood."""

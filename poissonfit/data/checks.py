@@ -54,7 +54,7 @@ def check_counts(counts: Array, mask: Array | None, argument: str = "counts") ->
         argument,
         "negative",
         "If a background was subtracted, fit the raw counts instead: add the background to the "
-        "model, or give a measured one with pf.OnOff.",
+        "model, or give a measured one with pf.OnOff. For sums of weights, pass variances= too.",
     )
 
 
@@ -106,36 +106,54 @@ def edge_arrays(edges: Any) -> list[Any]:
     return list(edges) if nested or np.ndim(edges) == 2 else [edges]
 
 
-def checked_axes(edges: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
-    """Return the bin edges as one increasing array for each axis."""
+def checked_axes(edges: Any, shape: tuple[int, ...], name: str = "edges") -> tuple[Array, ...]:
+    """Return one array of edges for each axis. It may descend, and its ends may be infinite."""
     given = edge_arrays(edges)
     if len(given) > len(shape):
         raise InputError(
-            f"edges: the counts have {len(shape)} dimension(s), but {len(given)} array(s) of edges "
-            "were given. Pass one array for each axis."
+            f"{name}: the counts have {len(shape)} dimension(s), but {len(given)} array(s) of "
+            "edges were given. Pass one array for each axis."
         )
     axes, shape = [], shape[len(shape) - len(given) :]
     for number, (item, bins) in enumerate(zip(given, shape, strict=True)):
-        argument = "edges" if len(shape) == 1 else f"edges[{number}]"
+        argument = name if len(shape) == 1 else f"{name}[{number}]"
         axis = whole_array(without_unit(item, argument), argument)
         if axis.shape != (bins + 1,):
             raise InputError(
                 f"{argument}: {bins} bins need {bins + 1} edges, got shape {axis.shape}. "
                 "If these are bin centres, pass them as x= instead."
             )
-        widths = np.diff(axis)
+        if not (math.isfinite(axis[0]) and math.isfinite(axis[-1])):
+            _check_infinite(axis, argument)
+        widths = (axis[1:] - axis[:-1]) * (-1 if axis[0] > axis[-1] else 1)
         refuse_bins(
-            ~np.isfinite(widths), widths, argument, "not finite in width", "Use finite edges."
-        )
-        refuse_bins(
-            widths <= 0,
+            ~(widths > 0),
             widths,
             argument,
             "not positive in width",
-            "Edges must increase; sort them, and the counts with them.",
+            "Edges must all rise or all fall; sort them, and the counts with them.",
         )
         axes.append(frozen(axis))
     return tuple(axes)
+
+
+def _check_infinite(axis: Array, argument: str) -> None:
+    if len(axis) < 3 or not np.isfinite(axis[1:-1]).all():
+        raise InputError(
+            f"{argument}: only the first and the last of three or more edges may be infinite. "
+            "Give the others finite values."
+        )
+
+
+def shown_edges(axis: Array) -> Array:
+    """Return edges in which an infinite bin is as wide as its neighbour."""
+    inner = axis[1:-1]
+    steps = np.diff(inner)[[0, -1]] if len(inner) > 1 else np.sign(axis[-1] - axis[0]) * np.ones(2)
+    ends = axis[[0, -1]]
+    if np.isfinite(ends).all():
+        return axis
+    first, last = np.where(np.isinf(ends), inner[[0, -1]] + steps * [-1, 1], ends)
+    return np.concatenate([[first], inner, [last]])
 
 
 def count_array(counts: Any, argument: str) -> Array:
@@ -154,7 +172,8 @@ def masked_arguments(shape: tuple[int, ...], **arrays: Any) -> dict[str, Array]:
 
 def same_axes(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
     return [len(axis) for axis in first] == [len(axis) for axis in second] and all(
-        np.abs(a - b).max() <= 1e-9 * np.diff(a).min() for a, b in zip(first, second, strict=True)
+        np.allclose(a, b, rtol=0, atol=1e-9 * np.abs(np.diff(shown_edges(a))).min())
+        for a, b in zip(first, second, strict=True)
     )
 
 
@@ -162,7 +181,7 @@ def holds_whole_numbers(discrete: object, axes: Sequence[Array]) -> bool:
     """Return whether discrete bins are sums over whole numbers, as opposed to values at centres."""
     return discrete is True and all(
         every(np.abs(axis - offset - np.rint(axis - offset)) < 1e-9)
-        for axis in axes
+        for axis in (own[np.abs(own) < 2**53] for own in axes)
         for offset in [0.5 * (abs(axis[0] - round(axis[0])) > 0.25)]
     )
 

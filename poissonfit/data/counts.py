@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,20 +31,22 @@ from poissonfit.data.binned import (
     row_of,
     rows_of_counts,
 )
-from poissonfit.data.foreign import unpack
+from poissonfit.data.foreign import NO_FLOW, unpack
 from poissonfit.data.response import checked_response
+from poissonfit.data.signed_weights import SignedWeights
 from poissonfit.data.systematics import checked_systematics
 from poissonfit.data.weighted import Weighting, Weights
 from poissonfit.statistics.criterion import Criterion, Likelihood
 from poissonfit.statistics.names import CostLike, find_statistic, for_weighted_counts, is_for_counts
 from poissonfit.statistics.poisson import POISSON, garwood
-from poissonfit.statistics.scaled import Scaled
+from poissonfit.statistics.scaled import Scaled, Shifted
 
 
 class Counts(Binned):
     """The data of a `Histogram`, whose arguments it takes."""
 
     weights: Weights | None = None
+    _stays_signed = False  # as a row of a batch in which any sum is negative
 
     def __init__(
         self,
@@ -58,15 +60,19 @@ class Counts(Binned):
         *,
         discrete: bool | Literal["centres"] = False,
         weighting: Weighting = "pooled",
+        measured_edges: ArrayLike | None = None,
+        flow: bool = False,
     ) -> None:
         self.labels = labels_of(counts)
         if edges is None:
-            counts, edges, own_variances, is_discrete, self.axis_labels = unpack(counts)
+            counts, edges, own_variances, is_discrete, self.axis_labels = unpack(counts, flow)
             variances = own_variances if variances is None else variances
             discrete = discrete or is_discrete
         elif hasattr(counts, "variances") and hasattr(counts, "axes"):  # a histogram, rebinned
-            counts, _, own_variances, *_ = unpack(counts)
+            counts, _, own_variances, *_ = unpack(counts, flow)
             variances = own_variances if variances is None else variances
+        elif flow:
+            raise InputError(NO_FLOW)
         if weighting not in ("pooled", "per_bin"):
             raise unknown_name("weighting", weighting, ["pooled", "per_bin"])
         if isinstance(discrete, str) and discrete != "centres":
@@ -82,14 +88,7 @@ class Counts(Binned):
         if response is not None:
             rows = self.labels and Labels(None, (self.labels.indexes[-1], None))
             self.response = checked_response(aligned(response, rows, "response"), shape[-1])
-        if edges is not None:
-            self.axes = checks.checked_axes(
-                edges, shape if response is None else (self.model_bins,)
-            )
-            if self.convolution and np.ptp(widths := np.diff(self.axes[0])) > 1e-6 * widths.max():
-                raise InputError(
-                    "edges: a convolution needs bins of one width. Use a response matrix instead."
-                )
+        self._place(edges, measured_edges)
         if exposure is not None:
             numbers = without_unit(exposure, "exposure")
             self.exposure = checks.per_bin(numbers, shape, "exposure", self.labels)
@@ -109,10 +108,30 @@ class Counts(Binned):
         if self.variances is None:
             checks.warn_if_fractional(self.zero_if_masked(self.counts))
 
+    def _place(self, edges: Any, measured_edges: Any) -> None:
+        shape = self.counts.shape
+        if edges is not None:
+            own = shape if self.response is None else (self.model_bins,)
+            self.axes = checks.checked_axes(edges, own)
+            widths = np.abs(np.diff(self.axes[0]))
+            if self.convolution and not widths.max() <= (1 + 1e-6) * widths.min():
+                raise InputError(
+                    "edges: a convolution needs bins of one width. Use a response matrix instead."
+                )
+        if measured_edges is not None:
+            if self.response is None:
+                raise InputError(
+                    "measured_edges: they are for the bins behind a response. Without one, pass "
+                    "them as edges=."
+                )
+            (self.measured_edges,) = checks.checked_axes([measured_edges], shape, "measured_edges")
+            self.units = {**self.units, "measured_edges": unit_of(measured_edges)}
+
     def use(self, mask: ArrayLike | None) -> None:
         super().use(mask)
         if self.variances is not None:
-            self.weights = Weights(self.counts, self.variances, self.fitted(), self.weighting)
+            kind = SignedWeights if self.is_signed else Weights
+            self.weights = kind(self.counts, self.variances, self.fitted(), self.weighting)
 
     def arguments(self) -> dict[str, Any]:
         kept = ("variances", "mask", "exposure", "response", "systematics", "discrete", "weighting")
@@ -120,17 +139,33 @@ class Counts(Binned):
             "counts": self.counts,
             "edges": self.axes,
             **{name: getattr(self, name) for name in kept},
+            "measured_edges": self.measured_edges,
         }
 
     @property
     def likelihood(self) -> Likelihood:
+        if self.is_signed:
+            return Shifted()
         return POISSON if self.variances is None else Scaled(POISSON)
 
     def statistic(self, cost: CostLike | None) -> Criterion:
+        if self.is_signed:
+            return self.own_likelihood(cost, POISSON, Scaled(POISSON))
         asked = find_statistic(cost, POISSON)
         if not is_for_counts(asked):
             raise self.wrong_cost(asked)
         return asked if self.variances is None else for_weighted_counts(asked)
+
+    def normalisation(self, observed: Sequence[Array]) -> tuple[Array, Array]:
+        """With these weights, the total is that which a fit of it would find."""
+        if self.systematics is not None or self.is_signed:
+            raise InputError(
+                "model: with systematics or negative sums of weights, the measured total is not "
+                "the best one. Fit it as a parameter, without pf.shape_only."
+            )
+        is_pooled = self.variance_ratios(observed) is not None
+        weights = observed[1] if is_pooled else np.ones((1, observed[0].shape[1]))
+        return weights, (weights * observed[0]).sum(axis=1, keepdims=True)
 
     def channels(self, leading: int = 0) -> tuple[Array, ...]:
         return self.counts, *(self.weights.channels(leading) if self.weights else ())
@@ -139,7 +174,11 @@ class Counts(Binned):
         return observed[2] if self.weights and self.weighting == "pooled" else None
 
     def check(self) -> Array | None:
-        checks.check_counts(self.counts, self.mask)
+        self.is_signed = self._stays_signed or (
+            self.variances is not None and some(self.zero_if_masked(self.counts) < 0)
+        )
+        sizes = np.abs(self.counts) if self.is_signed else self.counts
+        checks.check_counts(sizes, self.mask)
         in_use = self.mask
         for name, factor in (("exposure", self.exposure), ("variances", self.variances)):
             if factor is None:
@@ -154,16 +193,15 @@ class Counts(Binned):
                 remedy,
             )
             checks.refuse_bins(
-                wanted & (factor == 0) & (self.counts > 0),
+                wanted & (factor == 0) & (sizes > 0),
                 self.counts,
                 name,
                 "zero but has counts",
                 remedy,
             )
             # A bin that was never exposed, or whose weights cancel, is no degree of freedom.
-            in_use = wanted & (
-                factor > 0 if name == "exposure" else (self.counts > 0) | (factor == 0)
-            )
+            has_scale = (sizes > 0) | (self.is_signed and self.weighting == "pooled")
+            in_use = wanted & (factor > 0 if name == "exposure" else has_scale | (factor == 0))
         return in_use
 
     def measured(self, observed: Sequence[Array]) -> Array:
@@ -197,6 +235,11 @@ class Counts(Binned):
 
     def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
         counts, *extra = observed
+        if self.weights and self.is_signed:
+            each, _, offset = self.weights.pooled()
+            variance = (expected + offset + 1 / each) / each
+            variance = np.maximum(variance, self.in_use(self.weights.squares))
+            return (counts - expected) ** 2 / variance, np.maximum(variance * each**2, 1.0)
         if self.weights and self.weighting == "per_bin" and counts.size == self.ndata:
             extra = list(self.weights.pooled())  # the own scales' bias is no fault of the model
         # Neither a heavy event nor the lack of one is a misfit, so the worst bin sets the scale.
@@ -231,17 +274,23 @@ class Counts(Binned):
 
     def drawing(self, channels: Sequence[Array]) -> Drawing:
         counts, *extra = channels
+        if self.is_signed:
+            errors = np.sqrt(np.nan_to_num(cast(Array, self.variances)).clip(0))
+            return Drawing("counts", counts - errors, counts + errors)
         scale = np.where(extra[0] > 0, extra[0] / extra[1], 1.0) if extra else 1.0
         lower, upper = garwood(counts * scale)
         return Drawing("counts", lower / scale, upper / scale)
 
     def row(self, index: tuple[Any, ...]) -> Self:
         return self.cut_to_row(
-            index, variances=row_of(self.variances, index), exposure=row_of(self.exposure, index)
+            index,
+            variances=row_of(self.variances, index),
+            exposure=row_of(self.exposure, index),
+            _stays_signed=self.is_signed,
         )
 
     def acceptable_rows(self, observed: Sequence[Array]) -> Array:
-        return rows_of_counts(observed[0])
+        return rows_of_counts(np.abs(observed[0]) if self.is_signed else observed[0])
 
     def with_counts(self, new: Data) -> Data:
         """Return this measurement with the counts of `new`, and without the bins that it masks."""

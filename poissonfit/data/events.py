@@ -1,24 +1,26 @@
 """Single events, for an unbinned fit."""
 
+import copy
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from poissonfit.common import Array, InputError
+from poissonfit.common import Array, InputError, no_fit_warnings
 from poissonfit.data import checks
-from poissonfit.data.attached import in_unit, unit_of, whole_array
+from poissonfit.data.attached import aligned, in_unit, labels_of, pure_number, unit_of, whole_array
 from poissonfit.data.base import Data
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import EdgesLike
 from poissonfit.data.histogram import Histogram
 from poissonfit.data.measurement import Fact, Measurement, data_of
 from poissonfit.data.reshaping import counted_events
-from poissonfit.statistics.criterion import Criterion
+from poissonfit.statistics.criterion import Criterion, Likelihood
 from poissonfit.statistics.names import CostLike
 from poissonfit.statistics.poisson import POISSON
-from poissonfit.statistics.unbinned import Unbinned
+from poissonfit.statistics.unbinned import Unbinned, WeightedUnbinned
 
 # Cells on each axis, by dimension, over which the density is integrated.
 _CELLS = {1: 64, 2: 16, 3: 6}
@@ -27,50 +29,116 @@ _CELLS = {1: 64, 2: 16, 3: 6}
 class EventList(Data):
     """The data of `Events`."""
 
-    likelihood = Unbinned()
+    _drawn_bins: int | None = None
 
-    def __init__(self, values: ArrayLike, range: ArrayLike) -> None:
+    def __init__(
+        self, values: ArrayLike, range: ArrayLike | None, weights: ArrayLike | None
+    ) -> None:
         self.units = {
             "edges": (unit := unit_of([v for v in (values, range) if unit_of(v) is not None]))
         }
         self.values = checks.frozen(whole_array(in_unit(values, unit, "values"), "values"))
-        self.range = checks.frozen(whole_array(in_unit(range, unit, "range"), "range"))
-        self._points, limits = np.atleast_2d(self.values), np.atleast_2d(self.range)
-        if limits.shape[1:] != (2,) or not (
-            np.isfinite(limits).all() and (limits[:, 0] < limits[:, 1]).all()
-        ):
-            raise InputError(
-                "range: pass finite (low, high) with low < high, one pair for each axis."
-            )
+        self._points, self.has_range = np.atleast_2d(self.values), range is not None
+        self.range = (
+            None
+            if range is None
+            else checks.frozen(whole_array(in_unit(range, unit, "range"), "range"))
+        )
+        whole = np.tile([-np.inf, np.inf], (len(self._points), 1))
+        self._limits = self._checked_limits(whole if self.range is None else self.range)
+        self.axes = tuple(map(self._cells, self._points, self._limits))
+        # The fit sees a 1 for each event, and then a 0 for each cell of the integral.
+        self._count = self._points.shape[1]
+        cells = math.prod(len(axis) - 1 for axis in self.axes)
+        self.counts = np.zeros(self._count + cells, dtype=np.float32)
+        self.counts[: self._count] = 1
+        self.weights = None if weights is None else self._checked_weights(weights, values)
+
+    def _checked_limits(self, range: Array) -> Array:
+        limits = np.atleast_2d(range)
+        if limits.shape[1:] != (2,) or not (limits[:, 0] < limits[:, 1]).all():
+            raise InputError("range: pass (low, high) with low < high, one pair for each axis.")
         if self._points.ndim != 2 or len(self._points) != len(limits) or len(limits) not in _CELLS:
             raise InputError(
                 f"values: their shape is {self.values.shape}, and range has {len(limits)} pair(s). "
                 "Pass a row of values for each axis, in at most 3 dimensions."
             )
-        outside = ~((self._points >= limits[:, :1]) & (self._points <= limits[:, 1:])).all(axis=0)
-        if outside.any():
+        inside = (self._points >= limits[:, :1]) & (self._points <= limits[:, 1:])
+        if (outside := ~(inside & np.isfinite(self._points)).all(axis=0)).any():
             first = int(outside.argmax())
             raise InputError(
                 f"values: event {first} ({self._points[:, first].squeeze()}) is outside the range. "
                 "Select the events within the range first."
             )
-        self.axes = tuple(np.linspace(low, high, _CELLS[len(limits)] + 1) for low, high in limits)
-        # The fit sees a 1 for each event, and then a 0 for each cell of the integral.
-        self._count = self._points.shape[1]
-        self.counts = np.zeros(self._count + _CELLS[len(limits)] ** len(limits), dtype=np.float32)
-        self.counts[: self._count] = 1
+        return limits
+
+    def _cells(self, points: Array, limits: Array) -> Array:
+        """Cut an axis evenly as far as the events go. Beyond them, one cell reaches to infinity."""
+        is_open, cells = np.isinf(limits), _CELLS[len(self._points)]
+        if not is_open.any():
+            return np.linspace(limits[0], limits[1], cells + 1)
+        if not len(points):
+            raise InputError("range: without any events, it must be finite. Give both ends.")
+        known = np.r_[limits[~is_open], points.min(), points.max()]
+        margins = is_open * (np.ptp(known) or abs(known[0]) or 1.0) / cells
+        inner = np.linspace(known.min() - margins[0], known.max() + margins[1], cells + 1)
+        return np.union1d(inner, limits)
+
+    def _checked_weights(self, given: ArrayLike, values: ArrayLike) -> Array:
+        weights = aligned(pure_number(given, "weights"), labels_of(values), "weights")
+        weights = whole_array(weights, "weights")
+        if weights.shape != (self._count,) or not 0 < weights.sum() < np.inf:
+            raise InputError(
+                f"weights: pass a finite number for each of the {self._count} events, with a "
+                "positive sum."
+            )
+        # On this scale, the cost rises by about 1 over a standard error.
+        self._scales = np.r_[weights, np.ones(self.counts.size - self._count)]
+        self._scales *= weights.sum() / weights.dot(weights)
+        return checks.frozen(weights)
 
     def __repr__(self) -> str:
-        return f"<Events: {self._count} in {self.range.tolist()}>"
+        return f"<Events: {self._count} in {self._limits.squeeze().tolist()}>"
 
     def arguments(self) -> dict[str, Any]:
-        return {"values": self.values, "range": self.range}
+        return {"values": self.values, "range": self.range, "weights": self.weights}
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Unbinned() if self.weights is None else WeightedUnbinned()
 
     def statistic(self, cost: CostLike | None) -> Criterion:
-        return self.own_likelihood(cost, POISSON)
+        return self.own_likelihood(cost, POISSON, Unbinned(), WeightedUnbinned())
 
     def channels(self, leading: int = 0) -> tuple[Array, ...]:
-        return (self.counts,)
+        return (self.counts,) if self.weights is None else (self.counts, self._scales)
+
+    def normalisation(self, observed: Sequence[Array]) -> tuple[Array, Array]:
+        return 1.0 - self.counts[None], np.full((1, 1), self._total)
+
+    @property
+    def _total(self) -> float:
+        return float(self._count if self.weights is None else self.weights.sum())
+
+    def in_bins(self, axes: Sequence[Array]) -> Counts:
+        values, bins = (self._points[0], axes[0]) if len(axes) == 1 else (self._points, list(axes))
+        return Counts(*counted_events(values, bins, None, self.weights))
+
+    def in_fine_bins(self, axes: Sequence[Array]) -> Counts:
+        binned = self.in_bins(axes)
+        if self.weights is None:
+            return binned
+        sums = binned.counts.clip(0)
+        sums *= self._total / sums.sum()
+        with no_fit_warnings():
+            return _OfWeightedEvents(sums, list(axes), sums / self._scales[-1])
+
+    def with_events(self, values: ArrayLike) -> Data:
+        if self.weights is not None:
+            raise self.needs_more_than_counts()
+        other = EventList(in_unit(values, self.units["edges"], "data"), self.range, None)
+        other.units = self.units
+        return other
 
     def with_mask(self, mask: ArrayLike | None) -> Self:
         if mask is not None:
@@ -97,9 +165,9 @@ class EventList(Data):
         return observed[0]
 
     def smoothed(self, observed: Sequence[Array]) -> Array:
-        volume = np.diff(self.range).prod()
+        volume = math.prod(np.ptp(checks.shown_edges(axis)) for axis in self.axes or ())
         return np.asarray(
-            max(self._count, 1) / np.where(observed[0] > 0, volume, self.counts.size - self._count)
+            (self._total or 1) / np.where(observed[0] > 0, volume, self.counts.size - self._count)
         )
 
     def strength(self, counts: Array) -> tuple[Any, Any]:
@@ -124,8 +192,8 @@ class EventList(Data):
     def counts_per_unit(self) -> float:
         return 1.0
 
-    def variance_ratios(self, observed: Sequence[Array]) -> None:
-        return None
+    def variance_ratios(self, observed: Sequence[Array]) -> Array | None:
+        return None if self.weights is None else observed[1]
 
     def raw_counts(self, observed: Sequence[Array]) -> dict[str, Array]:
         return {}
@@ -135,6 +203,9 @@ class EventList(Data):
 
     def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
         cells = expected[self._count :]
+        if self.weights is not None:
+            binned = self.in_bins(self.axes or ())
+            return binned.deviances(binned.in_use(cells), binned.observed())
         parts = np.array_split(self._points.T, 1 + self._count // 2**18)
         counts: Any = sum(np.histogramdd(part, list(self.axes or ()))[0] for part in parts)
         return POISSON.value(counts.ravel(), cells), cells
@@ -155,11 +226,35 @@ class EventList(Data):
         return per_bin[: self._count]
 
     def drawn(self) -> Counts:
-        bins = int(np.clip(self._count ** (1 / (1 + len(self._points))), 8, 100))
-        return Counts(*counted_events(self.values, bins, self.range, None))
+        bins = self._drawn_bins or int(
+            np.clip(self._count ** (1 / (1 + len(self._points))), 8, 100)
+        )
+        finite = (axis[np.isfinite(axis)] for axis in self.axes or ())
+        if not self.has_range:  # the model may mean nothing beyond the events
+            finite = (
+                own if np.ptp(own) else axis for own, axis in zip(self._points, finite, strict=True)
+            )
+        return self.in_bins([np.linspace(axis.min(), axis.max(), bins + 1) for axis in finite])
+
+    def drawn_in(self, bins: int) -> Self:
+        other = copy.copy(self)
+        other._drawn_bins = bins
+        return other
 
     def for_batch(self) -> NoReturn:
         raise InputError("counts: a batch needs shared bins. Pass histograms of the events.")
+
+
+class _OfWeightedEvents(Counts):
+    """All bins have the one scale of the events' likelihood, which gives their expected data."""
+
+    outcomes = None
+
+    def simulator(self, expected: Array, fixed_total: bool) -> NoReturn:
+        raise InputError(
+            "weights: toys of weighted events would need the weights' distribution at each x. "
+            "Fit events.histogram(bins), whose toys imitate it."
+        )
 
 
 class Events(Measurement, kind=EventList):
@@ -173,7 +268,10 @@ class Events(Measurement, kind=EventList):
     values : array_like
         One value for each event; in two or three dimensions, a row for each axis.
     range : (low, high), or one such pair for each axis
-        Where events could have been seen. All values must lie within it.
+        Where events could have been seen. All values must lie within it, and its ends may be
+        infinite. It can be left out if the model returns ``(integral, density)``.
+    weights : array_like, optional
+        One for each event, of either sign. Errors then come from the sandwich formula.
 
     Examples
     --------
@@ -184,10 +282,13 @@ class Events(Measurement, kind=EventList):
     """
 
     values = Fact[Array]()
-    range = Fact[Array]()
+    range = Fact[Array | None]()
+    weights = Fact[Array | None]()
 
-    def __init__(self, values: ArrayLike, range: ArrayLike) -> None:
-        super().__init__(EventList(values, range))
+    def __init__(
+        self, values: ArrayLike, range: ArrayLike | None = None, *, weights: ArrayLike | None = None
+    ) -> None:
+        super().__init__(EventList(values, range, weights))
 
     def histogram(self, bins: EdgesLike) -> Histogram:
         """Return the events in `bins` equal bins over the range, or between given edges.
@@ -198,4 +299,6 @@ class Events(Measurement, kind=EventList):
         array([2., 1.])
         """
         bins = in_unit(bins, data_of(self).units["edges"], "bins")
-        return Histogram.from_events(self.values, bins, self.range)
+        is_finite = self.range is not None and np.isfinite(self.range).all()
+        limits = self.range if is_finite else None
+        return Histogram.from_events(self.values, bins, limits, weights=self.weights)

@@ -20,6 +20,10 @@ class PlottableHistogram(Protocol):
     def variances(self) -> Any: ...
 
 
+NO_FLOW = (
+    "flow: it is for a histogram of hist, boost-histogram or uproot. Otherwise, put the flow bins "
+    "among the counts, with edges of -inf and inf."
+)
 EdgesLike: TypeAlias = ArrayLike | Sequence[ArrayLike]
 # Bare counts, what ``numpy.histogram`` and its relatives return, or a UHI histogram.
 CountsLike: TypeAlias = ArrayLike | tuple[EdgesLike, ...] | PlottableHistogram
@@ -35,15 +39,17 @@ class Unpacked(NamedTuple):
     labels: tuple[str, ...] = ()
 
 
-def unpack(data: Any) -> Unpacked:
+def unpack(data: Any, flow: bool = False) -> Unpacked:
+    if hasattr(data, "InheritsFrom") and not flow:
+        return _from_uhi(_from_root(data), flow)
+    if hasattr(data, "axes") and callable(getattr(data, "values", None)):
+        return _from_uhi(data, flow)
+    if flow:
+        raise InputError(NO_FLOW)
     if is_numpy_histogram(data):
         # matplotlib's hist adds what it drew.
         one_axis = len(data) == 2 or (len(data) == 3 and np.ndim(data[0]) == 1)
         return Unpacked(data[0], data[1] if one_axis else data[1 : 1 + np.ndim(data[0])])
-    if hasattr(data, "InheritsFrom"):
-        return _from_uhi(_from_root(data))
-    if hasattr(data, "axes") and callable(getattr(data, "values", None)):
-        return _from_uhi(data)
     return Unpacked(data)
 
 
@@ -64,21 +70,27 @@ def _from_root(histogram: Any) -> Any:
     return ensure_plottable_histogram(histogram)
 
 
-def _from_uhi(histogram: Any) -> Unpacked:
+def _from_uhi(histogram: Any, flow: bool) -> Unpacked:
     kind = getattr(histogram.kind, "value", histogram.kind)
     if kind != "COUNT":
         raise InputError(
             f"data: this histogram is of kind {kind}; it holds means, not counts. "
             "Fit a histogram of kind COUNT."
         )
-    counts, variances = real_array(histogram.values(), "data"), histogram.variances()
+    options = {"flow": True} if flow else {}
+    counts = real_array(histogram.values(**options), "data")
+    variances = histogram.variances(**options)
+    # Adding two histograms loses their variances too. Whole numbers are then taken as counts.
+    if variances is None and np.array_equal(counts, np.abs(np.rint(counts))):
+        variances = counts
     if variances is None:
         raise InputError(
             "data: this histogram was filled with weights or scaled, and its variances were lost. "
-            "Fill it again with storage=Weight(). If it does hold raw counts, pass "
-            "pf.Histogram(h.values(), edges)."
+            "Fill it again with storage=Weight(), or pass variances= with its values and edges."
         )
     edges = [_axis_edges(axis, number) for number, axis in enumerate(histogram.axes)]
+    if flow:
+        edges = [_with_flow(own, axis) for own, axis in zip(edges, histogram.axes, strict=True)]
     is_raw = np.allclose(variances, counts, rtol=1e-6, atol=0, equal_nan=True)
     if (
         is_raw
@@ -113,3 +125,10 @@ def _axis_edges(axis: Any, number: int) -> Array:
         f"data: axis {number} holds categories, which cannot be integrated over. "
         "Select one category, or pass h.values() with x=."
     )
+
+
+def _with_flow(edges: Array, axis: Any) -> Array:
+    """ROOT's axes have both flow bins, and do not say so."""
+    below, above = (getattr(axis.traits, side, True) for side in ("underflow", "overflow"))
+    ends = np.copysign(np.inf, [edges[0] - edges[-1], edges[-1] - edges[0]])
+    return np.concatenate([ends[:1][:below], edges, ends[1:][:above]])

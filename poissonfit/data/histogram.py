@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from poissonfit.common import Array
 from poissonfit.data import reshaping
-from poissonfit.data.attached import Labels, in_unit, unit_of
+from poissonfit.data.attached import Labels, unit_of
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import CountsLike, EdgesLike
 from poissonfit.data.measurement import Fact, Measurement, data_of
-from poissonfit.data.reshaping import counted_events
+from poissonfit.data.reshaping import counted_events, in_measured_unit
 from poissonfit.data.response import ResponseLike
 from poissonfit.data.systematics import SystematicsLike
 from poissonfit.data.weighted import Weighting
@@ -30,11 +30,11 @@ class Histogram(Measurement, kind=Counts):
         Raw counts, or sums of weights. The masked entries of a NumPy masked array
         are left out. A NumPy histogram tuple or a UHI histogram brings its own edges.
     edges : array_like or sequence of array_like, optional
-        Bin edges, one array for each axis. With edges, the model is a density
-        and is integrated over each bin. Without them, pass ``x=`` to the fit,
-        and the model gives the expected counts at each point.
+        Bin edges, one array for each axis. They may descend, and the outer ones may be
+        infinite. With edges, the model is a density and is integrated over each bin. Without
+        them, pass ``x=`` to the fit, and the model gives the expected counts at each point.
     variances : array_like, optional
-        Sums of squared weights, for weighted or scaled counts.
+        Sums of squared weights, for weighted or scaled counts, which may then be negative.
     mask : array_like of bool, optional
         True for each bin to use. The other bins may hold anything, NaN included.
     exposure : float or array_like, optional
@@ -53,6 +53,10 @@ class Histogram(Measurement, kind=Counts):
     weighting : {"pooled", "per_bin"}, optional
         Where a bin with `variances` gets its number of events for each unit of weight:
         from its neighbours, or from itself as in iminuit, which biases fits of sparse bins.
+    measured_edges : array_like, optional
+        With a response, the edges of the measured bins, for selecting and plotting.
+    flow : bool, optional
+        Whether to take the underflow and overflow bins of a UHI histogram too.
 
     Examples
     --------
@@ -64,6 +68,7 @@ class Histogram(Measurement, kind=Counts):
 
     variances = Fact[Array | None]()
     weighting = Fact[Weighting]()
+    measured_edges = Fact[Array | None]()
 
     def __init__(
         self,
@@ -77,6 +82,8 @@ class Histogram(Measurement, kind=Counts):
         *,
         discrete: bool | Literal["centres"] = False,
         weighting: Weighting = "pooled",
+        measured_edges: ArrayLike | None = None,
+        flow: bool = False,
     ) -> None:
         super().__init__(
             Counts(
@@ -89,6 +96,8 @@ class Histogram(Measurement, kind=Counts):
                 systematics,
                 discrete=discrete,
                 weighting=weighting,
+                measured_edges=measured_edges,
+                flow=flow,
             )
         )
 
@@ -139,7 +148,8 @@ class Histogram(Measurement, kind=Counts):
         """Return the bins whose centres lie from `low` to `high`, on the first axis or on `axis`.
 
         Without edges for the measured bins, the limits are bin numbers. Then, and with
-        a response or systematics, the other bins are masked instead of removed.
+        systematics or a response, the other bins are masked instead of removed. A response
+        matrix with `measured_edges` loses those rows.
 
         Examples
         --------
@@ -147,13 +157,14 @@ class Histogram(Measurement, kind=Counts):
         array([2., 3.])
         """
         data = data_of(self)
-        low, high = (in_unit(end, data.units["edges"], "low, high") for end in (low, high))
+        low, high = (in_measured_unit(end, data.units, "low, high") for end in (low, high))
         return self._remade(reshaping.selected(data.arguments(), low, high, axis))
 
     def rebin(self, bins: int | ArrayLike, *, axis: int | None = None) -> Histogram:
         """Return the histogram with every `bins` bins merged, or with only the edges `bins`.
 
-        A new bin is masked if any part of it was.
+        A new bin is masked if any part of it was. A response is merged too. Bins without
+        edges, or of different exposures, become the columns of a response.
 
         Examples
         --------
@@ -161,17 +172,34 @@ class Histogram(Measurement, kind=Counts):
         array([3., 7.])
         """
         data = data_of(self)
-        bins = in_unit(bins, data.units["edges"], "bins")
+        bins = in_measured_unit(bins, data.units, "bins")
         return self._remade(reshaping.rebinned(data.arguments(), bins, axis))
 
+    def group(self, counts: float) -> Histogram:
+        """Return the histogram with neighbours merged, as by `rebin`, until each holds `counts`.
+
+        What is left at the end joins the last bin. Masked bins are merged only with each other.
+        The likelihood needs no grouping, and loses some precision by it.
+
+        Examples
+        --------
+        >>> pf.Histogram([1, 2, 3, 4, 1], [0, 1, 2, 3, 4, 5]).group(counts=3).counts
+        array([3., 3., 5.])
+        """
+        return self._remade(reshaping.grouped(data_of(self).arguments(), {"counts": counts}))
+
     def _remade(self, arguments: dict[str, Any]) -> Histogram:
-        data = cast(Counts, data_of(self))
-        other = data.remade(arguments)
-        if other.counts.shape == data.counts.shape:
-            other.missing, other.labels = data.missing, data.labels
-        elif data.labels is not None:
-            other.labels = Labels(data.labels.names, (None,) * len(data.labels.indexes))
-        return histogram_of(other)
+        return histogram_of(reshaped(cast(Counts, data_of(self)), arguments))
+
+
+def reshaped(data: Counts, arguments: dict[str, Any]) -> Counts:
+    """Return counts in other bins, with as much of their labels as still applies."""
+    other = data.remade(arguments)
+    if other.counts.shape == data.counts.shape:
+        other.missing, other.labels = data.missing, data.labels
+    elif data.labels is not None:
+        other.labels = Labels(data.labels.names, (None,) * len(data.labels.indexes))
+    return other
 
 
 def histogram_of(counts: Counts) -> Histogram:

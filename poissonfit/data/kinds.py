@@ -13,6 +13,7 @@ from poissonfit.data.measurement import KINDS, Measurement, data_of, from_format
 from poissonfit.data.response import Convolution, convolution_arguments
 
 DataLike: TypeAlias = CountsLike | Measurement
+_OMITTED_IF_NONE = "measured_edges", "weights"
 OMITTED = "NaN"  # among the causes of missing bins, under nan_policy="omit"
 
 
@@ -57,7 +58,8 @@ def described_object(value: object) -> tuple[str, dict[str, Any]] | None:
     """Return the class's name and the arguments of data or a Convolution, for a saved file."""
     if isinstance(value, Data | Measurement):
         data = as_data(value)
-        return data.kind, data.arguments()
+        given = data.arguments().items()
+        return data.kind, {n: v for n, v in given if v is not None or n not in _OMITTED_IF_NONE}
     return ("Convolution", convolution_arguments(value)) if isinstance(value, Convolution) else None
 
 

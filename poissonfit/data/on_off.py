@@ -1,14 +1,17 @@
 """A source spectrum with a measured background."""
 
+from __future__ import annotations
+
+import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import uniform_filter1d
 
-from poissonfit.common import Array, InputError, warn
-from poissonfit.data import checks
+from poissonfit.common import Array, InputError, no_fit_warnings, warn
+from poissonfit.data import checks, reshaping
 from poissonfit.data.attached import (
     aligned,
     is_in_order,
@@ -20,9 +23,9 @@ from poissonfit.data.base import Data, Draw
 from poissonfit.data.binned import Binned, Drawing, poisson_strength, rows_of_counts
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import CountsLike
-from poissonfit.data.histogram import Histogram, histogram_of
+from poissonfit.data.histogram import Histogram, histogram_of, reshaped
 from poissonfit.data.kinds import as_counts
-from poissonfit.data.measurement import Fact, Measurement
+from poissonfit.data.measurement import Fact, Measurement, data_of
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.statistics.names import CostLike
 from poissonfit.statistics.on_off import WStatistic, profiled
@@ -75,6 +78,7 @@ class SourceAndBackground(Binned):
             and not checks.same_axes(self.on.axes, self.off.axes)
         ):
             raise InputError("off: its edges differ from those of on. Give both the same bins.")
+        self.measured_edges = self.on.measured_edges
         self.discrete, self.axis_labels = self.on.discrete, self.on.axis_labels
         self.ratio = checks.per_bin(
             pure_number(ratio, "ratio"), self.counts.shape, "ratio", self.labels
@@ -86,13 +90,17 @@ class SourceAndBackground(Binned):
         }
         masks = [part.mask for part in (self.on, self.off) if part.mask is not None]
         self.use(np.logical_and.reduce(masks) if masks else None)
-        background = self.in_use(self.off.counts)
-        if background.size >= _LEAST_BINS and np.mean(background == 0) > _MOST_EMPTY:
+        if self.is_sparse:
             warn(
-                f"off: {np.mean(background == 0):.0%} of the background bins are empty. Profiling "
-                "so sparse a background biases the signal. Rebin both spectra, or fit a model of "
-                "the background to both with pf.minimize."
+                f"off: {np.mean(self.in_use(self.off.counts) == 0):.0%} of the background bins are "
+                "empty. Profiling so sparse a background biases the signal. Group it, as by "
+                ".group(off=5), or fit a model of the background to both with pf.minimize."
             )
+
+    @property
+    def is_sparse(self) -> bool:
+        off = self.in_use(self.off.counts)
+        return bool(off.size >= _LEAST_BINS and np.mean(off == 0) > _MOST_EMPTY)
 
     def arguments(self) -> dict[str, Any]:
         return {
@@ -156,7 +164,7 @@ class SourceAndBackground(Binned):
     def sparse_simulator(self) -> Callable[[Array], Draw] | None:
         """The profiled background follows each bin's luck, so toys take that of its neighbours."""
         _, off, ratio = self.observed()
-        if len(off) < _LEAST_BINS or np.mean(off == 0) > _MOST_EMPTY:  # which has been said
+        if len(off) < _LEAST_BINS or self.is_sparse:  # which has been said
             return None
         background = uniform_filter1d(off, _NEIGHBOURS).clip(0)
         if background.min() > _AMPLE:
@@ -244,3 +252,48 @@ class OnOff(Measurement, kind=SourceAndBackground):
         self, on: CountsLike | Histogram, off: CountsLike | Histogram, ratio: ArrayLike
     ) -> None:
         super().__init__(SourceAndBackground(on, off, ratio))
+
+    def select(
+        self, low: float | None = None, high: float | None = None, *, axis: int | None = None
+    ) -> OnOff:
+        """Return both spectra from `low` to `high`, as `Histogram.select` does.
+
+        Examples
+        --------
+        >>> pf.OnOff(([5, 6, 7], [0, 1, 2, 3]), [1, 2, 3], 0.5).select(1, 3).off.counts
+        array([2., 3.])
+        """
+        units = data_of(self).units
+        low, high = (reshaping.in_measured_unit(end, units, "low, high") for end in (low, high))
+        return self._reshaped(reshaping.selected, low, high, axis)
+
+    def rebin(self, bins: int | ArrayLike, *, axis: int | None = None) -> OnOff:
+        """Return both spectra with bins merged, as `Histogram.rebin` does.
+
+        Examples
+        --------
+        >>> pf.OnOff(([5, 6], [0, 1, 2]), [1, 2], 0.5).rebin(2).on.counts
+        array([11.])
+        """
+        bins = reshaping.in_measured_unit(bins, data_of(self).units, "bins")
+        return self._reshaped(reshaping.rebinned, bins, axis)
+
+    def group(self, counts: float | None = None, *, off: float | None = None) -> OnOff:
+        """Merge neighbours until each bin holds so many `counts` on the source, and `off` it.
+
+        Grouping by `off` removes the bias of a sparse background. Grouping by `counts` does not.
+
+        Examples
+        --------
+        >>> pf.OnOff(([5, 6, 7], [0, 1, 2, 3]), [0, 2, 3], 0.5).group(off=2).on.counts
+        array([11.,  7.])
+        """
+        return self._reshaped(reshaping.grouped, {"counts": counts, "off": off})
+
+    def _reshaped(self, change: Callable[..., dict[str, Any]], *options: Any) -> OnOff:
+        data = cast(SourceAndBackground, data_of(self))
+        both = {"edges": data.axes, "mask": data.mask, "off": data.off.counts, "ratio": data.ratio}
+        arguments = change(data.on.arguments() | both, *options)
+        off, ratio = Counts(arguments.pop("off"), mask=arguments["mask"]), arguments.pop("ratio")
+        with no_fit_warnings() if data.is_sparse else contextlib.nullcontext():  # as was said
+            return OnOff(histogram_of(reshaped(data.on, arguments)), histogram_of(off), ratio)

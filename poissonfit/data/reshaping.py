@@ -1,6 +1,9 @@
 """Make a histogram's arguments: from events, or by selecting or merging another's bins."""
 
+import itertools
 import numbers
+import operator
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,15 +11,22 @@ import scipy.sparse
 
 from poissonfit.common import Array, InputError, real_array, warn
 from poissonfit.data.attached import aligned, in_unit, labels_of, pure_number, unit_of, whole_array
-from poissonfit.data.checks import holds_whole_numbers
+from poissonfit.data.checks import holds_whole_numbers, shown_edges
 from poissonfit.data.response import Convolution
 
-_PER_BIN = ("counts", "variances", "mask", "exposure")
+# An OnOff adds the last two to the arguments of its on spectrum.
+_PER_BIN = ("counts", "variances", "mask", "exposure", "off", "ratio")
+_UNEVEN_RATIO = 1.5  # among merged bins, up to which their mean gives errors that are right to 2 %
 
 
 def _edges_along(arguments: dict[str, Any], axis: Any) -> tuple[int, Array | None]:
     """Return the axis as a non-negative number, and the edges of the measured bins along it."""
-    shape, axes = arguments["counts"].shape, arguments["edges"]
+    shape, axes, measured = (
+        arguments["counts"].shape,
+        arguments["edges"],
+        arguments["measured_edges"],
+    )
+    axes = axes if measured is None else (measured,)
     if axis is None:
         axis = -len(axes) if axes else -1
     if not (isinstance(axis, numbers.Integral) and -len(shape) <= int(axis) < len(shape)):
@@ -50,15 +60,22 @@ def selected(arguments: dict[str, Any], low: Any, high: Any, axis: Any) -> dict[
             f"low, high: no bin has its centre there. Choose within {centres[0]:g} to "
             f"{centres[-1]:g}."
         )
-    if edges is None or arguments["response"] is not None or arguments["systematics"] is not None:
+    response = arguments["response"]
+    has_rows = arguments["measured_edges"] is not None and not isinstance(response, Convolution)
+    if edges is None or arguments["systematics"] is not None or not (response is None or has_rows):
         # These tie the bins to each other or to x=, so all of them stay.
         mask = np.broadcast_to(inside.reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
         return arguments | {"mask": mask if arguments["mask"] is None else mask & arguments["mask"]}
     kept = np.flatnonzero(inside)
     cut = {
-        name: arguments[name].take(kept, axis) for name in _PER_BIN if arguments[name] is not None
+        name: arguments[name].take(kept, axis)
+        for name in _PER_BIN
+        if arguments.get(name) is not None
     }
-    return arguments | cut | {"edges": _with_edges(arguments, axis, edges[kept[0] : kept[-1] + 2])}
+    edges = edges[kept[0] : kept[-1] + 2]
+    if has_rows:
+        return arguments | cut | {"response": response[kept], "measured_edges": edges}
+    return arguments | cut | {"edges": _with_edges(arguments, axis, edges)}
 
 
 def _warn_unless_bin_numbers(arguments: dict[str, Any], limits: Array, bins: int) -> None:
@@ -74,53 +91,92 @@ def _warn_unless_bin_numbers(arguments: dict[str, Any], limits: Array, bins: int
     if len(limits) and (suits_model or (limits % step).any()):
         warn(
             "low, high: the measured bins have no edges, so these are taken as bin numbers, from 0 "
-            f"to {bins - 1}. To select by x or by energy, pass mask= instead."
+            f"to {bins - 1}. To select by x or by energy, pass mask=, or measured_edges= with "
+            "a response."
         )
 
 
 def rebinned(arguments: dict[str, Any], bins: Any, axis: Any) -> dict[str, Any]:
     """Merge neighbouring bins, by a factor or to some of the old edges."""
     axis, edges = _edges_along(arguments, axis)
-    response, length = arguments["response"], arguments["counts"].shape[axis]
+    return _merged(arguments, _cuts(bins, edges, arguments["counts"].shape[axis]), axis, "bins")
+
+
+def grouped(arguments: dict[str, Any], least: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge neighbours until each bin holds the `least` of each argument."""
+    least = {name: number for name, number in least.items() if number is not None}
+    if not least:
+        raise InputError("counts: pass the least number that each bin must hold.")
+    name = next(iter(least))
+    for own, number in least.items():
+        if not (isinstance(number, numbers.Real) and 0 < float(number) < np.inf):
+            raise InputError(f"{own}: got {number!r}. Pass a positive number.")
+    if arguments["counts"].ndim != 1:
+        raise InputError(f"{name}: only one row of bins can be grouped. Use rebin.")
+    length, mask = len(arguments["counts"]), arguments["mask"]
+    mask = np.ones(length, dtype=bool) if mask is None else mask
+    rows, cuts = np.array([arguments[own] for own in least]).T.tolist(), [0]
+    for first, end in itertools.pairwise([0, *np.flatnonzero(np.diff(mask)) + 1, length]):
+        held = [0.0] * len(least)
+        for number in range(first, end) if mask[first] else ():
+            held = list(map(operator.add, held, rows[number]))
+            if all(map(operator.ge, held, least.values())):
+                cuts.append(number + 1)
+                held = [0.0] * len(least)
+        cuts[len(cuts) - (cuts[-1] > first) :] = [end]  # the rest joins the last group
+    return _merged(arguments, np.array(cuts), 0, name)
+
+
+def _merged(arguments: dict[str, Any], cuts: Array, axis: int, argument: str) -> dict[str, Any]:
+    """Keep the edges with the numbers `cuts`. What cannot be added up goes into a response."""
+    response, exposure = arguments["response"], arguments["exposure"]
     if isinstance(response, Convolution) or arguments["systematics"] is not None:
         raise InputError(
-            "bins: a convolution or systematics cannot be rebinned. Rebin first, and then add them."
+            f"{argument}: a convolution or systematics cannot be rebinned. Rebin first, and then "
+            "add them."
         )
-    at_points = edges is None or (
-        arguments["discrete"] and not holds_whole_numbers(arguments["discrete"], [edges])
-    )
-    if at_points and response is None:
-        raise InputError(
-            "bins: without edges, or read at their centres, a model gives counts at points, which "
-            "cannot be merged. Give the edges."
-        )
-    cuts = _cuts(bins, edges, length)
 
     def merged(ufunc: np.ufunc, array: Array) -> Array:
         return np.asarray(ufunc.reduceat(array.take(range(cuts[-1]), axis), cuts[:-1], axis))
 
-    new = {
-        n: merged(np.add, arguments[n]) for n in ("counts", "variances") if arguments[n] is not None
-    }
+    summed = [name for name in ("counts", "variances", "off") if arguments.get(name) is not None]
+    new: dict[str, Any] = {name: merged(np.add, arguments[name]) for name in summed}
     if arguments["mask"] is not None:
         new["mask"] = merged(np.logical_and, arguments["mask"])
-    if arguments["exposure"] is not None:
-        new["exposure"] = merged(np.maximum, arguments["exposure"])
-        if (
-            new.get("mask", True) & (new["exposure"] != merged(np.minimum, arguments["exposure"]))
-        ).any():
+    used, is_even = new.get("mask", True), True
+    if (ratio := arguments.get("ratio")) is not None:
+        if (used & (merged(np.maximum, ratio) > _UNEVEN_RATIO * merged(np.minimum, ratio))).any():
             raise InputError(
-                "bins: the exposure differs among bins that would be merged. Choose other edges, "
-                "or keep the fine bins: the likelihood needs no least count in a bin."
+                f"{argument}: the ratio differs over {_UNEVEN_RATIO}-fold among bins that would be "
+                "merged. Merge fewer."
             )
-    if response is None:
-        assert edges is not None
+        shares = arguments["off"] + 1e-9  # so that the net counts stay what they were
+        new["ratio"] = merged(np.add, ratio * shares) / merged(np.add, shares)
+    if exposure is not None:
+        new["exposure"] = merged(np.maximum, exposure)
+        is_even = not (used & (new["exposure"] != merged(np.minimum, exposure))).any()
+    _, edges = _edges_along(arguments, axis)
+    discrete = arguments["discrete"]
+    adds_up = edges is not None and (not discrete or holds_whole_numbers(discrete, [edges]))
+    if edges is not None and adds_up and is_even and response is None:
         return arguments | new | {"edges": _with_edges(arguments, axis, edges[cuts])}
+    if (
+        axis != arguments["counts"].ndim - 1
+        or (axis and not is_even)
+        or len(arguments["edges"] or ()) > 1
+    ):
+        raise InputError(
+            f"{argument}: in several dimensions, only bins with edges and with one exposure can be "
+            "merged. Keep the fine bins: the likelihood needs no least count in a bin."
+        )
     old = np.arange(cuts[0], cuts[-1])
+    factors = np.ones(len(old)) if is_even else np.nan_to_num(exposure[old]).clip(0)
     adder = scipy.sparse.csr_array(
-        (np.ones(len(old)), old, cuts - cuts[0]), shape=(len(cuts) - 1, length)
+        (factors, old, cuts - cuts[0]), shape=(len(cuts) - 1, arguments["counts"].shape[axis])
     )
-    return arguments | new | {"response": adder @ response}
+    new["response"] = adder if response is None else adder @ response
+    new["measured_edges"] = None if edges is None else edges[cuts]
+    return arguments | new | ({} if is_even else {"exposure": None})
 
 
 def _cuts(bins: Any, edges: Array | None, length: int) -> Array:
@@ -133,13 +189,19 @@ def _cuts(bins: Any, edges: Array | None, length: int) -> Array:
             )
         return np.arange(0, length + 1, int(bins))
     old, new = np.arange(length + 1.0) if edges is None else edges, real_array(bins, "bins")
-    cuts = np.rint(np.interp(np.nan_to_num(new.ravel()), old, np.arange(length + 1))).astype(int)
-    matches = np.abs(old[cuts] - new.ravel()) <= 1e-6 * np.diff(old).min()
+    shown, order = shown_edges(old), np.argsort(old)
+    cuts = np.rint(np.interp(np.nan_to_num(new.ravel()), shown[order], order)).astype(int)
+    matches = np.isclose(old[cuts], new.ravel(), 0, 1e-6 * np.abs(np.diff(shown)).min())
     if new.ndim != 1 or len(cuts) < 2 or not (matches.all() and (np.diff(cuts) > 0).all()):
         raise InputError(
             "bins: counts cannot be split. Pass two or more of the old edges, in order."
         )
     return np.asarray(cuts)
+
+
+def in_measured_unit(value: Any, units: Mapping[str, Any], argument: str) -> Any:
+    """Return a quantity as numbers on the axis of the measured bins."""
+    return in_unit(value, units.get("measured_edges") or units["edges"], argument)
 
 
 def counted_events(

@@ -27,36 +27,35 @@ class Weights:
     """
 
     def __init__(self, sums: Array, squares: Array, in_use: Array, weighting: Weighting) -> None:
-        self._sums, self._squares = (np.where(in_use, array, 0.0) for array in (sums, squares))
-        self._in_use, self._is_pooled = in_use, weighting == "pooled"
-        self._channels: dict[int, tuple[Array, Array]] = {}
+        self.sums, self.squares = (np.where(in_use, array, 0.0) for array in (sums, squares))
+        self.in_use, self.is_pooled = in_use, weighting == "pooled"
+        self._channels: dict[int, tuple[Array, ...]] = {}
         self._is_imitated: bool | None = None
 
-    def channels(self, leading: int) -> tuple[Array, Array]:
+    def channels(self, leading: int) -> tuple[Array, ...]:
         if leading not in self._channels:
-            shape = self._sums.shape
-            rows = (array.reshape(-1, *shape[leading:]) for array in (self._sums, self._squares))
-            scales, excess = self._of_rows(*rows)
-            self._channels[leading] = scales.reshape(shape), excess.reshape(shape)
+            shape = self.sums.shape
+            rows = (array.reshape(-1, *shape[leading:]) for array in (self.sums, self.squares))
+            self._channels[leading] = tuple(a.reshape(shape) for a in self.of_rows(*rows))
         return self._channels[leading]
 
-    def pooled(self) -> tuple[Array, Array]:
+    def pooled(self) -> tuple[Array, ...]:
         """Return the channels of the fitted bins as they would be with pooled scales."""
-        scales, excess = Weights(self._sums, self._squares, self._in_use, "pooled").channels(0)
-        return scales[self._in_use], excess[self._in_use]
+        scales, excess = Weights(self.sums, self.squares, self.in_use, "pooled").channels(0)
+        return scales[self.in_use], excess[self.in_use]
 
-    def _of_rows(self, sums: Array, squares: Array) -> tuple[Array, Array]:
-        scales = (pooled_scales if self._is_pooled else own_scales)(sums, squares)
+    def of_rows(self, sums: Array, squares: Array) -> tuple[Array, ...]:
+        scales = (pooled_scales if self.is_pooled else own_scales)(sums, squares)
         return scales, np.where(sums > 0, scales * squares / np.where(sums > 0, sums, 1.0), 1.0)
 
     @functools.cached_property
     def are_equal(self) -> bool:
         """Whether the events in each bin have one weight: then they are scaled Poisson counts."""
-        return every(equal_weights(self._sums[None], self._squares[None]))
+        return every(equal_weights(self.sums[None], self.squares[None]))
 
     @functools.cached_property
     def _spread(self) -> Spread:
-        return spread_of(self._sums[None], self._squares[None])
+        return spread_of(self.sums[None], self.squares[None])
 
     def simulator(self, expected: Array, fixed_total: bool) -> Draw:
         """Draw the events and their weights, and find each toy's scales as those of the data."""
@@ -74,7 +73,7 @@ class Weights:
     def _are_alike(self, draw: Draw) -> bool:
         """Whether the bins' own variances stray from the pooled ones as far in toys as here."""
         toys = draw(np.random.default_rng(0), _TRIAL_TOYS)[2]
-        ratios = np.vstack([self.channels(0)[1][self._in_use], toys]).clip(1e-300)
+        ratios = np.vstack([self.channels(0)[1][self.in_use], toys]).clip(1e-300)
         # How far they stray, and how much neighbours stray together.
         sizes = np.log(ratios).clip(-1, 1)
         sizes -= sizes.mean(axis=1, keepdims=True)
@@ -85,13 +84,17 @@ class Weights:
         )
 
     def _drawing(self, expected: Array, fixed_total: bool) -> Draw:
-        scales = pooled_scales(self._sums[None], self._squares[None])[0][self._in_use]
+        scales = pooled_scales(self.sums[None], self.squares[None])[0][self.in_use]
         draw_events = poisson_draws(self._spread.events(expected * scales), fixed_total)
 
         def draw(generator: np.random.Generator, toys: int) -> list[Array]:
-            sums, squares = np.zeros((2, toys, *self._sums.shape))
             drawn = self._spread.sums(generator, draw_events(generator, toys), scales)
-            sums[:, self._in_use], squares[:, self._in_use] = drawn
-            return [array[:, self._in_use] for array in (sums, *self._of_rows(sums, squares))]
+            return self.channels_of_toys(*drawn)
 
         return draw
+
+    def channels_of_toys(self, *drawn: Array) -> list[Array]:
+        """Return all channels, from rows of the sums and the squares in the bins in use."""
+        sums, squares = np.zeros((2, len(drawn[0]), *self.sums.shape))
+        sums[:, self.in_use], squares[:, self.in_use] = drawn
+        return [array[:, self.in_use] for array in (sums, *self.of_rows(sums, squares))]

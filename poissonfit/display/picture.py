@@ -1,11 +1,12 @@
 """What a plot of a fit shows, as arrays."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from poissonfit.common import Array
+from poissonfit.data.checks import shown_edges
 from poissonfit.objective.counts import WALL
 from poissonfit.problem.problem import Problem
 
@@ -42,18 +43,19 @@ class Picture:
     def __init__(self, problem: Problem, values: Mapping[str, float]) -> None:
         data = problem.data.drawn()
         self.coordinates, self.used = _coordinates(problem), data.fitted()
-        valid = [np.where(np.isfinite(c) & (c >= 0), c, 0.0) for c in data.channels()]
+        lowest = -np.inf if data.is_signed else 0.0
+        valid = [np.where(np.isfinite(c) & (c >= lowest), c, 0.0) for c in data.channels()]
         self.label, *ends = data.drawing(valid)
         self.axis_labels = [literal(name) for name in self.coordinates.names]
         self.unit = np.ones(data.counts.shape)
         if (edges := self.coordinates.edges) is not None:
-            volumes = np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0)
+            volumes = np.abs(np.prod(np.meshgrid(*map(np.diff, edges), indexing="ij"), axis=0))
             if np.ptp(volumes) > 1e-6 * volumes.max():  # counts in uneven bins would show the bins
                 self.label, self.unit = (
                     f"{self.label} per unit {' '.join(self.axis_labels)}",
                     volumes,
                 )
-        is_number = np.isfinite(data.counts) & (data.counts >= 0)
+        is_number = np.isfinite(data.counts) & (data.counts >= lowest)
         self.observed = self.scaled(np.where(is_number, data.reported(), np.nan))
         lower, upper = map(self.scaled, ends)
         self.bars = np.maximum([self.observed - lower, upper - self.observed], 0.0)
@@ -67,6 +69,31 @@ class Picture:
         name = "deviance" if is_deviance else literal(problem.statistic.name)
         self.residual_label = f"{name} residual"
 
+    def smooth(
+        self, problem: Problem, values: Mapping[str, float], points: Any
+    ) -> tuple[dict[str, Array], float]:
+        """Return the variable at so many `points`, and the factor from the model to the plot.
+
+        There is none where the model's own values are not what is measured.
+        """
+        data, ((name,), edges, (x,)) = problem.data, self.coordinates
+        is_direct = data.exposure is None and data.response is None and not data.discrete
+        own = {*problem.variables, *problem.axis_names}
+        if (
+            not np.any(points)
+            or not is_direct
+            or name not in own
+            or problem.function().is_cumulative
+        ):
+            return {}, 1.0
+        ends = x if edges is None else edges[0]
+        if np.ndim(points) == 0:
+            if edges is None and points <= x.size:
+                return {}, 1.0
+            points = np.linspace(ends.min(), ends.max(), int(points))
+        width = 1.0 if edges is None else abs(ends[1] - ends[0]) / self.unit[0]
+        return {name: np.asarray(points, dtype=float)}, width * problem.scale(values)
+
     def scaled(self, expected: Array) -> Array:
         scaled: Array = expected / self.unit
         return scaled
@@ -75,6 +102,10 @@ class Picture:
 def _coordinates(problem: Problem) -> Coordinates:
     data = problem.data
     shape = data.counts.shape
+    if data.measured_edges is not None:
+        edges = shown_edges(data.measured_edges)
+        name = next(iter([*problem.axis_names, *problem.variables]), "x")
+        return Coordinates([name], (edges,), [(edges[:-1] + edges[1:]) / 2])
     if data.response is not None and data.model_bins != shape[-1]:
         return Coordinates(["channel"], None, [np.arange(float(shape[-1]))])
     if data.axes is not None:
@@ -84,8 +115,9 @@ def _coordinates(problem: Problem) -> Coordinates:
             if named
             else [f"{problem.axis_names[0]}[{i}]" for i in range(len(shape))]
         )
-        centres = [(axis[:-1] + axis[1:]) / 2 for axis in data.axes]
-        return Coordinates(names, data.axes, list(np.meshgrid(*centres, indexing="ij")))
+        axes = tuple(map(shown_edges, data.axes))
+        centres = [(axis[:-1] + axis[1:]) / 2 for axis in axes]
+        return Coordinates(names, axes, list(np.meshgrid(*centres, indexing="ij")))
     found: dict[str, Array] = {}
     for name, value in problem.variables.items():
         if not isinstance(value, np.ndarray) or value.dtype.kind != "f":

@@ -36,7 +36,7 @@ class FitStyle(TypedDict, total=False):
     xlabel: str | None
     ylabel: str | None
     yerr: ArrayLike | None
-    numpoints: int | None
+    numpoints: int | ArrayLike | None
     data_kws: Style
     fit_kws: Style
     init_kws: Style
@@ -107,7 +107,7 @@ def plot_fit(
     xlabel: str | None = None,
     ylabel: str | None = None,
     yerr: ArrayLike | None = None,
-    numpoints: int | None = None,
+    numpoints: int | ArrayLike | None = None,
     data_kws: Style = None,
     fit_kws: Style = None,
     init_kws: Style = None,
@@ -154,18 +154,12 @@ def plot_fit(
         return ax
 
     (x,) = points
-    dense = {}
-    if numpoints and numpoints > x.size and edges is None and names[0] in problem.variables:
-        dense = (
-            {}
-            if problem.data.exposure is not None or problem.data.response is not None
-            else {names[0]: np.linspace(x.min(), x.max(), numpoints)}
-        )
+    dense, factor = picture.smooth(problem, values, numpoints)
 
     def draw(expected: Array, fmt: str, own: dict[str, Any], user: Style = None) -> None:
         style = _styled(own, user, fmt)
         if dense:
-            ax.plot(dense[names[0]], expected, fmt, **style)
+            ax.plot(dense[names[0]], factor * expected, fmt, **style)
         elif edges is None:
             ax.plot(np.sort(x), picture.scaled(expected)[np.argsort(x)], fmt, **style)
         else:
@@ -300,7 +294,7 @@ def plot(
     xlabel: str | None = None,
     ylabel: str | None = None,
     yerr: ArrayLike | None = None,
-    numpoints: int | None = None,
+    numpoints: int | ArrayLike | None = None,
     fig: Figure | None = None,
     data_kws: Style = None,
     fit_kws: Style = None,

@@ -1,6 +1,7 @@
 """Models as JSON, and back without running code from the file."""
 
 import inspect
+import math
 import numbers
 import operator
 from collections.abc import Callable, Mapping
@@ -12,8 +13,10 @@ from lmfit import Model, lineshapes
 from lmfit.model import CompositeModel
 
 from poissonfit import models
+from poissonfit.adapters.calls import CONVENTION, Call
+from poissonfit.adapters.count_costs import function_in
+from poissonfit.adapters.marks import CUMULATIVE, SHAPE_ONLY, cumulative, has_mark, marked, unmarked
 from poissonfit.adapters.model_facts import define_symbols, own_name, takes, unprefixed_names
-from poissonfit.adapters.model_reader import cumulative, is_cumulative
 from poissonfit.common import InputError
 from poissonfit.files.fields import require
 from poissonfit.files.layout import fields
@@ -49,6 +52,8 @@ def encode_model(model: Model) -> dict[str, Any]:
         "hints": None if _inherits_hints(model) else encode(model.param_hints, "hints"),
         "nan_policy": model.nan_policy,
     }
+    if has_mark(model, SHAPE_ONLY):
+        entry["shape_only"] = True
     if kind is CompositeModel:
         known = model.op in _OPERATORS.values()
         op = model.op.__name__ if known else encode(model.op, getattr(model.op, "__name__", "op"))
@@ -62,7 +67,7 @@ def encode_model(model: Model) -> dict[str, Any]:
         "prefix": model.prefix,
         "independent_vars": [str(name) for name in model.independent_vars],
         "options": encode(model.opts, "options"),
-        "cumulative": is_cumulative(model),
+        "cumulative": has_mark(model, CUMULATIVE),
     }
     if kind is lmfit.models.ExpressionModel:
         outside = parse(model.expr)[1] - {*model.param_names, *model.independent_vars, *_SHAPES}
@@ -72,6 +77,11 @@ def encode_model(model: Model) -> dict[str, Any]:
         arguments = _ARGUMENTS[kind](model) if kind in _ARGUMENTS else {}
         return entry | {"class": kind.__name__, "arguments": encode(arguments, "arguments")}
     name = model.func.__name__
+    if isinstance(call := model.func, Call):
+        return entry | {
+            "call": encode(fields(call, CONVENTION), name),
+            "own": encode(call.function, name),
+        }
     entry |= {"function": name, "param_names": unprefixed_names(model)}
     return (
         entry
@@ -97,10 +107,13 @@ def decode_model(entry: Mapping[str, Any], decoder: Decoder) -> Model:
         )
     else:
         model = _leaf(entry, decoder)
-        if entry["cumulative"] and not is_cumulative(model):
+        if entry["cumulative"] and not has_mark(model, CUMULATIVE):
             model = cumulative(model)
-        if any(model is given for given in decoder.funcdefs.values()):
-            return model
+    if entry.get("shape_only") and not has_mark(model, SHAPE_ONLY):
+        model = marked(model, SHAPE_ONLY)
+    if any(model is given for given in decoder.funcdefs.values()):
+        return model
+    if "op" not in entry:
         model.name = entry["name"]
     model.nan_policy = entry["nan_policy"]
     if entry["hints"] is not None:
@@ -151,6 +164,8 @@ def _leaf(entry: Mapping[str, Any], decoder: Decoder) -> Model:
         model = lmfit.models.ExpressionModel(entry["expression"], independent_vars=variables)
         define_symbols(model, symbols)
         return model
+    if "call" in entry:
+        return _call(entry, decoder).model(entry["prefix"])
     options = decoder.arguments(entry["options"]) | {
         "prefix": entry["prefix"],
         "independent_vars": variables,
@@ -173,3 +188,14 @@ def _leaf(entry: Mapping[str, Any], decoder: Decoder) -> Model:
     if set(unprefixed_names(model)) != set(entry["param_names"]):
         model = Model(own, param_names=list(entry["param_names"]), **options)
     return model
+
+
+def _call(entry: Mapping[str, Any], decoder: Decoder) -> Call:
+    """The function is supplied by its name or prefix, or inside the iminuit cost that had it."""
+    convention, given = decoder.value(entry["call"]), decoder.funcdefs
+    kind, number = convention["origin"] or (None, 0)
+    decoder.declared([math.prod(map(len, convention["edges"] or ()))])
+    if kind in given:
+        return Call(function_in(given[kind], number), **convention)
+    function = given[entry["prefix"]] if entry["prefix"] in given else decoder.value(entry["own"])
+    return Call(unmarked(function), **convention)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.stats import poisson
 
 from poissonfit.common import Array, every, some
+from poissonfit.data.checks import shown_edges
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
@@ -156,7 +157,7 @@ def _is_mass_function(term: CountTerm, vector: Array) -> bool:
     data, curve = term.data, term.prediction.curve
     if data.axes is None or len(data.axes) > 1 or data.discrete or curve.given:
         return False
-    whole = np.unique(np.ceil(data.axes[0][:-1]))
+    whole = np.unique(np.ceil(np.sort(shown_edges(data.axes[0]))[:-1]))
     try:
         at, below, above = (
             np.nan_to_num(curve.flat(vector, curve.variables_at([x], None, ()), x.shape))
@@ -187,7 +188,7 @@ def _cause(term: CountTerm, expected: Array) -> str:
         and data.response is None
         and not curve.function.is_cumulative
     ):
-        widths = np.diff(data.axes[0])
+        widths = np.abs(np.diff(shown_edges(data.axes[0])))
         density = expected / (widths if data.events is not None else data.in_use(widths))
         if _only_rises(
             density if data.exposure is None else density / data.in_use(data.exposure), curve

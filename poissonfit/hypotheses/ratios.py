@@ -221,6 +221,7 @@ class RatioTest:
             expected = term.prediction.expected(values[place])[0]
             if (
                 not term.is_plain
+                or term.is_shape
                 or term.data.outcomes is None
                 or term.data.effective_total() + expected.sum() > 1e4
             ):

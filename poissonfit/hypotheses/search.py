@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from poissonfit.common import Array
+from poissonfit.data.checks import shown_edges
 from poissonfit.inference.profile import held_minimum
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
@@ -91,7 +92,10 @@ def _axis(objective: Objective, j: int, point: Array) -> Array:
     spans = [
         (array.min(), array.max())
         for term, _ in objective.count_parts()
-        for array in (*(term.data.axes or ()), *term.prediction.curve.given.values())
+        for array in (
+            *map(shown_edges, term.data.axes or ()),
+            *term.prediction.curve.given.values(),
+        )
         if isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.size > 1
     ]
     spans = [span for span in spans if span[0] - reach <= value <= span[1] + reach]

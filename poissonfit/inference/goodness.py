@@ -106,27 +106,32 @@ class _Moments(NamedTuple):
 
 def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cumulants:
     """Return the statistic's cumulants, conditional on the parameters that are not on a bound."""
-    size, fits = values.shape
+    # A shape's total has in effect been fitted too.
+    shapes = sum(term.is_shape for term, _ in objective.count_parts())
+    size, fits = len(values) + shapes, values.shape[1]
+    totals = iter(range(len(values), size))
     mean, variance, third = np.zeros((3, fits))
     information, covariance = np.zeros((size, size, fits)), np.zeros((size, fits))
     counted, constraints = [], []
     for term, place in objective.parts():
         if counts := term.as_counts():
+            at, place = values[place], np.r_[place, next(totals)] if counts.is_shape else place
             own, blocks = np.zeros((len(place), len(place), fits)), []
             is_large = bool(counts.prediction.tiles)
-            for bins, expected, jacobian in _jacobians(counts, values[place]):
+            for bins, expected, jacobian in _jacobians(counts, at):
                 m = _moments(counts, expected, bins.start, name)
                 blocks.append((m, None if is_large else jacobian))
                 mean += m.mean.sum(axis=1)
                 own += np.einsum("jfb,kfb->jkf", jacobian * m.ss, jacobian)
                 covariance[place] += np.einsum("jfb,fb->jf", jacobian, m.cs)
-            counted.append(_again(counts, values[place], blocks, place))
+            counted.append(_again(counts, at, blocks, place))
         else:
             own = term.expand(values[place], rows, rows < 0).hessian / 2
             constraints.append((term.ndata, own, place))
         information[place[:, None], place] += own
 
     free = (values > objective.lower) & (values < objective.upper)
+    free = np.vstack([free, np.ones((shapes, fits), dtype=bool)])
     unit = units(diagonal(information)) * free
     scaled = np.nan_to_num(restricted(information * unit * unit[:, None], free))
     inverse = (
@@ -150,7 +155,8 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
 
 def _jacobians(term: CountTerm, values: Array) -> Iterator[tuple[slice, Array, Array]]:
     for bins, stack, _ in term.prediction.in_blocks(values, 1):
-        yield bins, stack[0], np.nan_to_num(stack[1:], copy=False)
+        slopes = np.roll(stack, -1, axis=0) if term.is_shape else stack[1:]
+        yield bins, stack[0], np.nan_to_num(slopes, copy=False)
 
 
 def _again(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from poissonfit.common import Array, InputError, real_array
+from poissonfit.data.checks import shown_edges
 from poissonfit.data.kinds import as_data
 
 
@@ -13,8 +14,8 @@ def points_of(data: Any, x: Any) -> tuple[Array, Array]:
     measured = as_data(data)
     heights = measured.counts if measured.exposure is None else measured.counts / measured.exposure
     if measured.axes is not None:
-        edges = measured.axes[-1]
-        x, heights = (edges[:-1] + edges[1:]) / 2, heights / np.diff(edges)
+        edges = shown_edges(measured.axes[-1])
+        x, heights = (edges[:-1] + edges[1:]) / 2, heights / np.abs(np.diff(edges))
     if x is None or np.shape(x) != heights.shape or heights.ndim != 1 or heights.size < 3:
         raise InputError(
             "x: a guess needs three or more bins in one dimension. Pass x=, or a histogram "

@@ -68,6 +68,11 @@ class TemplateModel(Model):  # type: ignore[misc]
         axes = shape.axes
         if axes is not None and not len(axes) == shape.counts.ndim <= 3:
             raise InputError("template: give edges for each axis, in at most three dimensions.")
+        if not all(np.isfinite(axis).all() for axis in axes or ()):
+            raise InputError(
+                "template: a bin with an infinite edge has no density. Pass the counts of the "
+                "template and of the data without edges, and x=range(bins)."
+            )
         self.template, self.finite_statistics = histogram_of(shape), bool(finite_statistics)
         shares = shape.counts / shape.counts.sum()
 
@@ -106,6 +111,8 @@ class TemplateModel(Model):  # type: ignore[misc]
 def _density(shares: Array, axes: tuple[Array, ...], coordinates: list[Array]) -> Array:
     index, factor = [], np.float64(1.0)
     for edges, x in zip(axes, coordinates, strict=True):
+        if edges[0] > edges[-1]:
+            edges, x = -edges, -x
         index.append(np.clip(np.searchsorted(edges, x, "right") - 1, 0, len(edges) - 2))
         factor = factor * ((x >= edges[0]) & (x <= edges[-1])) / np.diff(edges)[index[-1]]
     return np.asarray(shares[tuple(index)] * factor)

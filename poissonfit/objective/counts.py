@@ -11,12 +11,13 @@ import numpy as np
 from poissonfit import work
 from poissonfit.common import Array, InputError, every, some
 from poissonfit.data.base import Data, Draw
-from poissonfit.data.counts import Counts
 from poissonfit.objective.fine_bins import fine_axes
 from poissonfit.objective.fused import for_one_row, per_bin_terms
+from poissonfit.objective.ranges import axes_that_hold
 from poissonfit.objective.term import FIRST_ROW, ExpandOne, Expansion, OneExpansion, Rows, Term
 from poissonfit.prediction.choose import predict, refined, verified
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
+from poissonfit.prediction.shapes import Normalised
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.tracing.derivatives import Derivatives
 
@@ -34,7 +35,7 @@ class CountTerm(Term):
         self.data, self.statistic, self.prediction = data, statistic, prediction
         self.observed: Sequence[Array] = [array[None] for array in data.observed()]
         self.names = prediction.curve.names
-        self.ndata = data.ndata
+        self.ndata = data.ndata - (self.is_shape and data.events is None)  # the total is given
         self.is_approximate = (
             data.axes is not None or data.response is not None or prediction.curve.needs_checks
         )
@@ -56,10 +57,22 @@ class CountTerm(Term):
     def simulable(self, values: Array, anywhere: bool) -> Term:
         if self.data.events is None or self.data.axes is None:
             return self
-        curve = self.prediction.curve
-        axes = fine_axes(curve, self.data.axes, values, anywhere)
-        data = Counts(np.histogramdd(self.data.events.T, list(axes))[0], list(axes))
+        curve, axes = self.prediction.curve, list(self.data.axes)
+        if not self.data.has_range:
+            axes = axes_that_hold(curve, self.data.events, axes, values)
+        data = self.data.in_fine_bins(fine_axes(curve, tuple(axes), values, anywhere))
         return CountTerm(data, data.likelihood, predict(curve, data, values[:, :1]))
+
+    @property
+    def is_shape(self) -> bool:
+        """Whether the model is scaled to the total of each row."""
+        return isinstance(self.prediction, Normalised)
+
+    def for_totals(self, rows: Rows) -> Prediction:
+        """Return the prediction for these rows. Only that of a shape depends on them."""
+        if not isinstance(self.prediction, Normalised):
+            return self.prediction
+        return Normalised(self.prediction.inner, *self.data.normalisation(self.observed_in(rows)))
 
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         expected = self.prediction.expected(truth)[0]
@@ -71,7 +84,12 @@ class CountTerm(Term):
                 f"truth: the model expects {expected[first]:g} in {self.data.label(first)}, which "
                 f"cannot be simulated. Choose values that keep it from 0 to {highest:g}."
             )
-        return self.data.simulator(expected, fixed_total)
+        if self.is_shape and not expected.any():
+            raise InputError(
+                "like: a shape takes its total from the data, and there are no counts. Pass like= "
+                "a histogram with the total that you want."
+            )
+        return self.data.simulator(expected, fixed_total or self.is_shape)
 
     def asimov(self, truth: Array) -> Term:
         channels = self.data.asimov(self.prediction.expected(truth)[0])
@@ -116,6 +134,8 @@ class CountTerm(Term):
 
     def deviances(self, values: Array, expected: Array) -> tuple[Array, Array]:
         """Return `Data.deviances` of the first row, at a column of `values`."""
+        if self.data.events is not None and self.prediction.curve.total is not None:
+            return np.zeros(1), np.ones(1)  # the cells hold no integrals
         if self.is_plain:
             return self.data.deviances(expected, [array[0] for array in self.observed])
         # Systematics and finite templates have widened each bin's distribution.
@@ -139,7 +159,7 @@ class CountTerm(Term):
     def _cost_block(self, values: Array, rows: Rows) -> Array:
         if not (self.is_plain and self.prediction.tiles):
             return np.asarray(
-                self.costs_at(values, self.prediction.expected(values), rows).sum(axis=1)
+                self.costs_at(values, self.for_totals(rows).expected(values), rows).sum(axis=1)
             )
         total, observed = np.zeros(len(rows)), self.observed_in(rows)
         for bins, tile in self.prediction.tiles:
@@ -205,7 +225,8 @@ class CountTerm(Term):
         broken = ~np.isfinite(result.hessian.sum(axis=(0, 1)) + result.gradient.sum(axis=0))
         if self.prediction.trace is not None and self.is_plain:
             for i in np.flatnonzero(broken & np.isfinite(result.cost)):
-                one, by_calls = slice(i, i + 1), self.prediction.derivatives_by_calls
+                one = slice(i, i + 1)
+                by_calls = self.for_totals(rows[one]).derivatives_by_calls
                 part = self._sum(
                     by_calls, values[:, one], self.observed_in(rows[one]), bool(exact[i])
                 )
@@ -222,7 +243,7 @@ class CountTerm(Term):
     def expand_block(self, values: Array, rows: Rows, exact: bool) -> Expansion:
         observed, tiles = self.observed_in(rows), self.prediction.tiles
         if not tiles:
-            return self._sum(self.prediction.derivatives, values, observed, exact)
+            return self._sum(self.for_totals(rows).derivatives, values, observed, exact)
         parts = [
             self._sum(tile, values, [a[:, bins] for a in observed], exact) for bins, tile in tiles
         ]
@@ -256,7 +277,7 @@ class CountTerm(Term):
             return super().gradient_variance(values, rows)
         parts = []
         for part in self._blocks(len(rows)):
-            stack, _ = self.prediction.expand(values[:, part], 1)
+            stack, _ = self.for_totals(rows[part]).expand(values[:, part], 1)
             curvature = self.per_bin(self.statistic.curvature, stack[0], rows[part])
             ratios = self.data.variance_ratios(self.observed_in(rows[part]))
             weight = curvature**2 * stack[0] if ratios is None else 2 * curvature * (ratios - 1)

@@ -10,6 +10,7 @@ from collections.abc import Sequence, Sized
 import numpy as np
 
 from poissonfit.common import Array, InputError
+from poissonfit.data.checks import shown_edges
 from poissonfit.prediction.breaks import fixed_breaks
 from poissonfit.prediction.choose import predict_in, refined
 from poissonfit.prediction.curve import Curve
@@ -30,7 +31,8 @@ def fine_axes(
 
     With `is_even`, all bins are as fine as the finest, since a signal could be anywhere.
     """
-    breaks = fixed_breaks(curve, Bins(tuple(len(a) - 1 for a in coarse), coarse), values[:, 0])
+    finite = tuple(axis[np.isfinite(axis)] for axis in coarse)
+    breaks = fixed_breaks(curve, Bins(tuple(len(a) - 1 for a in finite), finite), values[:, 0])
     cuts = breaks.cuts if breaks else [np.zeros(0)] * len(coarse)
     axes = list(map(np.union1d, coarse, cuts))
     for _ in range(_MOST_ROUNDS):
@@ -45,13 +47,15 @@ def fine_axes(
         _require_few(axes)
     if is_even:
         widths = [np.diff(np.setdiff1d(a, own)).min() for a, own in zip(axes, cuts, strict=True)]
-        counts = [round(np.ptp(a) / width) for a, width in zip(axes, widths, strict=True)]
+        counts = [round(np.ptp(a) / width) for a, width in zip(finite, widths, strict=True)]
         _require_few([range(count + 1) for count in counts])
-        even = (np.linspace(a[0], a[-1], count + 1) for a, count in zip(axes, counts, strict=True))
-        return tuple(map(np.union1d, even, cuts))
+        even = (np.linspace(a[0], a[-1], n + 1) for a, n in zip(finite, counts, strict=True))
+        outer = (a[(a < b[0]) | (a > b[-1])] for a, b in zip(axes, finite, strict=True))
+        return tuple(map(np.union1d, map(np.union1d, even, outer), cuts))
     # Where only the number of events matters, one bin allows exact answers.
     whole = [axis[[0, -1]] for axis in axes]
-    return tuple(whole if _is_flat(curve, axes, values) else axes)
+    is_counted = not curve.is_shape_only and all(np.isfinite(ends).all() for ends in whole)
+    return tuple(whole if is_counted and _is_flat(curve, axes, values) else axes)
 
 
 def _require_few(axes: Sequence[Sized]) -> None:
@@ -63,8 +67,14 @@ def _require_few(axes: Sequence[Sized]) -> None:
 
 
 def _cut(axis: Array, parts: int) -> Array:
-    inner = axis[:-1, None] + np.diff(axis)[:, None] * (np.arange(parts) / parts)
-    return np.append(inner.ravel(), axis[-1])
+    """Of an infinite bin, the parts nearest to the others are cut off."""
+    reach, ends = np.ptp(axis[np.isfinite(axis)]) / 2, axis.copy()
+    if np.isinf(axis[0]):
+        ends[0] = axis[1] - reach
+    if np.isinf(axis[-1]):
+        ends[-1] = axis[-2] + reach
+    inner = ends[:-1, None] + np.diff(ends)[:, None] * (np.arange(parts) / parts)
+    return np.concatenate([axis[:1], inner.ravel()[1:], axis[-1:]])
 
 
 def _scores(curve: Curve, axes: Sequence[Array], values: Array) -> tuple[Array, Array]:
@@ -75,7 +85,9 @@ def _scores(curve: Curve, axes: Sequence[Array], values: Array) -> tuple[Array, 
     shape = tuple(len(axis) - 1 for axis in axes)
     prediction = refined(predict_in(curve, Bins(shape, tuple(axes)), values[:, :1]), values)[0]
     stack = np.nan_to_num(prediction.expand(values, 1)[0], posinf=0.0, neginf=0.0)
-    volumes = np.prod(np.meshgrid(*map(np.diff, axes), indexing="ij"), axis=0).ravel()
+    volumes = np.prod(
+        np.meshgrid(*(np.diff(shown_edges(a)) for a in axes), indexing="ij"), axis=0
+    ).ravel()
     expected = np.abs(stack[0])
     expected = expected + _FLOOR * max(expected.sum(axis=1).max(), 1.0) * volumes / volumes.sum()
     stack = np.concatenate([expected[None], stack[1:]])  # the total is measured too

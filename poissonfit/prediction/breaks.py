@@ -101,7 +101,7 @@ class _Scan:
         inside = np.searchsorted(edges, low) == np.searchsorted(edges, high)
         bends, jumps = (found.chosen(inside & kind) for kind in (~is_jump, is_jump))
         cuts = np.unique(np.concatenate([bends.lower, bends.upper, self._exactly(jumps)]))
-        return cuts[np.diff(cuts, prepend=-np.inf) > self._resolution]
+        return np.asarray(cuts[np.diff(cuts, prepend=-np.inf) > self._resolution])
 
     def _stretches(self, points: float, lines: int) -> _Stretches:
         """Cover the axis evenly, and again with as many points in a narrow bin as in a wide one."""

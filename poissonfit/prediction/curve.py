@@ -54,6 +54,8 @@ class Curve:
     why_untraced: str | None = None
     may_have_windows: bool = True
     floors: Mapping[str, float] = field(default_factory=dict)  # in place of a lower bound of 0
+    is_shape_only: bool = False
+    total: ModelFunction | None = None  # the integral, if the model states its own
     _needed: list[str] = field(init=False)
     _others: list[str] = field(init=False)
     uses_expressions: bool = field(init=False)

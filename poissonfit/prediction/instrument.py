@@ -21,51 +21,51 @@ from poissonfit.tracing.derivatives import Derivatives, Pairs
 MARGIN = 16  # bins of zeros around a kernel, over which its spline dies out
 
 
-class _Downstream(Prediction):
+class Downstream(Prediction):
     """Maps the model's bins to the measured `bins`."""
 
     def __init__(self, inner: Prediction, bins: Bins) -> None:
         super().__init__(inner.curve, max(inner.points, bins.count))
-        self._inner, self._bins, self.trace = inner, bins, inner.trace
+        self.inner, self._bins, self.trace = inner, bins, inner.trace
 
     def samples(self) -> list[Sampled]:
-        return self._inner.samples()
+        return self.inner.samples()
 
     @property
     def may_be_rough(self) -> bool:
-        return self._inner.may_be_rough
+        return self.inner.may_be_rough
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
-        inaccurate, finer = self._inner.refine(values)
+        inaccurate, finer = self.inner.refine(values)
         if finer is None:
             return inaccurate, None
         other = copy.copy(self)
-        _Downstream.__init__(other, finer, self._bins)
+        Downstream.__init__(other, finer, self._bins)
         return inaccurate, other
 
 
-class Folded(_Downstream):
+class Folded(Downstream):
     """A dense or sparse response matrix."""
 
     def __init__(self, inner: Prediction, bins: Bins, matrix: Any) -> None:
         super().__init__(inner, bins)
         self._matrix = matrix if bins.used is None else matrix[bins.used]
 
-    def _fold(self, arrays: Array) -> Array:
+    def fold(self, arrays: Array) -> Array:
         flat = arrays.reshape(-1, arrays.shape[-1])
         return self._bins.exposed((self._matrix @ flat.T).T.reshape(*arrays.shape[:-1], -1))
 
     def call(self, vector: Array) -> Array:
-        return self._fold(self._inner.call(vector))
+        return self.fold(self.inner.call(vector))
 
     def _unfold(self, per_bin: Array) -> Array:
         return np.asarray(self._matrix.T @ self._bins.exposed(per_bin))
 
     def derivatives(self, values: Array, order: int) -> Derivatives | Banded:
-        return self._inner.derivatives(values, order).mapped(self._fold, self._unfold)
+        return self.inner.derivatives(values, order).mapped(self.fold, self._unfold)
 
 
-class Convolved(_Downstream):
+class Convolved(Downstream):
     """A convolution by FFT, with a kernel that can be shifted, and a flat background after it.
 
     A shifted kernel is the square of a cubic spline through the kernel's root. So it equals the
@@ -102,16 +102,16 @@ class Convolved(_Downstream):
 
     @property
     def is_linear(self) -> bool:
-        return not self._moving and all(p.is_linear for p in (self._inner, self._background) if p)
+        return not self._moving and all(p.is_linear for p in (self.inner, self._background) if p)
 
     def call(self, vector: Array) -> Array:
         stack = self._convolve(
-            self._inner.call(vector)[None, None], Pairs([]), vector[:, None], 0
+            self.inner.call(vector)[None, None], Pairs([]), vector[:, None], 0
         ).arrays
         return np.asarray(stack[0, 0])
 
     def derivatives(self, values: Array, order: int) -> Derivatives:
-        return self._convolve(*self._inner.expand(values, order), values, order)
+        return self._convolve(*self.inner.expand(values, order), values, order)
 
     def _convolve(self, stack: Array, pairs: Pairs, values: Array, order: int) -> Derivatives:
         size = len(values) * bool(order)

@@ -7,10 +7,11 @@ import numpy as np
 from lmfit import Model
 
 from poissonfit.adapters.model_facts import component_name, unknown_keywords
-from poissonfit.common import Array, unknown_name
+from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.data.attached import in_unit, pure_number
 from poissonfit.prediction.differences import parabolas
 from poissonfit.problem.problem import Problem
+from poissonfit.problem.templates import template_variance
 from poissonfit.problem.variables import copied
 
 
@@ -27,6 +28,10 @@ def evaluate(problem: Problem, values: Mapping[str, Any], keywords: Mapping[str,
         for name, value in keywords.items()
         if name not in changed
     }
+    for name, value in variables.items():
+        fitted = problem.variables.get(name)
+        if isinstance(fitted, np.ndarray) and fitted.dtype.kind in "iu" and np.ndim(value):
+            variables[name] = np.array(keywords[name])  # it is an index
     if changed:  # what is derived from them must follow
         values = {n: v for n, v in values.items() if n not in table.derived} | changed
     if not variables:
@@ -63,7 +68,7 @@ def evaluate_component(
     if (convolution := problem.named_data().convolution) and (background := convolution.background):
         derived = problem.table.resolve(values, problem.table.needed_for(problem.inputs()))
         values = derived | {background: 0.0}
-    return evaluate(problem.replace(model=leaf), values, keywords)
+    return evaluate(problem.component(leaf), values, keywords)
 
 
 def propagated_variance(
@@ -90,3 +95,21 @@ def propagated_variance(
     slopes = parabolas(at, start, moved, steps, table.bounds(names), known).first[:, 0]
     variance = np.einsum("jb,jk,kb->b", slopes, covariance[np.ix_(moved, moved)], slopes)
     return np.asarray(np.maximum(variance, 0.0).reshape(np.shape(centre)))
+
+
+def pulls(problem: Problem, values: Mapping[str, float]) -> Array:
+    """Return each bin's deviation over the error that its own content gives it."""
+    data = problem.data
+    if data.events is not None:
+        raise InputError("data: events have no pulls. Make a cost of events.histogram(bins).")
+    with np.errstate(all="ignore"):
+        measured = data.reported()
+        variance = data.noise(measured, True) if data.variances is None else data.variances
+        if finite := template_variance(problem.model, data, problem.statistic, problem.axis_names):
+            own = problem.table.resolve(values, problem.table.needed_for(problem.inputs()))
+            named = {
+                name: own[alias] for name, alias in problem.own_names().items() if alias in own
+            }
+            variance = np.where(measured != 0, variance + finite(named, {}, False), 0.0)
+        found = (measured - problem.expected(values)) / np.sqrt(variance)
+    return np.where(data.fitted() & np.isfinite(found), found, np.nan)

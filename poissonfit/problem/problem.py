@@ -11,6 +11,8 @@ import numpy as np
 from lmfit import Model
 
 from poissonfit.adapters.as_written import AsWritten
+from poissonfit.adapters.calls import Call
+from poissonfit.adapters.marks import SHAPE_ONLY, has_mark
 from poissonfit.adapters.model_facts import voigt_widths
 from poissonfit.adapters.model_reader import LmfitFunction
 from poissonfit.common import Array, InputError
@@ -18,6 +20,7 @@ from poissonfit.data.base import Data
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.templates import TemplateTerm
+from poissonfit.objective.trusted_shape import TrustedShapeTerm
 from poissonfit.prediction.choose import predict, predict_in
 from poissonfit.prediction.curve import Curve, ModelFunction
 from poissonfit.prediction.parameters import ParameterTable
@@ -43,9 +46,16 @@ class Problem:
     aliases: dict[str, str] | None = None
     units: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # of the variables
     originals: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # see variables.py
+    whole: Model | None = (
+        None  # a shape that is scaled to the data, of which `model` is a component
+    )
 
     def replace(self, **changes: Any) -> Problem:
         return dataclasses.replace(self, **changes)
+
+    def component(self, leaf: Model) -> Problem:
+        is_scaled = leaf is not self.model and has_mark(self.model, SHAPE_ONLY)
+        return self.replace(model=leaf, whole=self.model if is_scaled else None)
 
     def own_names(self) -> dict[str, str]:
         return self.aliases or {name: name for name in self.table.settings}
@@ -71,7 +81,9 @@ class Problem:
     def curve(self, names: list[str]) -> Curve:
         read = self.function()
         curve = Curve(self._bound(read), self.table, names, self.variables, self.axis_names)
-        curve.floors = self._floors()
+        curve.floors, curve.is_shape_only = self._floors(), has_mark(self.model, SHAPE_ONLY)
+        if isinstance(call := self.model.func, Call) and (total := call.total()) is not None:
+            curve.total = self._bound(self.replace(model=total.model(self.model.prefix)).function())
         if not read.is_direct or curve.uses_expressions:
             curve.judge = AsWritten(self.model, curve.function, self.table, names, self.aliases)
         return curve if read.is_readable else curve.as_written()
@@ -111,6 +123,9 @@ class Problem:
             data = self.named_data()
             prediction = predict(self.curve(names), data, start)
             if variance is None:
+                is_trusted = prediction.curve.is_shape_only and prediction.curve.total is not None
+                if is_trusted and data.events is None:
+                    return TrustedShapeTerm(data, self.statistic, prediction)
                 return CountTerm(data, self.statistic, prediction)
             curve = Curve(self._bound(variance), self.table, names, {}, [])
             bins = Bins(self.data.counts.shape, used=self.data.used)
@@ -152,9 +167,22 @@ class Problem:
                 self.curve(list(values)), self.named_data(), start, masked_too=True
             )
             expected = prediction.expected(start)[0]
+            if self.whole is not None:
+                expected *= self.scale(values)
         if fitted is not None:
             expected[data.used] = fitted
         return data.visible(expected.reshape(data.counts.shape))
+
+    def scale(self, values: Mapping[str, float]) -> float:
+        """Return the factor by which the model is scaled to the data, if it is only a shape."""
+        curve = self.replace(model=self.whole or self.model).curve(list(values))
+        if not curve.is_shape_only:
+            return 1.0
+        column, data = np.array([*values.values()], dtype=float).reshape(-1, 1), self.named_data()
+        with np.errstate(all="ignore"):
+            curves = curve, dataclasses.replace(curve, is_shape_only=False)
+            scaled, bare = (predict(own, data, column).expected(column).sum() for own in curves)
+        return float(scaled / bare)
 
 
 def refuse_systematics(problem: Problem, where: str) -> None:

@@ -1,6 +1,5 @@
 """The arguments that every entry point shares, read and checked in one place."""
 
-import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,19 +7,20 @@ import numpy as np
 from lmfit import Model, Parameters
 
 from poissonfit.adapters.model_facts import required_variables, takes, unknown_keywords
-from poissonfit.adapters.model_reader import as_model
 from poissonfit.adapters.parameter_reader import check_start, read_parameters, with_any_start
 from poissonfit.common import InputError, unknown_name
-from poissonfit.data.attached import require_same_units, unit_of
+from poissonfit.data.attached import in_power_of, require_same_units, unit_of
 from poissonfit.data.base import Data
 from poissonfit.data.checks import warn_if_multiples
 from poissonfit.data.kinds import as_data
 from poissonfit.data.measurement import data_of
 from poissonfit.models.template import TemplateModel
-from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.prediction.parameters import ParameterTable, Setting
+from poissonfit.problem.functions import read_function
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.templates import finite_templates
 from poissonfit.problem.together import Together
+from poissonfit.problem.trial import tried
 from poissonfit.problem.variables import (
     is_array,
     matched_axes,
@@ -28,6 +28,9 @@ from poissonfit.problem.variables import (
     originals,
     read_variables,
 )
+
+# Arguments of lmfit's fit. The covariance is always computed and never scaled.
+NOT_NEEDED = ("scale_covar", "calc_covar", "verbose", "coerce_farray")
 
 
 def read_problem(
@@ -62,11 +65,9 @@ def read_problem(
 
     plain_function = not isinstance(model, Model)
     if plain_function:
-        arrays = [
-            name for name, value in keywords.items() if _is_variable(model, name, value, data)
-        ]
-        valued = {*keywords, *(params if isinstance(params, Mapping) else ())} - set(arrays)
-        model = as_model(model, valued, arrays, axes)
+        model, params = read_function(model, params, keywords, data)
+    elif is_array(params):
+        params = _by_position(model, params)
     known = {*model.param_names, *(model.prefix + hint for hint in model.param_hints)}
     known.update(params if isinstance(params, Mapping) else ())
     added = data.added_parameters()
@@ -79,6 +80,9 @@ def read_problem(
     starts = {name: value for name, value in keywords.items() if name in known}
     given = {name: value for name, value in keywords.items() if name not in known}
     variables, data = read_variables(given, data)
+    for name in unknown_keywords(model, variables):
+        if name in NOT_NEEDED:
+            del variables[name], given[name]
     if unknown := unknown_keywords(model, variables):
         if unknown[0] in ("edges", "variances", "mask", "exposure", "response", "systematics"):
             raise InputError(
@@ -87,7 +91,8 @@ def read_problem(
             )
         raise unknown_name("keyword", unknown[0], [*required_variables(model), *model.param_names])
 
-    table = read_parameters(model, params, starts, added)
+    units = {name: unit for name, value in given.items() if (unit := unit_of(value)) is not None}
+    table = _table(model, params, starts, data, units)
     if plain_function:
         table = _within_annotations(table, model)
     if isinstance(params, Mapping) and not isinstance(params, Parameters) and not spare_parameters:
@@ -96,7 +101,14 @@ def read_problem(
         table = with_any_start(table, model.param_names)
     # lmfit adds derived names to a model's own list as a side effect of make_params.
     required = [n for n in model.param_names if n in table.settings or takes(model, n)]
-    check_start(table, dict.fromkeys([*required, *table.settings]))
+    names = dict.fromkeys([*required, *table.settings])
+    if spare_parameters:  # Minuit may bring the start values
+        check_start(with_any_start(table, names), names)
+        table = ParameterTable(
+            table.settings | {n: Setting() for n in names if n not in table.settings}, table.symbols
+        )
+    else:
+        check_start(table, names)
     if plain_function and not table.settings:
         _refuse_array_of_starts(variables, data)
     axis_names = matched_axes(
@@ -111,7 +123,6 @@ def read_problem(
                     "TemplateModel((counts, edges))."
                 )
             require_same_units("edges", shape.units["edges"], data.units.get("edges"))
-    units = {name: unit for name, value in given.items() if (unit := unit_of(value)) is not None}
     if data.units.get("edges") is not None:
         units |= dict.fromkeys(axis_names[:1], data.units["edges"])
     warn_if_multiples(data.raw_counts(data.observed()))
@@ -120,21 +131,40 @@ def read_problem(
     )
     if len(finite_templates(model)) > 1:
         Together().adding([problem])
-    return problem
+    return tried(problem, given, is_plain=plain_function, has_spare=spare_parameters)
 
 
-def _is_variable(model: Any, name: str, value: Any, data: Data) -> bool:
-    """An array of one, such as ``x[[y.argmax()]]``, is a start value unless it fills the bins."""
-    if not is_array(value):
-        return False
-    is_single = (
-        np.shape(value) == (1,)
-        if not isinstance(value, list | tuple)
-        else len(value) == 1 and not is_array(value[0])
-    )
-    if not is_single or data.model_bins == 1 or not callable(model):
-        return True
-    return name == next(iter(inspect.signature(model).parameters), None)
+def _by_position(model: Model, starts: Any) -> dict[str, Any]:
+    table = read_parameters(model, None, {})
+    if len(starts) != len(table.free):
+        raise InputError(
+            f"params: got {len(starts)} start values for {', '.join(table.free)}. Pass one for "
+            "each, or give them by name."
+        )
+    return dict(zip(table.free, starts, strict=True))
+
+
+def _table(
+    model: Model, params: Any, starts: Mapping[str, Any], data: Data, units: Mapping[str, Any]
+) -> ParameterTable:
+    known = [unit for unit in (*units.values(), data.units.get("edges")) if unit is not None]
+    if known and all(unit == known[0] for unit in known) and data.units.get("exposure") is None:
+        starts = _in_units(starts, known[0])
+        if isinstance(params, Mapping) and not isinstance(params, Parameters):
+            params = _in_units(params, known[0])
+    return read_parameters(model, params, starts, data.added_parameters())
+
+
+def _in_units(starts: Mapping[str, Any], unit: Any) -> dict[str, Any]:
+    """Convert quantities to the one unit of the variables, or to a power of it."""
+    return {
+        name: _in_units(given, unit)
+        if isinstance(given, Mapping) and name != "user_data"
+        else given
+        if name == "user_data"
+        else in_power_of(given, unit)
+        for name, given in starts.items()
+    }
 
 
 def _refuse_array_of_starts(variables: Mapping[str, Any], data: Data) -> None:

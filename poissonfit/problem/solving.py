@@ -21,6 +21,7 @@ from poissonfit.solvers.minimum import Minimum, Status
 
 # One fit goes beyond the stopping rule, so that printed digits do not depend on the start.
 _AIM = 2e-5
+_LIMITS = "max_nfev", "maxfev", "maxiter"  # which lmfit and SciPy take among their options
 
 
 class Solved(NamedTuple):
@@ -38,6 +39,9 @@ def solve(
     max_nfev: Any,
     watch: Callable[[Array], bool] | None,
 ) -> Solved:
+    limits = [fit_kws[name] for name in _LIMITS if fit_kws.get(name)]
+    fit_kws = {name: value for name, value in fit_kws.items() if name not in _LIMITS}
+    max_nfev = limits[0] if max_nfev is None and limits else max_nfev
     if max_nfev is not None and not (isinstance(max_nfev, numbers.Real) and float(max_nfev) >= 1):
         raise InputError(f"max_nfev: got {max_nfev!r}. Pass a positive integer, or None.")
     limit = None if max_nfev is None or max_nfev == math.inf else int(float(max_nfev))

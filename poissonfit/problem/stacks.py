@@ -1,6 +1,5 @@
 """Read the arguments of a batch: many data sets that share their bins, and per-row starts."""
 
-import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from poissonfit.data.kinds import as_data
 from poissonfit.data.measurement import Measurement, data_of
 from poissonfit.problem.problem import Problem, refuse_systematics
 from poissonfit.problem.reading import read_problem
-from poissonfit.problem.variables import is_array
+from poissonfit.problem.variables import first_argument, is_array
 
 
 @dataclass
@@ -199,6 +198,8 @@ def _split_starts(
 
     if isinstance(params, Mapping) and not isinstance(params, Parameters):
         params = {name: typical(name, given) for name, given in params.items()}
+    elif is_array(params) and any(map(is_array, params)):
+        raise InputError("params: a sequence has one value for all rows. Pass arrays by name.")
     keywords = {
         name: typical(name, given) if _is_parameter(model, params, name, given, shape) else given
         for name, given in keywords.items()
@@ -217,9 +218,7 @@ def _is_parameter(model: Any, params: Any, name: str, given: Any, shape: tuple[i
         return True
     if isinstance(model, Model):
         return name in model.param_names
-    if not (callable(model) and is_array(given)) or name == next(
-        iter(inspect.signature(model).parameters), None
-    ):
+    if not (callable(model) and is_array(given)) or name in ("x", first_argument(model)):
         return False
     own = np.shape(given)
     per_row, per_bin = own == shape[: len(own)], own == shape[-len(own) :]

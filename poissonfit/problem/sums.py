@@ -15,12 +15,14 @@ from poissonfit.adapters.parameter_reader import (
     check_start,
     read_parameters,
     table_of,
+    with_any_start,
     with_settings,
 )
 from poissonfit.common import InputError, unknown_name, warn
 from poissonfit.objective.objective import Objective
 from poissonfit.prediction.parameters import ParameterTable, Setting
 from poissonfit.problem.problem import Problem
+from poissonfit.problem.variables import is_array
 from poissonfit.typing import ParamsLike
 
 _UNBOUNDED = (-math.inf, math.inf)
@@ -55,7 +57,12 @@ def with_starts(job: Job, params: ParamsLike | None, starts: Mapping[str, Any]) 
         given = read_parameters(None, params, {})
         table = table_of(table.settings | given.settings, table.symbols | given.symbols)
     elif params is not None and not isinstance(params, Mapping):
-        raise InputError(f"params: got {type(params).__name__}. Pass lmfit Parameters or a dict.")
+        names = [name for name, s in table.settings.items() if s.expr is None]
+        if not is_array(params) or len(params) != len(names):
+            raise InputError(
+                f"params: pass lmfit Parameters, a dict, or a value for each of {', '.join(names)}."
+            )
+        params = dict(zip(names, params, strict=True))
     changes = starts if isinstance(params, Parameters) else {**(params or {}), **starts}
     table = with_settings(table, changes)
     used = {*job.table.settings, *table.needed_for(table.derived)}
@@ -130,7 +137,7 @@ def _require_same_symbols(table: ParameterTable, earlier: Mapping[str, Any]) -> 
     if not names:
         return
     other = ParameterTable(table.settings, table.symbols | {n: earlier[n] for n in names})
-    start = table.start(table.free)
+    start = with_any_start(table, ()).start(table.free)
     points = np.hstack([start, np.clip(1.1 * start + 0.1, *table.bounds(table.free))])
     with np.errstate(all="ignore"):
         own, shared = (t.compute(table.derived, table.free, points) for t in (table, other))
@@ -147,6 +154,8 @@ def _agreed(name: str, first: Setting, second: Setting) -> Setting:
             return f"the expression {s.expr!r}"
         return f"the limits [{s.min:g}, {s.max:g}]" if s.vary else f"the fixed value {s.value!r}"
 
+    if first.value == -math.inf and first.expr is None and first.min <= second.value <= first.max:
+        first = first._replace(value=second.value)
     both_free = all(s.vary and s.expr is None for s in (first, second))
     if both_free and (first.min, first.max) == _UNBOUNDED:
         value = first.value if second.min <= first.value <= second.max else second.value

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from lmfit import Model
 
+from poissonfit.adapters.marks import SHAPE_ONLY, has_mark
 from poissonfit.adapters.model_facts import is_sum
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
@@ -55,8 +56,8 @@ def template_variance(
         reason = "it needs a Histogram without systematics, and the Poisson cost"
     elif data.response is not None:
         reason = "a response would correlate the templates' errors between bins"
-    elif not is_sum(model):
-        reason = "the model must be a plain sum of its components"
+    elif not is_sum(model) or has_mark(model, SHAPE_ONLY):
+        reason = "the model must be a plain sum of its components, with fitted totals"
     elif any(
         shares.shape != data.counts.shape or not same_axes(axes, data.axes or ())
         for shares, axes in shapes.values()

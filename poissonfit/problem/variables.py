@@ -1,6 +1,7 @@
 """Independent variables: copied, put in the order of the counts, and matched with the axes."""
 
 import copy
+import inspect
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -33,6 +34,27 @@ def is_array(value: Any) -> bool:
     return not isinstance(value, Mapping | Parameter) and (
         isinstance(value, list | tuple) or np.ndim(value) > 0
     )
+
+
+def is_variable(model: Any, name: str, value: Any, data: Data) -> bool:
+    """An array of one, such as ``x[[y.argmax()]]``, is a start value unless it fills the bins."""
+    if not is_array(value):
+        return False
+    is_single = (
+        np.shape(value) == (1,)
+        if not isinstance(value, list | tuple)
+        else len(value) == 1 and not is_array(value[0])
+    )
+    if not is_single or data.model_bins == 1 or not callable(model):
+        return True
+    return name == first_argument(model)
+
+
+def first_argument(function: Any) -> str | None:
+    try:
+        return next(iter(inspect.signature(function).parameters), None)
+    except ValueError:  # it is compiled
+        return "x"
 
 
 def copied(value: Any) -> Any:

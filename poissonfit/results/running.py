@@ -1,6 +1,7 @@
 """Carry out a request."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,9 +13,13 @@ from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, MisfitWarning, warn
 from poissonfit.hypotheses.misfit import cause_of_failure, is_plainly_fine, misfit
 from poissonfit.hypotheses.sparse import warn_if_biased
+from poissonfit.hypotheses.totals import warn_if_total_is_off
+from poissonfit.inference.estimate import Fitted
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.objective.objective import Objective
+from poissonfit.problem.adoption import adopted
 from poissonfit.problem.solving import solve
+from poissonfit.problem.sums import Sum
 from poissonfit.progress import Progress
 from poissonfit.results.solution import Request, Solution
 from poissonfit.typing import IterationCallback
@@ -25,13 +30,12 @@ _Solution = TypeVar("_Solution", bound=Solution)
 def solved(kind: type[_Solution], request: Request) -> _Solution:
     """Run the fit, and warn if it did not succeed."""
     method = method_name(request.method)
-    objective, callback = request.job.objective({}), request.iter_cb
-    watch = callback and _watcher(objective, callback, *kind.callback_arguments(request.job))
-    progress = Progress(None, None, " evaluations")
-    with np.errstate(all="ignore"), progress, work.budget(progress=progress):
-        fitted, passes, q = solve(objective, method, request.fit_kws or {}, request.max_nfev, watch)
-        solution = kind(request, fitted.objective, fitted.estimate)
-    solution.method, solution.passes, solution.q = method, passes, q
+    ours = adopted(request.job) if isinstance(request.job, Sum) else None
+    solution, fitted = _run(kind, replace(request, job=ours) if ours else request, method)
+    if ours and not (solution.status.has_minimum or solution.status.was_interrupted):
+        # iminuit's costs take what ours refuse, such as counts where nothing is expected.
+        again = _run(kind, request, method)
+        solution, fitted = again if again[0].success else (solution, fitted)
     if fitted.inaccurate[0]:
         warn(INACCURATE)
     if not (solution.success or solution.status.was_interrupted):
@@ -50,10 +54,22 @@ def solved(kind: type[_Solution], request: Request) -> _Solution:
     if solution.success:
         with np.errstate(all="ignore"):
             warn_if_biased(solution.objective, solution.estimate.values)
+            warn_if_total_is_off(solution.objective, solution.estimate.values)
     if method == "emcee":
         sampled = posterior.sample(*solution.minimum(), solution.params, solution.kws)
         solution.adopt_posterior(sampled)
     return solution
+
+
+def _run(kind: type[_Solution], request: Request, method: str) -> tuple[_Solution, Fitted]:
+    objective, callback = request.job.objective({}), request.iter_cb
+    watch = callback and _watcher(objective, callback, *kind.callback_arguments(request.job))
+    progress = Progress(None, None, " evaluations")
+    with np.errstate(all="ignore"), progress, work.budget(progress=progress):
+        fitted, passes, q = solve(objective, method, request.fit_kws or {}, request.max_nfev, watch)
+        solution = kind(request, fitted.objective, fitted.estimate)
+    solution.method, solution.passes, solution.q = method, passes, q
+    return solution, fitted
 
 
 def _watcher(

@@ -9,6 +9,7 @@ from typing import Any, NoReturn, cast
 
 from lmfit import Model, Parameters
 from lmfit.model import ModelResult
+from numpy.typing import ArrayLike
 
 from poissonfit.adapters.lmfit_result import LmfitResult, check_prob_func
 from poissonfit.common import Array, InputError, no_fit_warnings
@@ -257,6 +258,13 @@ class FitResult(Result, LmfitResult):
     plot = plots.as_method(plots.plot, _drawn)
     plot_fit = plots.as_method(plots.plot_fit, _drawn)
     plot_residuals = plots.as_method(plots.plot_residuals, _drawn)
+
+    def penalty(self, fvars: ArrayLike) -> NoReturn:
+        """Refuse: it takes the internal values of lmfit's minimisers, which we do not use."""
+        raise InputError(
+            "penalty: for the cost at other values, call the cost of pf.make_cost, or sum the "
+            "squares of result.userfcn(params)."
+        )
 
     def loads(self, text: str, funcdefs: object = None, **options: object) -> NoReturn:
         """Refuse: lmfit's loader would run code from the file."""

@@ -122,7 +122,7 @@ def find_uncertainty(
         solution.dely = scale * np.sqrt(total)
         solution.dely_predicted = scale * np.sqrt(total + noise)
         solution.dely_comps = {
-            component_name(leaf): scale * np.sqrt(variance(problem.replace(model=leaf)))
+            component_name(leaf): scale * np.sqrt(variance(problem.component(leaf)))
             for leaf in solution.components
         }
 

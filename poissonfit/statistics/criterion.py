@@ -12,7 +12,7 @@ import numpy as np
 from poissonfit.common import Array, Floats, every
 from poissonfit.statistics.base import Statistic
 
-_VAST = 1e15
+VAST = 1e15
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Criterion(Statistic):
         if not every((expected >= self.traits.lowest) & (expected <= self.traits.highest)):
             return None
         total = float(np.add.reduce(self.value(observed[0], expected, *observed[1:])))
-        return total if abs(total) < _VAST else None
+        return total if abs(total) < VAST else None
 
     def as_given(self) -> str | Statistic:
         """Return the ``cost=`` that selects it."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import gammainccinv, gammaincinv, gammaln, ndtr, xlogy
 
 from poissonfit.common import Array, Floats, every
-from poissonfit.statistics.criterion import Likelihood, Traits
+from poissonfit.statistics.criterion import VAST, Likelihood, Traits
 
+_LEAST_RATIO = 1e-5
 # Keeps the step curvature of an empty bin finite as its expectation goes to zero.
-_LEAST_RATIO, _VAST = 1e-5, 1e15
 _EMPTY_BIN_FLOOR = 1e-6
 
 
@@ -37,7 +37,7 @@ def _deviance(
         return None
     excess = expected - counts
     total = 2.0 * float(excess.dot(ones) - counts.dot(np.log1p(excess * per_count)))
-    return total if total < _VAST else None
+    return total if total < VAST else None
 
 
 class Poisson(Likelihood):

@@ -39,3 +39,21 @@ class Unbinned(Likelihood):
 
     def saturated(self, counts: Floats, *extra: Floats) -> Floats:
         return 0.0 * counts
+
+
+class WeightedUnbinned(Unbinned):
+    """Each term times its weight, which is the second channel."""
+
+    traits = replace(Unbinned.traits, takes_weights=True)
+
+    def value(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
+        return extra[0] * super().value(counts, expected)
+
+    def slope(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
+        return extra[0] * super().slope(counts, expected)
+
+    def curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
+        return extra[0] * super().curvature(counts, expected)
+
+    def step_curvature(self, counts: Floats, expected: Floats, *extra: Floats) -> Floats:
+        return abs(self.curvature(counts, expected, *extra))

@@ -17,6 +17,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+from lmfit.model import CompositeModel, Model
 
 from poissonfit.tracing import complex_numbers  # noqa: F401  it registers its functions
 from poissonfit.tracing.built_ins import BUILT_INS, BY_IDENTITY
@@ -91,6 +92,19 @@ class _Object:
         return _Call(self.__wrapped__, by_parts)(*args, **options)
 
 
+class _Model(_Object):
+    """Stands in for an lmfit Model, whose `eval` would turn a tracer into an array."""
+
+    def eval(self, params: Any = None, **keywords: Any) -> Any:
+        model = self.__wrapped__
+        if type(model).eval is CompositeModel.eval:
+            sides = (_Model(side).eval(params, **keywords) for side in (model.left, model.right))
+            return traceable(model.op)(*sides)
+        if type(model).eval is not Model.eval:
+            return model.eval(params, **keywords)
+        return by_parts(model.func, **model.make_funcargs(params, keywords))
+
+
 @functools.lru_cache(maxsize=256)
 def _is_users(kind: type) -> bool:
     """Return whether a class is the user's own, and has no operators that `_Object` would hide."""
@@ -141,10 +155,15 @@ class _Call:
         )
 
 
+_STAND_INS = _Object, _Model, _Call, _Module, Distribution
+
+
 def rebound(value: Any) -> Any:
     """Return what a name stands for while its function is traced."""
-    if isinstance(value, _NOT_CALLABLE) or type(value) in (_Object, _Call, _Module, Distribution):
+    if isinstance(value, _NOT_CALLABLE) or type(value) in _STAND_INS:
         return value
+    if isinstance(value, Model):
+        return _Model(value)
     if type(value) in _CONTAINERS:
         return _each(value)
     if isinstance(value, types.ModuleType):
@@ -250,5 +269,5 @@ def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
     if tape.refusal is None:
         return result
     del tape.guards[guards:], tape.reasons[reasons:]
-    args = tuple(a.__wrapped__ if type(a) in (_Object, _Call) else a for a in args)
+    args = tuple(a.__wrapped__ if type(a) in (_Object, _Model, _Call) else a for a in args)
     return opaque_call(tape, tape.refusal, function, args, options)

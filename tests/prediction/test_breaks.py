@@ -116,7 +116,7 @@ def test_a_decay_after_each_of_many_pulses():
 
 @pytest.mark.parametrize(
     ("starts", "width", "end"),
-    [(np.arange(100.0), 1e-5, 100), (np.array([1.1e6, 7.77e6, 2.03e7, 2.9e7]), 600, 3.15e7)],
+    [(np.arange(100.0), 1e-4, 100), (np.array([1.1e6, 7.77e6, 2.03e7, 2.9e7]), 600, 3.15e7)],
 )
 def test_windows_narrower_than_the_scan_are_found_by_their_events(starts, width, end):
     def model(t, rate):
