@@ -14,7 +14,7 @@ from helpers import ROOT, deviance
 from iminuit.cost import NormalConstraint, template_chi2_da
 from lmfit import Model
 from scipy.optimize import brentq, minimize, minimize_scalar
-from scipy.special import ndtr, xlogy
+from scipy.special import expit, ndtr, xlogy
 from scipy.stats import chi2, norm
 
 import poissonfit as pf
@@ -162,7 +162,45 @@ def finite_template():
     return Kind(data, counts, lambda b: b * share * simulated, cost, {}, model, lambda: rows)
 
 
+def shape_only():
+    """A shape has no level to fit, so b is its slope."""
+
+    def mean(s, b):
+        shape = s * PEAK + B + (b - B) * X / 2
+        return shape / shape.sum() * noisy(S * PEAK + B).sum()
+
+    kind = counted(mean, edges=EDGES)
+    total = kind.observed.sum() / mean(0, B).sum()
+    return kind._replace(
+        model=pf.shape_only(lambda x, s, b: density(x, s, B) + (b - B) * x / 2),
+        cost=lambda s, b, data: deviance(data, total * mean(s, b)),
+        expected=lambda b: total * mean(0, b),
+    )
+
+
+def grouped():
+    fine = counted(lambda s, b: (s * PEAK + b) * EXPOSURE, edges=EDGES, exposure=EXPOSURE)
+    data, cuts = fine.data.rebin([-4, -2, -1, 0, 1, 3, 4]), [0, 2, 3, 4, 5, 7]
+    return Kind(
+        data,
+        data.counts,
+        lambda b: np.add.reduceat(b * EXPOSURE, cuts),
+        lambda s, b, counts: deviance(counts, np.add.reduceat((s * PEAK + b) * EXPOSURE, cuts)),
+        {},
+        rows=lambda: pf.Histogram([data.counts] * 2, EDGES, response=data.response),
+    )
+
+
+def weighted_events():
+    """All weights are 2, and the model twice as high, so that it is the likelihood of `events`."""
+    data = pf.Events(event_list(), (-4, 4), weights=np.full(len(event_list()), 2.0))
+    return events()._replace(
+        data=data, model=lambda x, s, b: 2 * density(x, s, b), rows=lambda: data
+    )
+
+
 EXPOSURE, SMEAR = np.linspace(0.7, 1.3, 8), 0.7 * np.eye(8) + 0.3 * np.eye(8, k=1)
+OPEN = np.array([-np.inf, -4, -2.5, -1, 0, 1, 2.5, 4, np.inf])
 WHOLE = np.arange(-8, 8).reshape(8, 2)
 KINDS = {
     "points": counted(lambda s, b: density(X, s, b), {"x": X}),
@@ -193,6 +231,21 @@ KINDS = {
     "efficiency": efficiency(),
     "events": events(),
     "finite template": finite_template(),
+    "shape only": shape_only(),
+    "grouped": grouped(),
+    "descending, with flow bins": counted(
+        lambda s, b: s * np.diff(ndtr(OPEN)) + 8 * b * np.diff(expit(OPEN)),
+        model=lambda x, s, b: density(x, s, 8 * b * expit(x) * expit(-x)),
+        edges=-OPEN,
+    ),
+    "function of Parameters": counted(
+        lambda s, b: s * PEAK + b, model=lambda p, x: density(x, p["s"], p["b"].value), edges=EDGES
+    ),
+    "stated integral": events()._replace(
+        data=pf.Events(event_list()),
+        model=lambda x, s, b: (s * PEAK.sum() + 8 * b, density(x, s, b) * (abs(x) <= 4)),
+    ),
+    "weighted events": weighted_events(),
 }
 each_kind = pytest.mark.parametrize("kind", KINDS)
 each_context = pytest.mark.parametrize("context", ["alone", "sum"])
@@ -292,7 +345,7 @@ def test_batch(kind, name, backend):
     run = functools.partial(
         pf.fit_many, own.model, own.rows(), PARAMS, backend=backend, **own.variables
     )
-    if kind == "events":
+    if isinstance(KINDS[kind].data, pf.Events):
         refused(run, "shared bins", "`Events` in `fit_many`")
         return
     batch = run()
@@ -313,6 +366,11 @@ def test_asymptotic_limit_and_significance(kind, context, name):
 @each_context
 def test_toys_agree_with_the_formulas_and_do_not_depend_on_the_parametrisation(kind, context):
     result, true = fitted(kind, context), reference(kind, context)
+    if kind == "weighted events":
+        refused(
+            lambda: result.significance("s", method="toys"), "weights", "toys for weighted `Events`"
+        )
+        return
     toys = 100 if kind == "black box" else 400
     chance = norm.sf(true.significance)
     free, derived = (result.significance(n, method="toys", toys=toys, **QUIETLY) for n in AS)
@@ -335,6 +393,9 @@ def test_toys_agree_with_the_formulas_and_do_not_depend_on_the_parametrisation(k
 @each_context
 def test_toy_study(kind, context):
     result, toys = fitted(kind, context), 150 if kind == "black box" else 600
+    if kind == "weighted events":
+        refused(result.toy_study, "weights", "toys for weighted `Events`")
+        return
     rows = result.toy_study(toys, coverage=list(AS), **QUIETLY).summary()
     ((free, derived),) = [(row["s"], row["t"]) for row in rows.values()]
     assert free["failures"] == 0
@@ -352,7 +413,7 @@ def test_toy_study(kind, context):
 def test_goodness_of_fit(kind, context):
     result = fitted(kind, context)
     run = functools.partial(result.goodness_of_fit, toys=600, **QUIETLY)
-    if kind == "events":
+    if isinstance(KINDS[kind].data, pf.Events):
         refused(run, "says nothing", "goodness of fit for `Events`")
         return
     assert result.chisqr == pytest.approx(reference(kind, context).lowest, rel=2 * tolerance(kind))

@@ -109,6 +109,9 @@ def hosts():
         params,
         params["sigma"],
         iminuit.cost.CostSum,
+        iminuit.cost.BinnedNLL,
+        iminuit.cost.UnbinnedNLL,
+        iminuit.cost.Template,
     )
 
 

@@ -118,7 +118,8 @@ def opened(name, folder=FOLDER):
     ("version", "name"),
     [(1, name) for name in FILES]
     + [(2, "weighted"), (2, "discrete_whole_edges"), (2, "period")]
-    + [(3, "points"), (3, "notes")],
+    + [(3, "points"), (3, "notes")]
+    + [(4, name) for name in ("signed", "shape", "overflow", "own_parameters", "own_iminuit")],
 )
 def test_file_opens_whole_and_its_fit_is_repeated(version, name):
     result, content = opened(name, FOLDER.with_name(f"format_{version}"))
@@ -149,7 +150,7 @@ def keys_of(entry, path=""):
 def test_saving_again_writes_the_same_keys(name):
     result, content = opened(name)
     again = json.loads(result.dumps())
-    assert (content["format_version"], again["format_version"]) == (1, 3)
+    assert (content["format_version"], again["format_version"]) == (1, 4)
     # The hints that a sum inherits from its components are no longer repeated.
     assert all("/hints/" in key for key in keys_of(content) - keys_of(again))
     added = {key.split("/dict/")[-1] for key in keys_of(again) - keys_of(content)}

@@ -32,7 +32,7 @@ def make_cost(
     model, data, params, cost, nan_policy, **keywords
         As for `fit`. Bounds, ``vary=False`` and ``expr`` are honoured. Parameters
         that the model does not depend on are left out, so several costs can be
-        made from one ``params``.
+        made from one ``params``. Start values can be left to Minuit or `minimize`.
 
     Returns
     -------
@@ -66,8 +66,8 @@ def minimize(
     Parameters
     ----------
     cost : Cost or sum of costs
-        From `make_cost`; a sum may include iminuit's own costs.
-    params : lmfit.Parameters or dict, optional
+        From `make_cost`, or iminuit's own. Its costs for counts get all that ours do.
+    params : lmfit.Parameters, dict or sequence, optional
         Settings that replace the costs' own, and new parameters for expressions.
     method, iter_cb, max_nfev, fit_kws : optional
         As for `fit`.
@@ -77,7 +77,7 @@ def minimize(
     Returns
     -------
     FitResult or JointResult
-        The first for one cost from `make_cost`, and the second for a sum.
+        The first for one cost from `make_cost`, and the second for any other.
 
     Examples
     --------

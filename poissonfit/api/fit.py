@@ -29,14 +29,17 @@ def fit(
     Parameters
     ----------
     model : lmfit.Model or callable
-        Any lmfit Model, or a function ``f(x, a, b)``.
+        Any lmfit Model, or a function: ``f(x, a, b)``, ``f(params, x)`` as for
+        ``lmfit.minimize`` but returning the expected counts, or ``f(x, par)`` and
+        ``f(x, *par)`` as for Minuit.
     data : array_like, NumPy histogram tuple, UHI histogram or data object
         With bare counts, pass ``x=``; the model gives the expected counts there.
         With bin edges, the model is a density and is integrated over each bin.
         See also `Histogram`, `Efficiency`, `OnOff` and `Events`.
-    params : lmfit.Parameters or dict, optional
+    params : lmfit.Parameters, dict or sequence, optional
         Start values, bounds, ``vary`` and ``expr``. A dict is read as by
-        ``make_params``: ``{"c": {"value": 1, "min": 0}, "sigma": 2}``.
+        ``make_params``: ``{"c": {"value": 1, "min": 0}, "sigma": 2}``. A sequence
+        has the start values in the order of the model's parameters.
     cost : str or Statistic, optional
         ``"poisson"`` (or ``"cash"``, ``"cstat"``), ``"neyman"``, ``"pearson"``,
         ``"mighell"``, ``"gauss_ml"`` or ``"unweighted"``. By default, the data's

@@ -53,7 +53,10 @@ def obstacle(term: CountTerm) -> str | None:
     """Return why a term cannot be compiled, if it cannot. Numba must be installed."""
     prediction = term.prediction
     if not isinstance(prediction, Sampled):
-        return "the kernel does no adaptive integration, response or unbinned likelihood"
+        return (
+            "the kernel does no adaptive integration, response, shape or unbinned likelihood, "
+            "and needs finite edges that rise"
+        )
     if not term.is_plain:
         return "the kernel does not allow for finite templates"
     if prediction.trace is None:

@@ -118,7 +118,8 @@ class Cost(_Hosted, IminuitCost):
 
         It saves MIGRAD and MINOS most of their calls. Errors still come from the cost itself.
         """
-        return self._curvatures if self._live.is_traced else None
+        term = self._live.term
+        return self._curvatures if term and term.prediction.is_traced else None
 
     def _curvatures(self, *args: ArrayLike) -> Array:
         return self._live.curvatures(self._vector(args))

@@ -191,8 +191,8 @@ class LiveCost:
         return self._started
 
     @property
-    def is_traced(self) -> bool:
-        return self._started is not None and self._started.term.prediction.is_traced
+    def term(self) -> CountTerm | None:
+        return None if self._started is None else self._started.term
 
     @property
     def ndata(self) -> float:

@@ -131,7 +131,7 @@ def checked_axes(edges: Any, shape: tuple[int, ...], name: str = "edges") -> tup
             widths,
             argument,
             "not positive in width",
-            "Edges must all rise or all fall; sort them, and the counts with them.",
+            "Edges must all increase, or all decrease; sort them, and the counts with them.",
         )
         axes.append(frozen(axis))
     return tuple(axes)

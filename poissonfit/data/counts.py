@@ -65,7 +65,8 @@ class Counts(Binned):
     ) -> None:
         self.labels = labels_of(counts)
         if edges is None:
-            counts, edges, own_variances, is_discrete, self.axis_labels = unpack(counts, flow)
+            counts, edges, own_variances, is_discrete, self.axis_labels, lost = unpack(counts, flow)
+            self.may_be_weighted = lost and variances is None
             variances = own_variances if variances is None else variances
             discrete = discrete or is_discrete
         elif hasattr(counts, "variances") and hasattr(counts, "axes"):  # a histogram, rebinned
@@ -375,4 +376,5 @@ class Counts(Binned):
         """Return the counts of other arguments, on axes of the same names."""
         other = Counts(**arguments)
         other.axis_labels, other.units = self.axis_labels, self.units
+        other.may_be_weighted = self.may_be_weighted
         return other

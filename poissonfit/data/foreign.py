@@ -37,6 +37,7 @@ class Unpacked(NamedTuple):
     variances: Any = None
     discrete: bool = False
     labels: tuple[str, ...] = ()
+    may_be_weighted: bool = False
 
 
 def unpack(data: Any, flow: bool = False) -> Unpacked:
@@ -80,13 +81,14 @@ def _from_uhi(histogram: Any, flow: bool) -> Unpacked:
     options = {"flow": True} if flow else {}
     counts = real_array(histogram.values(**options), "data")
     variances = histogram.variances(**options)
-    # Adding two histograms loses their variances too. Whole numbers are then taken as counts.
-    if variances is None and np.array_equal(counts, np.abs(np.rint(counts))):
-        variances = counts
+    # Adding two histograms loses their variances too, but leaves what look like counts.
+    are_lost = variances is None
+    if are_lost and np.array_equal(counts, np.abs(np.rint(counts))):
+        variances = counts if np.gcd.reduce(counts.astype(np.int64), None) <= 1 else None
     if variances is None:
         raise InputError(
-            "data: this histogram was filled with weights or scaled, and its variances were lost. "
-            "Fill it again with storage=Weight(), or pass variances= with its values and edges."
+            "data: this histogram seems to be weighted or scaled, and its variances were lost. "
+            "Fill it again with storage=Weight(). If it holds raw counts, pass h.to_numpy()."
         )
     edges = [_axis_edges(axis, number) for number, axis in enumerate(histogram.axes)]
     if flow:
@@ -108,7 +110,7 @@ def _from_uhi(histogram: Any, flow: bool) -> Unpacked:
             "axis, or pass h.values() with coordinates."
         )
     labels = tuple(str(getattr(axis, "name", "")) for axis in histogram.axes)
-    return Unpacked(counts, edges, None if is_raw else variances, discrete.pop(), labels)
+    return Unpacked(counts, edges, None if is_raw else variances, discrete.pop(), labels, are_lost)
 
 
 def _axis_edges(axis: Any, number: int) -> Array:

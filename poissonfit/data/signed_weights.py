@@ -28,7 +28,8 @@ class SignedWeights(Weights):
     def of_rows(self, sums: Array, squares: Array) -> tuple[Array, ...]:
         if not self.is_pooled:
             return np.abs(own_scales(np.abs(sums), squares)), np.ones(sums.shape), 0 * sums
-        weight, offset = _weights_and_offsets(sums, squares, self.in_use)
+        in_use = self.in_use.reshape(-1, *sums.shape[1:])
+        weight, offset = _weights_and_offsets(sums, squares, in_use)
         shifted = np.where(sums + offset == 0, np.inf, sums + offset)
         return 1 / weight, squares / (weight * shifted), offset
 
@@ -66,16 +67,17 @@ def _weights_and_offsets(sums: Array, squares: Array, in_use: Array) -> tuple[Ar
 
     def nearby(per_bin: Array, width: int) -> Array:
         size = (1, *[width] * len(axes))
-        share = uniform_filter(1.0 * in_use[None], size, mode="constant")
+        share = uniform_filter(1.0 * in_use, size, mode="constant")
         return np.asarray(uniform_filter(per_bin, size, mode="constant") / share.clip(1e-9))
 
+    bins = np.maximum(total(in_use), 1)
     luck, of_squares = (in_use * (a - nearby(a, _LEAST_WIDTH)) for a in (sums, squares))
-    variance = nearby(squares, _LEAST_WIDTH) + 0.01 * total(squares) / in_use.sum() + 1e-300
+    variance = nearby(squares, _LEAST_WIDTH) + 0.01 * total(squares) / bins + 1e-300
     most = (total(squares) + 1e-300) / (total(np.abs(sums)) + 1e-300)
     slope = total(luck * of_squares / variance) / (total(luck * luck / variance) + 1e-300)
     weight = np.clip(slope, _LEAST_WEIGHT * most, most)
 
-    events = float(np.median(total(squares) / most**2)) / in_use.sum()
+    events = float(np.median(total(squares) / most**2 / bins)) + 1e-9
     width = max(_LEAST_WIDTH, int(min(_IN_WINDOW / events, sums[0].size) ** (1 / len(axes))) | 1)
     mean, variance = nearby(sums, width).clip(0), nearby(squares, width).clip(0)
     is_light = (variance < weight * mean) & (variance > 1e-9 * weight**2)

@@ -36,7 +36,7 @@ def warn_if_biased(objective: Objective, best: Array) -> None:
         if pull > _MOST_PULL:
             warn(
                 "off: the background is so sparse where the signal lies that profiling it in each "
-                f"bin can bias this fit by {pull:.1f} standard errors. Rebin both spectra, or fit "
+                f"bin can bias this fit by {pull:.1f} standard errors. Use .group(off=5), or fit "
                 "a model of the background to both with pf.minimize."
             )
             return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -108,7 +109,9 @@ class Unbounded(Summed):
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
         sizes = np.abs(self.inner.expected(values))
         whole, outermost = self.fold(sizes), self.fold(sizes * self._is_outermost)
-        left = (outermost > _LEFT_OUT * whole + _LEFT_OUT**2 * whole.max(1, keepdims=True)).any(1)
+        left = (
+            outermost > _LEFT_OUT * whole + _LEFT_OUT**2 * np.fmax.reduce(whole, 1)[:, None]
+        ).any(1)
         if not some(left):
             return super().refine(values)
         curve, bins, _, predict, are_even = self._again
@@ -116,7 +119,11 @@ class Unbounded(Summed):
         if self._reach < _FARTHEST and cells < bins.count + _MOST_ADDED:
             reach = self._reach * (_FURTHER if are_even else max(_FURTHER, self._reach**0.5))
             return left, Unbounded(curve, bins, values[:, :1], predict, are_even, reach)
-        if some(outermost > whole / 10):
+        if some(diverges := np.logical_or.reduce(outermost > whole / 10)):
+            if bins.are_only_shown:
+                bins = copy.copy(bins)
+                bins.exposure = bins.exposed(np.where(diverges, np.nan, 1.0))
+                return left, Unbounded(curve, bins, values[:, :1], predict, are_even)
             raise InputError(
                 "edges: the model has no finite total in a bin that reaches to infinity, as with a "
                 "flat background. Mask that bin, or give it a finite edge."

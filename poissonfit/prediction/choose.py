@@ -52,6 +52,7 @@ def predict(curve: Curve, data: Data, start: Array, *, masked_too: bool = False)
 
 def _binned(curve: Curve, data: Data, start: Array, masked_too: bool) -> Prediction:
     bins = Bins(data.counts.shape, data.axes, None if masked_too else data.used, data.exposure)
+    bins.are_only_shown = masked_too
     bins.total = 0.0 if data.axes is None else data.effective_total()
     if data.response is None:
         return predict_in(curve, bins, start, discrete=data.discrete)

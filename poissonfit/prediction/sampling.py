@@ -28,6 +28,7 @@ class Bins:
     ) -> None:
         self.shape, self.axes, self.used = shape, axes, used
         self.are_folded = False  # through a response, so that no kernel needs one rule for all
+        self.are_only_shown = False  # so that one which cannot be predicted is NaN, and no error
         self.sums: Any = None  # if these are the cells of larger bins, the matrix that adds them
         self.events: Array | None = None  # in them, if they are the cells of an unbinned fit
         self.total = 0.0  # the counts in them, if known: more of them need a closer look

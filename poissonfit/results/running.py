@@ -21,9 +21,11 @@ from poissonfit.problem.adoption import adopted
 from poissonfit.problem.solving import solve
 from poissonfit.problem.sums import Sum
 from poissonfit.progress import Progress
+from poissonfit.results.low_counts import goodness_without_toys
 from poissonfit.results.solution import Request, Solution
 from poissonfit.typing import IterationCallback
 
+_SCATTERED = 0.01
 _Solution = TypeVar("_Solution", bound=Solution)
 
 
@@ -55,10 +57,22 @@ def solved(kind: type[_Solution], request: Request) -> _Solution:
         with np.errstate(all="ignore"):
             warn_if_biased(solution.objective, solution.estimate.values)
             warn_if_total_is_off(solution.objective, solution.estimate.values)
+        _warn_if_weights_show(solution)
     if method == "emcee":
         sampled = posterior.sample(*solution.minimum(), solution.params, solution.kws)
         solution.adopt_posterior(sampled)
     return solution
+
+
+def _warn_if_weights_show(solution: Solution) -> None:
+    if not any(term.data.may_be_weighted for term, _ in solution.objective.count_parts()):
+        return
+    if (test := goodness_without_toys(solution)) is not None and test.pvalue < _SCATTERED:
+        warn(
+            "data: this histogram has lost its variances, and scatters more than counts do "
+            f"(p = {test.pvalue:.2g}). If it was filled with weights, the errors are too small: "
+            "fill it again with storage=Weight(). If not, pass h.to_numpy()."
+        )
 
 
 def _run(kind: type[_Solution], request: Request, method: str) -> tuple[_Solution, Fitted]:

@@ -1,6 +1,7 @@
 """What an iminuit script does with a cost."""
 
 import lmfit
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import (
@@ -12,6 +13,7 @@ from helpers import (
     ends,
     fit_peak,
     flat,
+    gauss,
     peak,
     peak_counts,
     peak_model,
@@ -19,7 +21,8 @@ from helpers import (
     value_and_error,
 )
 from iminuit import Minuit
-from iminuit.cost import LeastSquares, NormalConstraint, UnbinnedNLL
+from iminuit.cost import ExtendedBinnedNLL, LeastSquares, NormalConstraint, UnbinnedNLL
+from scipy.special import ndtr
 from scipy.stats import norm
 
 import poissonfit as pf
@@ -182,3 +185,36 @@ def test_a_scan_in_small_steps_stays_accurate_as_a_line_narrows():
     for s in np.geomspace(2, 0.01, 150):
         expected = 30 * np.diff(norm.cdf(edges, 0.1, s)) + 20
         assert cost(30, s) == pytest.approx(deviance(counts, expected), abs=1e-3)
+
+
+@pytest.mark.parametrize("weight", [None, 2.0])
+def test_what_iminuits_binned_costs_offer(weight):
+    counts, edges = np.array([0, 9, 30, 22, 4]), np.arange(-3.0, 3)
+    data = pf.Histogram(counts * (weight or 1), edges, weight and counts * weight**2)
+    n = counts if weight is None else np.c_[data.counts, data.variances]
+    theirs = ExtendedBinnedNLL(n, edges, lambda x, n, mu, s: n * ndtr((x - mu) / s))
+    ours = pf.make_cost(gauss, data)  # the start values go to Minuit
+    ours.mask = theirs.mask = counts != 22
+    minuit = Minuit(ours, n=50, mu=0, s=1).migrad()
+    assert ours.start == {}
+    assert ours.prediction(minuit.values) == pytest.approx(theirs.prediction(minuit.values))
+    assert ours.pulls(minuit.values) == pytest.approx(
+        theirs.pulls(minuit.values), 1e-4, nan_ok=True
+    )
+    assert ours.xe.tolist() == edges.tolist()
+    assert pf.minimize(ours, [50, 0, 1]).chisqr == pytest.approx(minuit.fval, abs=1e-3)
+
+
+def test_what_iminuits_unbinned_costs_offer():
+    events = np.random.default_rng(1).normal(size=200)
+    cost = pf.make_cost(gauss, pf.Events(events, (-5, 5)))
+    assert (cost.ndata, cost.xe, cost.data.tolist()) == (np.inf, None, events.tolist())
+    assert cost.prediction([9, 0, 1]) == pytest.approx(gauss(events, 9, 0, 1))
+    cost.data = events[:50]
+    minuit = Minuit(cost, n=99, mu=0, s=1).migrad()
+    assert minuit.values["mu"] == pytest.approx(events[:50].mean(), abs=3e-3)
+    minuit.visualize(model_points=123, bins=20)
+    x, y = next(line for line in plt.gca().lines if line.get_label() == "best fit").get_data()
+    assert (len(x), y) == (123, pytest.approx(0.5 * gauss(x, *minuit.values)))
+    with pytest.raises(pf.InputError, match="events have no pulls"):
+        cost.pulls(minuit.values)

@@ -237,3 +237,16 @@ def test_merged_ratios_keep_the_net_counts():
             attempt()
     with pytest.raises(pf.InputError, match="pass them as edges"):
         pf.Histogram(ON, measured_edges=MEASURED)
+
+
+def test_whole_weights_without_variances_show_by_their_scatter():
+    weighted = hist.new.Reg(60, 0, 8).Double().fill(EVENTS, weight=RANDOM.integers(1, 3, 1000))
+    with pytest.warns(pf.FitWarning, match="has lost its variances"):
+        pf.fit(gauss, weighted, START)
+
+
+def test_a_masked_overflow_bin_of_a_background_shows_as_nan():
+    data = pf.Histogram([5, 5, 1], [0, 1, 2, np.inf], mask=[True, True, False])
+    assert pf.fit(lambda x, c: c + 0 * x, data, c=1).best_fit == pytest.approx(
+        [5, 5, np.nan], nan_ok=True
+    )

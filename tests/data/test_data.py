@@ -157,7 +157,7 @@ def patched_fit(function, counts, **keywords):
         ([1, 2, 3], {"x": [0]}, "x: .*shape"),
         ([1, 2, 3], {"x": None}, "x: the model needs"),
         (([1, 2, 3], [0, 2, 1, 3]), {"x": None}, "edges: bin 1 .*increase"),
-        (([1, 2, 3], [0, 1, 2, np.inf]), {"x": None}, "edges: bin 2 .*finite"),
+        (([1, 2, 3], [0, 1, 2, np.inf]), {"x": None}, "edges: .*no finite total"),
         (([1, 2, 3], [0, 1, 2]), {"x": None}, "3 bins need 4 edges"),
         (([1, 2, 3], [0, 1, 2, 3]), {}, "x: the histogram's edges"),
         ([1, 2, 3], {"cost": "poison"}, "cost: 'poison'.*Did you mean 'poisson'"),
@@ -174,6 +174,8 @@ def patched_fit(function, counts, **keywords):
     ],
 )
 def test_bad_input(entry, counts, changes, message):
+    if entry is pf.make_cost and changes == {"c": None}:  # which Minuit may still bring
+        entry = lambda *args, **options: pf.minimize(pf.make_cost(*args, **options))  # noqa: E731
     keywords = {k: v for k, v in ({"x": [0, 1, 2], "c": 1} | changes).items() if v is not None}
     with pytest.raises(pf.InputError, match=message):
         entry(flat, counts, **keywords)

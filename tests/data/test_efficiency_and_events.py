@@ -92,7 +92,7 @@ def test_line_that_reaches_both_ends(method):
         (lambda: pf.fit(flat, [1, 2], x=[0, 1], c=0.5, cost="binomial"), "not for Histogram"),
         (lambda: pf.Events([0.5, 3], (0, 1)), "event 1 .* outside"),
         (lambda: pf.Events([np.nan], (0, 1)), "event 0"),
-        (lambda: pf.Events([0.5], (0, np.inf)), "range"),
+        (lambda: pf.Events([0.5], (0, np.nan)), "range"),
         (lambda: pf.Events(np.zeros((5, 2)), [(0, 1), (0, 1)]), "row of values for each axis"),
         (lambda: pf.fit(flat, pf.Events([0.5], (0, 1)), c=1, cost="neyman"), "not for Events"),
         (lambda: pf.fit(flat, pf.Events([0.5], (0, 1)), c=1, method="iwls"), "binned"),

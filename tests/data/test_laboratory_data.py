@@ -422,10 +422,12 @@ def test_everything_works_for_each_kind(kind):
         (lambda: pf.Histogram(A, np.arange(9)).rebin(3), "does not divide"),
         (lambda: pf.Histogram(A, np.arange(9)).rebin([0, 2.5, 8]), "cannot be split"),
         (
-            lambda: pf.Histogram(A, np.arange(9), exposure=np.arange(1, 9)).rebin(2),
-            "exposure differs",
+            lambda: pf.Histogram([A, A], [range(3), range(9)], exposure=np.arange(1, 9)).rebin(
+                2, axis=1
+            ),
+            "one exposure",
         ),
-        (lambda: pf.Histogram(A).rebin(2), "without edges"),
+        (lambda: pf.Histogram([A, A]).rebin(2, axis=0), "only bins with edges"),
         (lambda: pf.Histogram(A, np.arange(9)).select(20, 30), "no bin"),
         (lambda: pf.Histogram.from_events([1, np.nan], 3), "not finite"),
     ],

@@ -412,3 +412,41 @@ def test_integer_variables_stay_integers_on_request():
     result = model.fit(A, x=np.repeat([0, 1], 4), a=1, b=1, coerce_farray=False, cost="poisson")
     result.fit()
     assert tuple(result.best_values.values()) == printed(1, 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "method"),
+    [
+        ({"method": "lbfgs"}, "lbfgsb"),
+        ({"method": "Nelder-M"}, "nelder"),
+        ({"method": "leastsquares"}, "leastsq"),
+        ({"method": "least_sq"}, "least_squares"),
+        ({"fit_kws": {"maxfev": 500, "xtol": 1e-9, "full_output": 1}}, "lm"),
+        ({"scale_covar": False, "calc_covar": True}, "lm"),
+    ],
+)
+def test_lmfits_spellings(options, method):
+    result = fit_peak(**options)
+    assert (result.method, result.chisqr) == (method, pytest.approx(fit_peak().chisqr))
+
+
+def test_maxfev_is_a_limit_and_penalty_is_refused():
+    result = fit_peak()
+    with pytest.raises(pf.InputError, match="penalty"):
+        result.penalty(np.ones(4))
+    with pytest.warns(pf.FitWarning):
+        assert fit_peak(fit_kws={"maxfev": 2}).status.name == "TOO_MANY_STEPS"
+
+
+def test_indexes_flags_and_a_dict_that_lmfit_has_touched():
+    def picked(x, a, b, order, is_on):
+        return np.where(is_on, a * x, b)[order]
+
+    start, x = {"a": {"value": 1, "min": 0}, "b": {"value": 2}}, np.arange(1, 5)
+    lmfit.create_params(**start)
+    given = {"x": x, "order": [3, 2, 1, 0], "is_on": x > 2}
+    result = pf.fit(picked, [40, 30, 5, 7], start, **given)
+    assert (result.params["a"].value, result.params["b"].value) == pytest.approx((10, 6), 1e-4)
+    assert result.eval(order=np.array([0, 3])) == pytest.approx([6, 40], 1e-4)
+    batch = pf.fit_many(picked, [[40, 30, 5, 7]] * 2, start, **given)
+    assert batch.values["a"] == pytest.approx(10, 1e-4)

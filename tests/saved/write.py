@@ -154,6 +154,26 @@ def fits_since_format_3():
     return {"notes": pf.fit(MODEL, COUNTS, start, x=X)}
 
 
+def fits_since_format_4():
+    from iminuit.cost import BinnedNLL
+    from scipy.stats import norm
+
+    signed = pf.Histogram(COUNTS - 3, EDGES, COUNTS + 3)
+    overflow = pf.Histogram(COUNTS, np.r_[EDGES[:-1], np.inf], mask=X[-2] > X).group(6)
+    weighted = pf.Events(X, (-np.inf, np.inf), weights=COUNTS)
+    return {
+        "signed": pf.fit(MODEL, signed, START | {"c": {"value": 0.5, "vary": False}}),
+        "shape": pf.fit(pf.shape_only(GaussianModel()), weighted),
+        "overflow": pf.fit(MODEL, overflow, START),
+        "own_parameters": pf.fit(
+            lambda p, x: p["a"] * np.exp(-x * x / 2) + p["c"], COUNTS, {"a": 9, "c": 1}, x=X
+        ),
+        "own_iminuit": pf.minimize(
+            BinnedNLL([3, 9, 4], [-9, -1, 1, 9], lambda x, s: norm.cdf(x / s)), s=1
+        ),
+    }
+
+
 def signatures():
     """Return the arguments of each public function and method, as [name, kind, default]."""
     found = {}
@@ -183,6 +203,7 @@ def main(folder):
     version = json.loads(EARLIER.dumps())["format_version"]
     newer = fits_since_format_2() if version > 1 else {}
     newer |= fits_since_format_3() if version > 2 else {}
+    newer |= fits_since_format_4() if version > 3 else {}
     for name, result in (fits() | newer).items():
         if name != "systematics":
             result.user_options = {"run": 7}
