@@ -49,8 +49,8 @@ def axes_that_hold(
             if np.abs(integrals(curve, own, values) / totals - 1).max() < _SAME:
                 return own
     raise InputError(
-        "range: this needs the range of the events, and we found none over which the density has "
-        "its stated integral. Fit pf.Events(values, range)."
+        "range: toys and expected data need the range of the events, and we found none over which "
+        "the density has its stated integral. Fit pf.Events(values, range)."
     )
 
 

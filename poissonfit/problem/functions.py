@@ -140,45 +140,42 @@ class _Signature:
             if self._is_open and not starts and len(ordered) < 2:
                 raise InputError("params: a function of *args needs a sequence of start values.")
             return self._call(function, ordered + starts * self._is_open, ordered[:1])
-        required = self._required()
         is_spare = isinstance(params, Mapping) and not params.keys().isdisjoint(self._all)
-        unfilled = [name for name in required if name not in keywords]
-        if (
-            starts
-            and not is_spare
-            and len(unfilled) > bool(self._axes)
-            and not (self._takes_any and self._ordered[0] in (*keywords, "x"))
-        ):
-            if required[0] in (*keywords, "x"):
-                if (
-                    len(unfilled) != 1 + bool(self._axes)
-                    or not isinstance(params, Mapping)
-                    or len(starts) < 2
-                ):
-                    return None
-                return self._call(
-                    function,
-                    [starts if n == unfilled[-1] else n for n in required],
-                    [n for n in required if n != unfilled[-1]],
-                )
-            return self._of_parameters(function, params, keywords, starts)
-        return self._with_logarithm(function, valued) if has_mark(function, LOG) else None
+        if starts and self._ordered and not is_spare:  # none of them is an argument
+            is_first = self._ordered[0] in self._required() and self._ordered[0] not in (
+                *keywords,
+                "x",
+            )
+            if is_first and len(self._ordered) > bool(self._axes):
+                return self._of_parameters(function, params, keywords, starts)
+            if isinstance(params, Mapping) and len(starts) > 1 and not self._takes_any:
+                return self._of_array(function, keywords, starts)
+        if has_mark(function, LOG):
+            return named_call(as_model(function, valued, self._arrays, self._axes))
+        return None
+
+    def _of_array(
+        self, function: Any, keywords: Mapping[str, Any], starts: list[str]
+    ) -> Call | None:
+        *variables, last = self._required() or [""]
+        if last in keywords or sum(name not in keywords for name in variables) != bool(self._axes):
+            return None
+        return self._call(function, [*variables, starts], variables)
 
     def _of_parameters(
         self, function: Any, params: Any, keywords: Mapping[str, Any], starts: list[str]
     ) -> Call:
-        if self._takes_any and isinstance(params, Mapping):
+        if params:  # then other keywords are the function's, or misspelt
             starts = [name for name in starts if name in params]
-        variables = [*self._required()[1:], *(name for name in keywords if name not in starts)]
-        variables = list(dict.fromkeys(variables))
+        given = [n for n in keywords if n in self._all or (self._takes_any and n not in starts)]
+        open_ = [name for name in self._required()[1:] if name not in given]
+        if self._axes and not open_:  # an x with a default of None
+            open_ = [name for name in self._ordered[1:] if name not in given][:1]
         table = read_parameters(None, params, {n: keywords[n] for n in starts if n in keywords})
         settings = {
             name: {key: getattr(table.settings[name], key) for key in _SEEN} for name in starts
         }
-        return Call(function, [None], variables, variables, settings)
-
-    def _with_logarithm(self, function: Any, valued: set[str]) -> Call:
-        return named_call(as_model(function, valued, self._arrays, self._axes))
+        return Call(function, [None], [*open_, *given], [*open_, *given], settings)
 
 
 def _is_indexed(function: Any) -> bool:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from poissonfit.adapters.calls import Call
 from poissonfit.adapters.model_reader import PairError
 from poissonfit.adapters.parameter_reader import with_any_start
-from poissonfit.common import times_refused
+from poissonfit.common import InputError, times_refused
 from poissonfit.data.checks import shown_edges
 from poissonfit.problem.functions import with_pair, with_those_read
 from poissonfit.problem.problem import Problem
@@ -36,6 +37,11 @@ def tried(
             if not isinstance(found := _outcome(other), IndexError | TypeError):
                 problem, outcome = other, found
                 break
+    if is_plain and isinstance(outcome, TypeError) and not times and _takes_parameters(problem):
+        raise InputError(
+            f"params: the function has no argument {problem.model.param_names[0]!r}, so it was given "
+            f"Parameters as its first one, and failed ({outcome}). Check the names."
+        ) from outcome
     if is_plain and isinstance(outcome, PairError):
         problem = problem.replace(model=with_pair(problem.model))
     elif times and (isinstance(outcome, TypeError) or _holds_times(outcome)):
@@ -44,6 +50,10 @@ def tried(
         with contextlib.suppress(Exception):
             return problem.replace(model=with_those_read(problem.model, *_arguments(problem)))
     return problem
+
+
+def _takes_parameters(problem: Problem) -> bool:
+    return isinstance(call := problem.model.func, Call) and bool(call.settings)
 
 
 def _holds_whole_numbers(value: Any) -> bool:

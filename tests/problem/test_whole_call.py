@@ -139,7 +139,7 @@ def test_units():
     for attempt, argument in (
         (lambda: first + second, "exposure"),
         (lambda: pf.Histogram(COUNTS / u.s), "counts"),
-        (lambda: pf.fit(gauss, COUNTS, x=X * u.keV, n=500, mu=3000 * u.eV, s=1), "params"),
+        (lambda: pf.fit(gauss, COUNTS, x=X * u.keV, n=500, mu=3000 * u.s, s=1), "params"),
         (lambda: pf.Histogram(COUNTS, EDGES).select(3 * u.keV), "low"),
     ):
         with pytest.raises(pf.InputError, match=f"^{argument}"):
