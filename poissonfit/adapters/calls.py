@@ -60,7 +60,9 @@ class Call:
             [inspect.Parameter(n, only, default=self.defaults.get(n, none)) for n in names]
         )
         self.__name__ = getattr(self.function, "__name__", "model")
-        self._table = ParameterTable({n: Setting(0.0, **s) for n, s in self.settings.items()}, {})
+        # Derived values are handed in too.
+        plain = {name: Setting(**own)._replace(expr=None) for name, own in self.settings.items()}
+        self._table = ParameterTable(plain, {})
 
     def model(self, prefix: str = "") -> Model:
         try:
@@ -89,12 +91,16 @@ class Call:
         return self.applied(lambda *a, **k: by_parts(self.function, *a, **k), given, self.stand_ins)
 
     def _parameters(self, given: Mapping[str, Any]) -> Parameters:
-        return make_parameters(self._table, {name: given[name] for name in self.settings})
+        params = make_parameters(self._table, {name: given[name] for name in self.settings})
+        for name, own in self.settings.items():
+            if own.get("expr"):
+                vars(params[name]).update(_expr=own["expr"], _expr_eval=None)
+        return params
 
     def stand_ins(self, given: Mapping[str, Any]) -> StandIns:
         params = StandIns()
-        for name, setting in self._table.settings.items():
-            dict.__setitem__(params, name, _stand_in(name, given[name], setting))
+        for name, own in self.settings.items():
+            dict.__setitem__(params, name, _stand_in(name, given[name], Setting(**own)))
         return params
 
     def applied(
@@ -135,10 +141,10 @@ def _stand_in(name: str, value: Any, setting: Setting) -> Any:
     own: Any
     if isinstance(value, Traced):
         own = _TracedParameter(value.tape, value.position, value.shape)
-        vars(own).update(setting._asdict(), value=value, name=name)
+        vars(own).update(setting._asdict(), value=value, name=name, init_value=setting.value)
         return own
-    own = Parameter(name, vary=setting.vary, user_data=setting.user_data)
-    own.value, own.min, own.max = value, setting.min, setting.max
+    own = Parameter(name, *setting[:7])
+    vars(own)["_val"] = value
     return own
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import operator
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,14 +50,39 @@ def translated(cost: Any) -> Translated | None:
     return None
 
 
+@dataclass
+class _Gathered:
+    """A model f(x, par), called with single parameters."""
+
+    function: Any
+
+    def __call__(self, x: Any, *values: Any) -> Any:
+        return self.function(x, np.array(values))
+
+
+def with_numbered_parameters(cost: Any, count: int) -> Any:
+    """Name the parameters of a cost of f(x, par) or f(x, *par) as Minuit does. Return any other."""
+    if not hasattr(cost, "_model") or cost.npar > 1 or cost.npar == count:
+        return cost
+    other = copy.copy(cost)
+    other._parameters = dict.fromkeys(f"x{k}" for k in range(count))
+    other._model, other._model_grad = _Gathered(cost._model) if cost.npar else cost._model, None
+    if hasattr(cost, "_pred_impl"):
+        other._pred_impl = getattr(other, cost._pred_impl.__name__)
+    return other
+
+
 def function_in(cost: Any, number: int) -> Any:
     """Return a cost's model; of a Template, that of one component."""
-    return cost._model_data[number][0] if hasattr(cost, "_model_data") else cost._model
+    model = cost._model_data[number][0] if hasattr(cost, "_model_data") else cost._model
+    return model.function if isinstance(model, _Gathered) else model
 
 
 def _call(cost: Any, number: int, size: int, **convention: Any) -> Call:
-    positional = ["x", *(f"p{k}" for k in range(size))]
-    origin = [type(cost).__name__, number]
+    names, origin = [f"p{k}" for k in range(size)], [type(cost).__name__, number]
+    positional = (
+        ["x", names] if isinstance(getattr(cost, "_model", 0), _Gathered) else ["x", *names]
+    )
     return Call(function_in(cost, number), positional, [], ["x"], origin=origin, **convention)
 
 

@@ -2,8 +2,10 @@
 
 import copy
 import functools
+import inspect
 from typing import Any
 
+import numpy as np
 from lmfit import Model
 from lmfit.model import CompositeModel
 
@@ -12,8 +14,6 @@ from poissonfit.typing import ModelLike
 
 # Saved code holds these names.
 CUMULATIVE, SHAPE_ONLY = "_poissonfit_cumulative", "_poissonfit_shape_only"
-LOG = "_poissonfit_log"
-MARKS = CUMULATIVE, SHAPE_ONLY, LOG
 
 
 def cumulative(model: ModelLike) -> ModelLike:
@@ -79,7 +79,7 @@ def shape_only(model: ModelLike) -> ModelLike:
 
 
 def log_density(function: ModelLike) -> ModelLike:
-    """Mark a function as the logarithm of a density, as iminuit's ``log=True`` does.
+    """Turn the logarithm of a density into the density, as iminuit's ``log=True`` does.
 
     Parameters
     ----------
@@ -89,7 +89,7 @@ def log_density(function: ModelLike) -> ModelLike:
     Returns
     -------
     callable
-        A marked copy.
+        A function with the same arguments. It is the one to pass in ``funcdefs``.
 
     Examples
     --------
@@ -98,9 +98,15 @@ def log_density(function: ModelLike) -> ModelLike:
     >>> print(f"{result.params['tau'].value:.3f}")
     1.000
     """
-    if isinstance(function, Model):
-        raise InputError("function: got an lmfit Model. Pass the function itself.")
-    return marked(function, LOG)
+    if not callable(function):
+        raise InputError(f"function: got {function!r}. Pass the function itself.")
+
+    @functools.wraps(function)
+    def density(*args: Any, **options: Any) -> Any:
+        found: Any = function(*args, **options)
+        return (found[0], np.exp(found[1])) if type(found) is tuple else np.exp(found)
+
+    return density
 
 
 def marked(model: Any, mark: str) -> Any:
@@ -120,8 +126,15 @@ def has_mark(model: Any, mark: str) -> bool:
         return True
     if isinstance(model, Model):
         return not isinstance(model, CompositeModel) and has_mark(model.func, mark)
-    inner = unmarked(model)
-    return isinstance(inner, functools.partial) and has_mark(inner.func, mark)
+    if isinstance(inner := inspect.unwrap(model, stop=_is_partial), functools.partial):
+        return has_mark(inner.func, mark)
+    if type(inner).__qualname__.startswith("make_with_signature."):
+        return has_mark(inspect.getclosurevars(inner.__call__).nonlocals["callable"], mark)
+    return False
+
+
+def _is_partial(function: Any) -> bool:
+    return isinstance(function, functools.partial)
 
 
 def unmarked(function: Any) -> Any:
@@ -131,4 +144,4 @@ def unmarked(function: Any) -> Any:
     return function
 
 
-_WRAPPER = marked(abs, LOG).__code__
+_WRAPPER = marked(abs, CUMULATIVE).__code__

@@ -15,7 +15,7 @@ from lmfit.model import CompositeModel
 from lmfit.models import ExpressionModel
 
 from poissonfit.adapters.calls import Call
-from poissonfit.adapters.marks import CUMULATIVE, LOG, SHAPE_ONLY, has_mark, unmarked
+from poissonfit.adapters.marks import CUMULATIVE, SHAPE_ONLY, has_mark, unmarked
 from poissonfit.adapters.parameter_writer import clone
 from poissonfit.common import InputError
 from poissonfit.models.peaks import crystal_ball, detector_peak
@@ -199,8 +199,6 @@ class LmfitFunction:
         slots = [(key, v.name) for key, v in template.items() if isinstance(v, _Slot)]
         inputs = [(key, v.name) for key, v in template.items() if isinstance(v, _Variable)]
         self._used.update(dict.fromkeys(name for _, name in slots))
-        if has_mark(model, LOG):
-            raise InputError("model: pf.log_density is for a plain function, not one in a Model.")
         function = unmarked(model.func)
         plain = stand_in(function)
         traced = (

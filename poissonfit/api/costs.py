@@ -1,13 +1,15 @@
 """Make a cost, and minimise one or a sum of them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sized
+from typing import Any, cast
 
+from poissonfit.adapters.count_costs import with_numbered_parameters
 from poissonfit.costs.cost import Addable, Cost, job_of
 from poissonfit.data.kinds import DataLike
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.reading import read_problem
 from poissonfit.problem.sums import with_starts
+from poissonfit.problem.variables import is_array
 from poissonfit.results.joint import JointResult
 from poissonfit.results.running import solved
 from poissonfit.results.single import FitResult, fitted_single
@@ -87,6 +89,8 @@ def minimize(
     >>> print(f"{result.params['s'].value:.2f} ± {result.params['s'].stderr:.2f}")
     6.00 ± 3.20
     """
+    if is_array(params):
+        cost = with_numbered_parameters(cost, len(cast(Sized, params)))
     request = Request(with_starts(job_of(cost), params, starts), method, iter_cb, max_nfev, fit_kws)
     if isinstance(request.job, Problem):
         return fitted_single(request)

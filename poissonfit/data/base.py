@@ -45,6 +45,7 @@ class Data(ABC):
     axes: tuple[Array, ...] | None = None
     measured_edges: Array | None = None  # behind a response
     may_be_weighted = False  # for all that a histogram without variances can tell
+    is_signed = False  # whether its counts may be negative
     has_range = True  # or else the axes merely span the events
     axis_labels: tuple[str, ...] = ()
     discrete: bool | Literal["centres"] = False

@@ -28,8 +28,6 @@ class Drawing(NamedTuple):
 class Binned(Data):
     """Data with one value of the model for each bin."""
 
-    is_signed = False  # whether its counts may be negative
-
     @abstractmethod
     def check(self) -> Array | None:
         """Check the bins that `mask` leaves, and return which of them carry information."""

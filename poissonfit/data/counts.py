@@ -238,9 +238,10 @@ class Counts(Binned):
         counts, *extra = observed
         if self.weights and self.is_signed:
             each, _, offset = self.weights.pooled()
-            variance = (expected + offset + 1 / each) / each
+            weight = self.weights.squares.sum() / np.abs(self.weights.sums).sum()
+            variance = (expected + weight) * weight + offset / each
             variance = np.maximum(variance, self.in_use(self.weights.squares))
-            return (counts - expected) ** 2 / variance, np.maximum(variance * each**2, 1.0)
+            return (counts - expected) ** 2 / variance, np.maximum(variance / weight**2, 1.0)
         if self.weights and self.weighting == "per_bin" and counts.size == self.ndata:
             extra = list(self.weights.pooled())  # the own scales' bias is no fault of the model
         # Neither a heavy event nor the lack of one is a misfit, so the worst bin sets the scale.

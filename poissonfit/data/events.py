@@ -1,9 +1,10 @@
 """Single events, for an unbinned fit."""
 
 import copy
+import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ from poissonfit.data.attached import aligned, in_unit, labels_of, pure_number, u
 from poissonfit.data.base import Data
 from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import EdgesLike
-from poissonfit.data.histogram import Histogram
+from poissonfit.data.histogram import Histogram, histogram_of
 from poissonfit.data.measurement import Fact, Measurement, data_of
 from poissonfit.data.reshaping import counted_events
 from poissonfit.statistics.criterion import Criterion, Likelihood
@@ -124,6 +125,17 @@ class EventList(Data):
         values, bins = (self._points[0], axes[0]) if len(axes) == 1 else (self._points, list(axes))
         return Counts(*counted_events(values, bins, None, self.weights))
 
+    def histogram(self, bins: Any) -> Counts:
+        bins, limits = in_unit(bins, self.units["edges"], "bins"), self._limits
+        spans = [(p.min(), p.max()) if len(p) else (0, 1) for p in self._points]
+        whole = np.where(np.isfinite(limits), limits, spans)
+        counts, edges, variances = counted_events(self.values, bins, whole.squeeze(), self.weights)
+        axes, inside = zip(*map(_within, edges, limits), strict=True)
+        mask = functools.reduce(np.logical_and.outer, inside)
+        binned = Counts(counts, list(axes), variances, None if mask.all() else mask)
+        binned.units = {**binned.units, **self.units}
+        return binned
+
     def in_fine_bins(self, axes: Sequence[Array]) -> Counts:
         binned = self.in_bins(axes)
         if self.weights is None:
@@ -203,9 +215,8 @@ class EventList(Data):
 
     def deviances(self, expected: Array, observed: Sequence[Array]) -> tuple[Array, Array]:
         cells = expected[self._count :]
-        if self.weights is not None:
-            binned = self.in_bins(self.axes or ())
-            return binned.deviances(binned.in_use(cells), binned.observed())
+        if self.weights is not None:  # most cells hold too few to tell their variance
+            return np.zeros(1), np.ones(1)
         parts = np.array_split(self._points.T, 1 + self._count // 2**18)
         counts: Any = sum(np.histogramdd(part, list(self.axes or ()))[0] for part in parts)
         return POISSON.value(counts.ravel(), cells), cells
@@ -243,6 +254,13 @@ class EventList(Data):
 
     def for_batch(self) -> NoReturn:
         raise InputError("counts: a batch needs shared bins. Pass histograms of the events.")
+
+
+def _within(edges: Array, limits: Array) -> tuple[Array, Array]:
+    """Return the edges with those next to the limits moved onto them, and the bins within."""
+    clipped = np.clip(edges, *limits)
+    inside = clipped[1:] != clipped[:-1]
+    return np.where(np.r_[inside, False] | np.r_[False, inside], clipped, edges), inside
 
 
 class _OfWeightedEvents(Counts):
@@ -293,12 +311,11 @@ class Events(Measurement, kind=EventList):
     def histogram(self, bins: EdgesLike) -> Histogram:
         """Return the events in `bins` equal bins over the range, or between given edges.
 
+        A bin that reaches beyond the range is cut there, and one outside it is masked.
+
         Examples
         --------
         >>> pf.Events([0.2, 0.5, 1.1], range=(0, 2)).histogram(2).counts
         array([2., 1.])
         """
-        bins = in_unit(bins, data_of(self).units["edges"], "bins")
-        is_finite = self.range is not None and np.isfinite(self.range).all()
-        limits = self.range if is_finite else None
-        return Histogram.from_events(self.values, bins, limits, weights=self.weights)
+        return histogram_of(cast(EventList, data_of(self)).histogram(bins))

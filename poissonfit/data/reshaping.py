@@ -191,6 +191,8 @@ def _cuts(bins: Any, edges: Array | None, length: int) -> Array:
     old, new = np.arange(length + 1.0) if edges is None else edges, real_array(bins, "bins")
     shown, order = shown_edges(old), np.argsort(old)
     cuts = np.rint(np.interp(np.nan_to_num(new.ravel()), shown[order], order)).astype(int)
+    if len(cuts) and cuts[0] > cuts[-1]:
+        cuts, new = cuts[::-1], new[::-1]
     matches = np.isclose(old[cuts], new.ravel(), 0, 1e-6 * np.abs(np.diff(shown)).min())
     if new.ndim != 1 or len(cuts) < 2 or not (matches.all() and (np.diff(cuts) > 0).all()):
         raise InputError(
@@ -208,6 +210,9 @@ def counted_events(
     values: Any, bins: Any, range: Any, weights: Any
 ) -> tuple[Array, Any, Array | None]:
     """Return the counts of events in bins, the edges, and any sums of squared weights."""
+    if np.ndim(values) == 1 and np.ndim(bins) == 1 and len(bins) > 1 and bins[0] > bins[-1]:
+        counts, (edges,), squares = counted_events(values, bins[::-1], range, weights)
+        return counts[::-1], [edges[::-1]], None if squares is None else squares[::-1]
     unit = unit_of(values)
     points = whole_array(in_unit(values, unit, "values"), "values")
     if unit is not None:

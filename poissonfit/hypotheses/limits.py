@@ -256,9 +256,9 @@ def _warn_if_few_counts(test: RatioTest, values: Array, least: float) -> None:
             expected = term.data.asimov(stack[0, 0])[0]
             second += (weight * slope**2).sum()
             third += (weight**2 * slope**3 / term.data.counts_per_unit()).sum()
-            observed += (
-                weight * slope**2 * np.where(expected > 0, term.observed[0] / expected, 1.0)
-            ).sum()
+            is_telling = (expected > 0) & (not term.data.is_signed)
+            ratios = np.where(is_telling, term.observed[0] / expected, 1.0)
+            observed += (weight * slope**2 * ratios).sum()
     # A deep deficit is as far from normal as a small expectation is.
     if second**3 < least * third**2 or second**2 * observed < _LEAST_OBSERVED * third**2:
         warn(

@@ -36,7 +36,7 @@ _FAILURES = {
     ),
     Status.UNBOUNDED: (
         "The cost has no lower bound: it is unbounded as the model goes to zero in an empty bin. "
-        "Use cost='poisson', or wider bins."
+        "Use cost='poisson', or wider bins. For events of negative weight, fit their histogram."
     ),
     Status.STOPPED: (
         "The fit stopped after its fixed number of passes, short of the minimum. Remove 'passes' "

@@ -22,7 +22,9 @@ def error_factors(objective: Objective, values: Array, rows: Array, names: Seque
     """Return by how much the true errors exceed the cost's, with shape (names, fits)."""
     if not objective.needs_sandwich:
         return np.ones((len(names), len(rows)))
-    hessian = objective.expand(values, rows, rows < 0).hessian
+    # The safer matrix takes no account of the signs of events' weights.
+    has_events = any(term.data.events is not None for term, _ in objective.count_parts())
+    hessian = objective.expand(values, rows, np.full(len(rows), has_events)).hessian
     excess = objective.gradient_variance(values, rows)
     excess -= 2 * objective.expand(values, rows, rows >= 0).hessian
     scale = np.where(diagonal(hessian) > 0, diagonal(hessian), np.inf) ** -0.5

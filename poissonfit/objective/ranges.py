@@ -1,12 +1,13 @@
 """Find the range of events from a model that states its integral over it."""
 
 import contextlib
-import itertools
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import least_squares
 
+from poissonfit import work
 from poissonfit.common import Array, InputError
 from poissonfit.prediction.choose import predict_in, refined
 from poissonfit.prediction.curve import Curve
@@ -15,6 +16,8 @@ from poissonfit.prediction.sampling import Bins, gauss_rule
 
 _SAME = 1e-4  # relative, between the stated integral and ours
 _ASIDE = 0.03, 0.1  # of the values, since a range must hold for others too
+_OPEN = (False, False), (False, True), (True, False)
+_WORK = 500  # calls of the model, for each attempt in one dimension
 _FARTHEST = 100.0  # spans of the events, for an end that is not infinite
 
 
@@ -39,19 +42,28 @@ def axes_that_hold(
     aside = (away_from(best, curve.table, curve.names, share) for share in _ASIDE)
     values = np.column_stack([best, *aside])
     totals = stated_totals(curve, events, values)
-    for is_open in itertools.product((True, False), repeat=2):
-        with contextlib.suppress(Exception):  # the model may mean nothing out there
-            own = (
-                list(axes)
-                if all(is_open)
-                else [_solved(curve, events, axes, values, totals, is_open)]
-            )
-            if np.abs(integrals(curve, own, values) / totals - 1).max() < _SAME:
+    attempts: list[Callable[[], list[Array]]] = [
+        lambda: list(map(_widened, axes)),
+        lambda: list(axes),
+    ]
+    attempts += [
+        functools.partial(_solved, curve, events, axes, values, totals, own) for own in _OPEN
+    ]
+    for attempt in attempts:
+        # The model may mean nothing out there, or oscillate for ever.
+        with contextlib.suppress(Exception), work.budget(_WORK * len(axes) ** 3), work.attempt():
+            if np.abs(integrals(curve, own := attempt(), values) / totals - 1).max() < _SAME:
                 return own
     raise InputError(
         "range: toys and expected data need the range of the events, and we found none over which "
         "the density has its stated integral. Fit pf.Events(values, range)."
     )
+
+
+def _widened(axis: Array) -> Array:
+    """Finite bins are much quicker, so an axis is first tried at three times its length."""
+    low, high = axis[1], axis[-2]
+    return np.linspace(2 * low - high, 2 * high - low, 3 * len(axis))
 
 
 def _solved(
@@ -61,7 +73,7 @@ def _solved(
     values: Array,
     totals: Array,
     is_open: Sequence[bool],
-) -> Array:
+) -> list[Array]:
     """Move the ends that are not open outward from the events, in one dimension."""
     (points,), (axis,) = events, axes
     ends, closed = np.array([points.min(), points.max()]), ~np.array(is_open)
@@ -78,4 +90,4 @@ def _solved(
     start = np.full(closed.sum(), 0.1 / len(points))
     found = least_squares(misses, start, bounds=(0, _FARTHEST), x_scale=start, gtol=1e-15)
     ends[closed] += found.x * outward
-    return np.union1d(np.linspace(ends[0], ends[1], len(axis)), axis[[0, -1]][~closed])
+    return [np.union1d(np.linspace(ends[0], ends[1], len(axis)), axis[[0, -1]][~closed])]

@@ -9,7 +9,7 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.counts import WALL, CountTerm
-from poissonfit.objective.term import FIRST_ROW, Expansion, Rows, Term
+from poissonfit.objective.term import FIRST_ROW, Expansion, Rows
 from poissonfit.prediction.shapes import Normalised
 
 
@@ -19,10 +19,6 @@ class TrustedShapeTerm(CountTerm):
     def total(self, values: Array) -> Array:
         """Return the shape's own total for each fit, as a column."""
         return np.asarray(cast(Normalised, self.prediction).sums(values, 0).arrays[0])
-
-    def simulable(self, values: Array, anywhere: bool) -> Term:
-        """Other data could have events outside, and so say nothing by having none."""
-        return CountTerm(self.data, self.statistic, self.prediction)
 
     def costs_at(self, values: Array, expected: Array, rows: Rows) -> Array:
         added = -2 * self.observed_in(rows)[0] * np.log(self.total(values))

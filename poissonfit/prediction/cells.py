@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
@@ -88,6 +88,8 @@ class Unbounded(Summed):
     Each cell is twice as wide as the last, unless they `are_even`, as for sums of whole numbers.
     """
 
+    diverges: Array | None = None  # the bins in which `refine` has given up
+
     def __init__(
         self,
         curve: Curve,
@@ -119,16 +121,27 @@ class Unbounded(Summed):
         if self._reach < _FARTHEST and cells < bins.count + _MOST_ADDED:
             reach = self._reach * (_FURTHER if are_even else max(_FURTHER, self._reach**0.5))
             return left, Unbounded(curve, bins, values[:, :1], predict, are_even, reach)
-        if some(diverges := np.logical_or.reduce(outermost > whole / 10)):
-            if bins.are_only_shown:
-                bins = copy.copy(bins)
-                bins.exposure = bins.exposed(np.where(diverges, np.nan, 1.0))
-                return left, Unbounded(curve, bins, values[:, :1], predict, are_even)
-            raise InputError(
-                "edges: the model has no finite total in a bin that reaches to infinity, as with a "
-                "flat background. Mask that bin, or give it a finite edge."
-            )
+        self.diverges = np.logical_or.reduce(outermost > whole / 10)
         return left, None
+
+
+def unbounded(
+    curve: Curve, bins: Bins, start: Array, predict: Predictor, are_even: bool
+) -> Prediction:
+    """Return infinite bins that are accurate at `start`, where they must have a finite total."""
+    found = Unbounded(curve, bins, start, predict, are_even)
+    while (finer := found.refine(start)[1]) is not None:
+        found = cast(Unbounded, finer)
+    if found.diverges is None or not some(found.diverges):
+        return found
+    if not bins.are_only_shown:
+        raise InputError(
+            "edges: the model has no finite total in a bin that reaches to infinity, as with a "
+            "flat background. Mask that bin, or give it a finite edge."
+        )
+    bins = copy.copy(bins)
+    bins.exposure = bins.exposed(np.where(found.diverges, np.nan, 1.0))
+    return unbounded(curve, bins, start, predict, are_even)
 
 
 def _finite(axis: Array, reach: float, are_even: bool) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from poissonfit.common import Array, InputError
 from poissonfit.data.base import Data
 from poissonfit.data.checks import holds_whole_numbers
-from poissonfit.prediction.cells import Summed, Unbounded, integrated_between_breaks
+from poissonfit.prediction.cells import Summed, integrated_between_breaks, unbounded
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.instrument import Convolved, Folded
 from poissonfit.prediction.pointwise import require_pointwise_near
@@ -101,7 +101,7 @@ def _in_plain_cells(curve: Curve, bins: Bins, start: Array, discrete: object) ->
     plainly = functools.partial(predict_in, discrete=discrete)
     if not all(np.isfinite(axis[[0, -1]]).all() for axis in bins.axes):
         if not curve.function.is_cumulative:
-            return refined(Unbounded(curve, bins, start, plainly, bool(discrete)), start)[0]
+            return unbounded(curve, bins, start, plainly, bool(discrete))
         bins = copy.copy(bins)
         bins.axes = tuple(
             np.clip(axis, *_AS_INFINITY * np.array([-1, 1]) * (1 + np.abs(axis[1:-1]).max()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import inspect
 import types
 from collections.abc import Collection, Mapping
@@ -13,7 +14,7 @@ import numpy as np
 from lmfit import Model, Parameters
 
 from poissonfit.adapters.calls import Call
-from poissonfit.adapters.marks import CUMULATIVE, LOG, SHAPE_ONLY, has_mark, unmarked
+from poissonfit.adapters.marks import CUMULATIVE, SHAPE_ONLY, has_mark, marked, unmarked
 from poissonfit.adapters.model_facts import described
 from poissonfit.adapters.model_reader import as_model
 from poissonfit.adapters.parameter_reader import read_parameters
@@ -23,7 +24,7 @@ from poissonfit.problem.variables import is_array, is_variable
 
 _Kind = inspect.Parameter
 _IN_ORDER = _Kind.POSITIONAL_ONLY, _Kind.POSITIONAL_OR_KEYWORD
-_SEEN = "vary", "min", "max", "user_data"  # of a Parameter, by the function
+_SEEN = "value", "vary", "min", "max", "expr", "brute_step", "user_data"  # by the function
 
 
 def read_function(
@@ -64,9 +65,7 @@ def _is_plainly_named(function: Any, params: Any, valued: Collection[str]) -> bo
 def model_of(call: Call, limits: Mapping[str, Any]) -> Model:
     """Return the Model of a call, with its function's marks and limits."""
     function = call.function
-    model = replace(
-        call, function=unmarked(function), is_log=call.is_log or has_mark(function, LOG)
-    ).model()
+    model = replace(call, function=unmarked(function)).model()
     for mark in (CUMULATIVE, SHAPE_ONLY):
         setattr(model, mark, has_mark(function, mark))
     for name, own in limits.items():
@@ -135,24 +134,24 @@ class _Signature:
         given = [*(params if isinstance(params, Mapping) else ()), *keywords]
         starts = [n for n in dict.fromkeys(given) if n in valued and n not in self._all]
         starts = [name for name in starts if name not in data.added_parameters()]
+        if self.takes_parameters(params, keywords, bool(starts)):
+            return self._of_parameters(function, params, keywords, starts, data)
         if self._is_by_position:
             ordered = self._ordered or ["x"]
             if self._is_open and not starts and len(ordered) < 2:
                 raise InputError("params: a function of *args needs a sequence of start values.")
             return self._call(function, ordered + starts * self._is_open, ordered[:1])
-        is_spare = isinstance(params, Mapping) and not params.keys().isdisjoint(self._all)
-        if starts and self._ordered and not is_spare:  # none of them is an argument
-            is_first = self._ordered[0] in self._required() and self._ordered[0] not in (
-                *keywords,
-                "x",
-            )
-            if is_first and len(self._ordered) > bool(self._axes):
-                return self._of_parameters(function, params, keywords, starts)
-            if isinstance(params, Mapping) and len(starts) > 1 and not self._takes_any:
-                return self._of_array(function, keywords, starts)
-        if has_mark(function, LOG):
-            return named_call(as_model(function, valued, self._arrays, self._axes))
+        is_array_of = isinstance(params, Mapping) and params.keys().isdisjoint(self._all)
+        if is_array_of and len(starts) > 1 and not self._takes_any:
+            return self._of_array(function, keywords, starts)
         return None
+
+    def takes_parameters(self, params: Any, keywords: Mapping[str, Any], has_starts: bool) -> bool:
+        """It does if no start value is for an argument that it needs, and x is not the first."""
+        required, names = self._required(), params if isinstance(params, Mapping) else ()
+        if not (has_starts and required) or any(name in names for name in required):
+            return False
+        return required[0] not in (*keywords, "x") and len(self._ordered) > bool(self._axes)
 
     def _of_array(
         self, function: Any, keywords: Mapping[str, Any], starts: list[str]
@@ -163,11 +162,16 @@ class _Signature:
         return self._call(function, [*variables, starts], variables)
 
     def _of_parameters(
-        self, function: Any, params: Any, keywords: Mapping[str, Any], starts: list[str]
+        self, function: Any, params: Any, keywords: Mapping[str, Any], starts: list[str], data: Data
     ) -> Call:
         if params:  # then other keywords are the function's, or misspelt
-            starts = [name for name in starts if name in params]
-        given = [n for n in keywords if n in self._all or (self._takes_any and n not in starts)]
+            starts = [name for name in params if name not in data.added_parameters()]
+        given = [n for n in keywords if n in self._all or (self._takes_any and params)]
+        if clash := set(given).intersection(starts):
+            raise InputError(
+                f"{min(clash)}: it is both a parameter and a keyword that the function takes. Set "
+                "the start value in params, or rename the keyword."
+            )
         open_ = [name for name in self._required()[1:] if name not in given]
         if self._axes and not open_:  # an x with a default of None
             open_ = [name for name in self._ordered[1:] if name not in given][:1]
@@ -215,6 +219,22 @@ def with_those_read(model: Model, values: Mapping[str, Any], variables: Mapping[
         read = {name: own for name, own in call.settings.items() if name in stand_ins.read}
         return _with_call(model, replace(call, settings=read)) if read else model
     return model
+
+
+def as_given(model: Model) -> Any:
+    """Return a function of Parameters itself, since it must be read anew with other Parameters."""
+    if not (isinstance(call := model.func, Call) and call.settings):
+        return model
+    marks = (mark for mark in (CUMULATIVE, SHAPE_ONLY) if has_mark(model, mark))
+    return functools.reduce(marked, marks, call.function)
+
+
+def takes_parameters(function: Any, params: Any, keywords: Mapping[str, Any]) -> bool:
+    with contextlib.suppress(TypeError, ValueError):
+        if isinstance(params, Mapping):
+            signature = _Signature(function, keywords, (), 1)
+            return signature.takes_parameters(params, keywords, bool(params))
+    return False
 
 
 def _with_call(model: Model, call: Call) -> Model:

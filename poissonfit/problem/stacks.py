@@ -15,6 +15,7 @@ from poissonfit.data.counts import Counts
 from poissonfit.data.foreign import is_numpy_histogram
 from poissonfit.data.kinds import as_data
 from poissonfit.data.measurement import Measurement, data_of
+from poissonfit.problem.functions import takes_parameters
 from poissonfit.problem.problem import Problem, refuse_systematics
 from poissonfit.problem.reading import read_problem
 from poissonfit.problem.variables import first_argument, is_array
@@ -200,6 +201,8 @@ def _split_starts(
         params = {name: typical(name, given) for name, given in params.items()}
     elif is_array(params) and any(map(is_array, params)):
         raise InputError("params: a sequence has one value for all rows. Pass arrays by name.")
+    if takes_parameters(model, params, keywords):  # whose keywords go to it as they are
+        return params, dict(keywords), starts
     keywords = {
         name: typical(name, given) if _is_parameter(model, params, name, given, shape) else given
         for name, given in keywords.items()

@@ -1,6 +1,7 @@
 """Call a user's function once, to learn what its signature does not say."""
 
 import contextlib
+import copy
 import datetime
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,7 @@ from poissonfit.adapters.calls import Call
 from poissonfit.adapters.model_reader import PairError
 from poissonfit.adapters.parameter_reader import with_any_start
 from poissonfit.common import InputError, times_refused
+from poissonfit.data.attached import labels_of
 from poissonfit.data.checks import shown_edges
 from poissonfit.problem.functions import with_pair, with_those_read
 from poissonfit.problem.problem import Problem
@@ -26,6 +28,8 @@ def tried(
     """Return the problem as the function needs it. `given` are the variables as they came."""
     whole = [name for name, value in given.items() if _holds_whole_numbers(value)]
     times = [name for name, value in problem.variables.items() if _holds_times(value)]
+    if _takes_parameters(problem):
+        problem = _with_containers(problem, given)
     if not (whole or times or (is_plain and (problem.data.axes or has_spare))):
         return problem
     outcome = _outcome(problem)
@@ -39,8 +43,8 @@ def tried(
                 break
     if is_plain and isinstance(outcome, TypeError) and not times and _takes_parameters(problem):
         raise InputError(
-            f"params: the function has no argument {problem.model.param_names[0]!r}, so it was given "
-            f"Parameters as its first one, and failed ({outcome}). Check the names."
+            f"params: the function has no argument {problem.model.param_names[0]!r}, so it was "
+            f"given Parameters as its first one, and failed ({outcome}). Check the names."
         ) from outcome
     if is_plain and isinstance(outcome, PairError):
         problem = problem.replace(model=with_pair(problem.model))
@@ -49,6 +53,21 @@ def tried(
     if is_plain and has_spare:
         with contextlib.suppress(Exception):
             return problem.replace(model=with_those_read(problem.model, *_arguments(problem)))
+    return problem
+
+
+def _with_containers(problem: Problem, given: Mapping[str, Any]) -> Problem:
+    """lmfit.minimize passes lists and tables as they are. Arrays serve where they give the same."""
+    lists = {n: v for n, v in given.items() if type(v) in (list, tuple)}
+    tables = {n: v for n, v in given.items() if labels_of(v) is not None}
+    if not (lists or tables):
+        return problem
+    outcome = _outcome(problem)
+    for kept in (lists, lists | tables) if isinstance(outcome, Exception) else (lists,):
+        other = problem.replace(variables=problem.variables | copy.deepcopy(kept))
+        if not isinstance(found := _outcome(other), Exception):
+            is_same = not isinstance(outcome, Exception) and np.array_equal(found, outcome, True)
+            return problem if is_same else other
     return problem
 
 

@@ -83,7 +83,7 @@ def read_variables(given: Mapping[str, Any], data: Data) -> tuple[dict[str, Any]
         if (hidden := gaps(own)) is not None:
             missing[f"{_VARIABLE}{name}"] = _masked_bins(name, hidden, data)
         ordered = _in_order(without_unit(own, name) if value is own else own, labels, name, shape)
-        if labels is None and np.shape(ordered) == shape and is_per_bin:
+        if labels is None and getattr(ordered, "shape", ()) == shape and is_per_bin:
             labels = labels_of(own)  # the others follow the first that has an index
         variables[name] = copied(ordered if value is own else AsGiven(ordered))
     missing |= {name: bins for name, bins in data.missing.items() if not name.startswith(_VARIABLE)}

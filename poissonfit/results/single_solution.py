@@ -12,13 +12,14 @@ from lmfit import Parameters
 from poissonfit.adapters.model_facts import arguments_at, component_name
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, no_fit_warnings, warn
-from poissonfit.data.attached import in_unit
+from poissonfit.data.attached import in_unit, require_same_units
 from poissonfit.data.kinds import as_data_like
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.interval import level
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.problem import evaluation
+from poissonfit.problem.functions import as_given
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.reading import read_problem
 from poissonfit.problem.sums import Job
@@ -93,6 +94,9 @@ class SingleSolution(Solution):
         """Return the values at which to evaluate the model, once `keywords` are checked."""
         evaluation.check_keywords(self.problem, keywords)
         params = self.params if params is None else params
+        new = [n for n, p in params.items() if n not in self.problem.table.settings and not p.expr]
+        if new and as_given(self.model) is not self.model:
+            warn(f"params: the fit had no {new[0]!r}, so the function does not get it. Fit again.")
         return {name: params[name].value for name in self.problem.table.settings if name in params}
 
 
@@ -140,6 +144,8 @@ def next_request(
     if data is None and not _same(solution.data, old.data.reported()):
         data = solution.data
     data = old.data if data is None else as_data_like(data, old.data, omit_nan=nan_policy == "omit")
+    for name, unit in old.data.units.items() if params is None else ():  # the values are kept
+        require_same_units(name, unit, data.units.get(name))
     if isinstance(params, Mapping) and not isinstance(params, Parameters):
         keywords, params = {**params, **keywords}, None
     iter_cb = keywords.pop("iter_cb", solution.iter_cb)
@@ -155,7 +161,7 @@ def next_request(
     for name in old.units.keys() & keywords.keys():  # the start values are in the earlier unit
         variables[name] = in_unit(keywords[name], old.units[name], name)
     start = solution.params if params is None else params
-    problem = read_problem(solution.model, data, start, cost, variables, nan_policy)
+    problem = read_problem(as_given(solution.model), data, start, cost, variables, nan_policy)
     problem = problem.replace(units={**old.units, **problem.units})
     if not data.axis_labels and sorted(problem.axis_names) == sorted(old.axis_names):
         problem = problem.replace(axis_names=old.axis_names)  # a file keeps these, not the labels

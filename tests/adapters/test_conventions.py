@@ -5,6 +5,7 @@ from typing import Annotated
 
 import lmfit
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import agrees, gauss, hidden, minimised
 from iminuit import Minuit
@@ -74,6 +75,17 @@ CONVENTIONS = {
     "positional only": (lambda x, n, mu, s, /: gauss(x, n, mu, s), START),
     "_parameters": (with_parameters, START),
     "make_with_signature": (make_with_signature(gauss, n="a"), {"a": 500, "mu": 3, "s": 1}),
+    "marked, then renamed": (
+        make_with_signature(pf.cumulative(cdf), n="a"),
+        {"a": 500, "mu": 3, "s": 1},
+    ),
+    "Parameters and any arguments": (lambda p, x=None, s=9, *args, **kws: by_item(p, x), START),
+    "pair with a logarithm": (
+        functools.partial(
+            pf.log_density(lambda x, n, mu, s: (n, np.log(n) + stats.norm.logpdf(x, mu, s)))
+        ),
+        START,
+    ),
     "pair": (lambda x, n, mu, s: (n, gauss(x, n, mu, s)), START),
     "logarithm": (
         pf.log_density(lambda x, n, mu, s: np.log(n) + stats.norm.logpdf(x, mu, s)),
@@ -155,6 +167,7 @@ def test_a_function_sees_fixed_and_derived_parameters_and_their_settings():
 
     def expected(pars, x):
         assert not pars["mu"].vary
+        assert (pars["s"].expr, pars["v"].expr, pars["n"].init_value) == ("sqrt(v)", None, 500)
         return by_item(pars, x) * pars["n"].user_data
 
     result, plain = pf.fit(expected, HISTOGRAM, params), pf.fit(gauss, HISTOGRAM, params)
@@ -200,3 +213,29 @@ def test_a_stated_integral_that_is_not_that_of_the_range():
         pf.fit(pair, pf.Events(inside, (1, 7)), **START)
     with pytest.raises(pf.InputError, match="range: the density must be integrated"):
         pf.fit(gauss, pf.Events(EVENTS), **START)
+
+
+def test_lists_and_tables_reach_a_function_of_parameters_as_it_needs_them():
+    def expected(pars, table, more):
+        return pars["a"] * sum(table["x"].values + shift for shift in [0] + more)  # noqa: RUF005
+
+    given = {"table": pd.DataFrame({"x": [1.0, 2.0]}), "more": [1.0, 3.0]}
+    assert pf.fit(expected, [14, 20], {"a": 1}, **given).params["a"].value == pytest.approx(2, 1e-4)
+    assert pf.fit_many(expected, [[14, 20]] * 2, {"a": 1}, **given).values["a"] == pytest.approx(
+        2, 1e-4
+    )
+    ragged = pf.fit(
+        lambda p, xs: p["a"] * np.concatenate(xs), [2, 4, 6], {"a": 1}, xs=[[1], [2, 3]]
+    )
+    assert ragged.params["a"].value == pytest.approx(2, 1e-4)
+    with pytest.raises(pf.InputError, match="both a parameter and a keyword"):
+        pf.fit(lambda p, **kws: p["a"], [2, 4], {"a": 1}, a=2)
+
+
+def test_a_refit_hands_on_new_parameters():
+    result = pf.fit(lambda p, x: p["a"] + (p["b"] * x if "b" in p else 0), [9, 12], a=5, x=[0, 1])
+    result.params.add("b", 1)
+    with pytest.warns(pf.FitWarning, match="the fit had no 'b'"):
+        result.eval()
+    result.fit()
+    assert result.params["b"].value == pytest.approx(3, 1e-3)

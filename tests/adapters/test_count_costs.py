@@ -93,7 +93,7 @@ def test_same_fit_with_toys_a_plot_and_a_file(name):
     agrees(result, best)
     assert result.chisqr == pytest.approx(best.fval, abs=1e-3)
     last = result.var_names[-1]
-    if "weighted" not in name and name != "signed":  # whose own scales bias a fit
+    if "weighted" not in name and name not in ("signed", "shape"):  # which are biased fits
         (row,) = result.toy_study(100, coverage=False, **QUIETLY).summary().values()
         assert row[last]["std"] == pytest.approx(best.errors[last], rel=0.3)
         assert row[last]["median"] == pytest.approx(best.values[last], abs=0.5 * best.errors[last])
@@ -154,3 +154,16 @@ def test_events_whose_range_cannot_be_found():
     result = pf.minimize(theirs.UnbinnedNLL(EVENTS, lambda x, mu: gauss(x, 0.5, mu, 2)), mu=3)
     with pytest.raises(pf.InputError, match=r"Fit pf\.Events\(values, range\)"):
         result.toy_study(10)
+
+
+def test_the_toys_of_a_trusted_shape_are_fitted_as_iminuit_would():
+    study = pf.minimize(*BINNED["shape"]).toy_study(3, coverage=False, **QUIETLY)
+    best = minimised(theirs.BinnedNLL(np.ravel(study.counts(2)), EDGES, cdf), *SHAPE)
+    assert study["poisson"].values["s"][2] == pytest.approx(best.values["s"], rel=1e-3)
+
+
+@pytest.mark.parametrize("model", [lambda x, par: scaled(x, *par), lambda x, *par: scaled(x, *par)])
+def test_a_cost_with_a_parameter_array(model):
+    result = pf.minimize(theirs.ExtendedBinnedNLL(COUNTS, EDGES, model), WHOLE)
+    agrees(result, minimised(BINNED["extended"][0], *WHOLE))
+    assert result.parts[0].best_fit.sum() == pytest.approx(COUNTS.sum())

@@ -250,3 +250,43 @@ def test_a_masked_overflow_bin_of_a_background_shows_as_nan():
     assert pf.fit(lambda x, c: c + 0 * x, data, c=1).best_fit == pytest.approx(
         [5, 5, np.nan], nan_ok=True
     )
+
+
+def test_intervals_of_subtracted_events_follow_the_sandwich():
+    x, w = signed_events("subtracted", np.random.default_rng(4))
+    x, w = x[abs(x) < 3], w[abs(x) < 3]
+    data = pf.Events(x, (-np.inf, np.inf), weights=w)
+    result = pf.fit(gauss, data, n=400, mu=0.1, s=1.1)
+    mean, error = value_and_error(result, "mu")
+    assert error == pytest.approx(np.sqrt(np.sum((x - mean) ** 2)) / w.sum(), rel=0.01)
+    assert result.intervals("mu")["mu"].plus == pytest.approx(error, rel=0.05)
+    assert result.significance("mu", null=mean - 2 * error) == pytest.approx(2, rel=0.1)
+    with pytest.warns(pf.FitWarning, match="can be off by a factor"):
+        minimised(pf.make_cost(gauss, data), 400, 0.1, 1.1)
+
+
+def test_a_histogram_of_events_keeps_their_range_and_their_unit():
+    u = pytest.importorskip("astropy.units")
+    events = pf.Events([0.7, 1.2, 2.5] * u.keV, (0.6, np.inf) * u.keV)
+    data = events.histogram([0, 0.5, 1, 2, 3])
+    assert (data.edges.tolist(), data.mask.tolist()) == (
+        [0, 0.6, 1, 2, 3],
+        [False, True, True, True],
+    )
+    assert data.select(1000 * u.eV).counts.tolist() == [1, 1]
+    assert events.histogram([3, 1, 0]).edges.tolist() == [3, 1, 0.6]
+
+
+def test_minuit_may_try_values_without_a_finite_total():
+    cost = pf.make_cost(
+        lambda t, n, k: n * np.exp(-k * t), pf.Events([0.5, 1.5], (0, np.inf)), n=2, k=1
+    )
+    assert cost(2, 1) == pytest.approx(2 * (2 - 2 * np.log(2) + 2))
+    assert cost(2, 0) > 1e9
+
+
+def test_other_units_in_a_refit():
+    u = pytest.importorskip("astropy.units")
+    result = pf.fit(gauss, pf.Histogram(COUNTS, EDGES, exposure=60 * u.s), START)
+    with pytest.raises(pf.InputError, match="exposure: one is in s"):
+        result.fit(pf.Histogram(COUNTS, EDGES, exposure=1 * u.min))
