@@ -7,6 +7,7 @@ from poissonfit import models
 from poissonfit.adapters.marks import cumulative, log_density, shape_only
 from poissonfit.api.batches import fit_many, toy_study
 from poissonfit.api.fit import fit
+from poissonfit.api.guess import guess
 from poissonfit.api.load import load_modelresult
 from poissonfit.api.patch import patch_lmfit, unpatch_lmfit
 from poissonfit.common import FitWarning, InputError, MisfitWarning
@@ -72,6 +73,7 @@ __all__ = [
     "cumulative",
     "fit",
     "fit_many",
+    "guess",
     "load_modelresult",
     "log_density",
     "make_cost",

@@ -90,3 +90,9 @@ def voigt_widths(model: Model) -> list[tuple[str, str]]:
 def described(function: Any) -> dict[str, tuple[float, float] | None]:
     """Return the arguments that iminuit sees, with their limits."""
     return dict(describe(function, annotations=True))
+
+
+def is_from_a_library(leaf: Model) -> bool:
+    """Return whether a component's defaults are lmfit's or ours, rather than the user's choice."""
+    file = getattr(getattr(leaf.func, "__code__", None), "co_filename", "").replace("\\", "/")
+    return file.endswith(("lmfit/lineshapes.py", "lmfit/models.py")) or "poissonfit/models/" in file

@@ -3,16 +3,19 @@
 import functools
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from lmfit import Model, Parameter, Parameters
 
+from poissonfit.adapters.model_facts import is_from_a_library
 from poissonfit.common import InputError, unknown_name
 from poissonfit.data.attached import gaps, pure_number
 from poissonfit.prediction.expressions import parse
 from poissonfit.prediction.parameters import ParameterTable, Setting
+
+_KEYS = Setting._fields[:-1]
 
 
 @functools.cache
@@ -42,8 +45,8 @@ def _updated(setting: Setting, name: str, given: Any) -> Setting:
     changes.pop("is_init_value", None)  # which create_params leaves in the user's dict
     changes = {key: value for key, value in changes.items() if value is not None}
     for key, value in changes.items():
-        if key not in Setting._fields:
-            raise unknown_name(f"params[{name!r}]", key, Setting._fields)
+        if key not in _KEYS:
+            raise unknown_name(f"params[{name!r}]", key, _KEYS)
         if key in ("value", "min", "max"):
             changes[key] = (
                 float(value) if type(value) in (int, float) else _number(value, name, key)
@@ -52,6 +55,8 @@ def _updated(setting: Setting, name: str, given: Any) -> Setting:
         changes["expr"] = changes.get("expr") or None
     if changes.get("expr"):  # and it stays fixed if it is later given a number
         changes["vary"] = False
+    if "value" in changes:
+        changes["is_default"] = False
     return setting._replace(**changes)
 
 
@@ -68,8 +73,10 @@ def _defaults(model: Model) -> dict[str, Setting]:
     """Return what ``make_params`` would. That method is slow, and it changes the model."""
     settings = {}
     for leaf in model.components:
+        is_default = is_from_a_library(leaf)
         for name in leaf.param_names:
-            settings[name] = Setting(float(leaf.def_vals.get(name[len(leaf.prefix) :], -math.inf)))
+            value = float(leaf.def_vals.get(name[len(leaf.prefix) :], -math.inf))
+            settings[name] = Setting(value, is_default=is_default)
     for base, hint in model.param_hints.items():
         name = model.prefix + base
         setting = _updated(settings.get(name, Setting()), name, hint)
@@ -135,13 +142,33 @@ def with_settings(table: ParameterTable, changes: Mapping[str, Any]) -> Paramete
     return table_of(settings, {**standard_symbols(), **table.symbols})
 
 
+def with_defaults_open(table: ParameterTable, model: Model) -> ParameterTable:
+    """Take the values of a built-in component for none if all of them are its defaults."""
+    settings, defaults = dict(table.settings), _defaults(model)
+    for leaf in model.components:
+        names = [name for name in leaf.param_names if name in defaults and table.is_free(name)]
+        if all(settings[name].value == defaults[name].value for name in names):
+            settings |= {n: settings[n]._replace(is_default=defaults[n].is_default) for n in names}
+    return ParameterTable(settings, table.symbols)
+
+
 def with_any_start(table: ParameterTable, names: Iterable[str]) -> ParameterTable:
     """Fill in missing start values, for a method that does not depend on them."""
     settings = dict.fromkeys(names, Setting()) | table.settings
     for name, s in settings.items():
-        if s.vary and s.expr is None and s.value == -math.inf:
-            settings[name] = s._replace(value=min(max(1.0, s.min), s.max))
+        if s.vary and s.expr is None and (s.value == -math.inf or s.is_default):
+            value = s.value if s.value > -math.inf else 1.0
+            settings[name] = s._replace(value=min(max(value, s.min), s.max), is_default=False)
     return ParameterTable(settings, table.symbols)
+
+
+def check_given(table: ParameterTable, names: Collection[str]) -> ParameterTable:
+    """Check the start values that there are. Return the table with an entry for each of `names`."""
+    given = (table.settings.get(name, Setting()) for name in names)
+    is_open = (s.is_default or s.value == -math.inf for s in given)
+    check_start(with_any_start(table, names) if any(is_open) else table, names)
+    missing = {name: Setting() for name in names if name not in table.settings}
+    return ParameterTable(table.settings | missing, table.symbols) if missing else table
 
 
 def check_start(table: ParameterTable, names: Iterable[str]) -> None:

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from poissonfit.adapters.parameter_reader import check_start
 from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.fits import Fits, FitTask, with_rows
 from poissonfit.batch.workers import Resources, keeping, run
@@ -15,6 +16,7 @@ from poissonfit.data.foreign import EdgesLike
 from poissonfit.data.kinds import DataLike
 from poissonfit.hypotheses.misfit import GROSS, misfit
 from poissonfit.objective.term import FIRST_ROW
+from poissonfit.problem.guessing import with_typical_starts
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.stacks import Stack, read_stack, read_template
 from poissonfit.results.batch import BatchResult, new_fits
@@ -52,7 +54,7 @@ def fit_many(
         non-finite counts gets the status ``BAD_INPUT``.
     params : lmfit.Parameters or dict, optional
         As for `fit`. A start value, here or as a keyword, may be an array with one
-        value for each row.
+        value for each row. Those that you leave out are guessed for each row.
     edges : array_like, optional
         Shared bin edges, in place of ``x=``.
     like : data object, optional
@@ -85,7 +87,8 @@ def fit_many(
     """
     resources = Resources(backend, workers, executor, progress)
     problem, stack, starts = read_stack(model, counts, params, cost, keywords, edges, like)
-    names = problem.table.free
+    guess = with_typical_starts(problem)
+    problem, names = cast(Problem, guess.job), problem.table.free
     chosen = choose_backend(problem.objective({}), stack.size, backend)
     fits, shared = new_fits(chosen.objective, stack.size, "counts"), problem.table.start(names)
 
@@ -96,7 +99,7 @@ def fit_many(
         return start, *stack.rows(block)
 
     blocks = blocks_of(stack.size, block_size(chosen.objective))
-    task = FitTask(chosen.objective)
+    task = FitTask(chosen.objective, guess.is_placed)
     result = functools.partial(BatchResult, chosen, fits, stack.leading, stack.rows, resources)
     with keeping(result):
         for block, found in run(task, blocks, arguments, resources, shape=stack.leading):
@@ -112,6 +115,11 @@ def _warn_about_rows(problem: Problem, stack: Stack, fits: Fits) -> None:
             f"counts: {fits.fractional.sum()} rows, the first being row "
             f"{fits.fractional.argmax()}, have non-integer counts. Errors are right only for raw "
             "counts."
+        )
+    if fits.strayed.any():
+        warn(
+            f"In {fits.strayed.sum()} rows, first in row {fits.strayed.argmax()}, a component "
+            "has moved far from where you placed it, perhaps to another feature. If so, bound it."
         )
     costs, names = np.where(are_successes(fits.status), fits.cost, -np.inf), problem.table.free
     count = min(_WORST_ROWS, int(np.isfinite(costs).sum()))
@@ -197,6 +205,7 @@ def toy_study(
         raise InputError("cost: a toy study takes a list of them. Pass costs=[...].")
     problem = read_template(model, truth, None, keywords, edges, like)
     table, objectives = problem.table, {}
+    check_start(table, table.settings)
     for cost in _cost_list(costs):
         statistic = problem.data.statistic(cost)
         name = cost if isinstance(cost, str) else statistic.name

@@ -39,7 +39,8 @@ def fit(
     params : lmfit.Parameters, dict or sequence, optional
         Start values, bounds, ``vary`` and ``expr``. A dict is read as by
         ``make_params``: ``{"c": {"value": 1, "min": 0}, "sigma": 2}``. A sequence
-        has the start values in the order of the model's parameters.
+        has the start values in the order of the model's parameters. Those that you
+        leave out are found by `guess`.
     cost : str or Statistic, optional
         ``"poisson"`` (or ``"cash"``, ``"cstat"``), ``"neyman"``, ``"pearson"``,
         ``"mighell"``, ``"gauss_ml"`` or ``"unweighted"``. By default, the data's
@@ -80,13 +81,5 @@ def fit(
     >>> print(f"{result.params['amplitude'].value:.1f} ± {result.params['amplitude'].stderr:.1f}")
     500.0 ± 22.4
     """
-    problem = read_problem(
-        model,
-        data,
-        params,
-        cost,
-        keywords,
-        nan_policy,
-        needs_start=str(method).lower() != "linear_iwls",
-    )
+    problem = read_problem(model, data, params, cost, keywords, nan_policy)
     return fitted_single(Request(problem, method, iter_cb, max_nfev, fit_kws, nan_policy))

@@ -7,14 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from poissonfit import work
 from poissonfit.common import Array, every, some
 from poissonfit.inference.derived import derived_with_errors
-from poissonfit.inference.estimate import Fitted, estimate
+from poissonfit.inference.estimate import Fitted, Starts, allowance, estimate
 from poissonfit.inference.intervals import profile_ends
 from poissonfit.inference.plateaus import at_edge_of_plateau
+from poissonfit.inference.wider import Findings
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimum import Columns, Status, have_minima
+from poissonfit.starts.guessing import guessed_for_rows
 
 
 @dataclass
@@ -29,6 +32,7 @@ class Fits(Columns):
     status: Array
     inaccurate: Array
     fractional: Array
+    strayed: Array  # a component is far from where the user placed it
 
     @classmethod
     def empty(cls, objective: Objective, fits: int, status: Status = Status.ABORTED) -> Fits:
@@ -41,8 +45,7 @@ class Fits(Columns):
             np.zeros((size, fits), dtype=bool),
             np.full(fits, np.nan),
             np.full(fits, int(status), dtype=np.int8),
-            np.zeros(fits, dtype=bool),
-            np.zeros(fits, dtype=bool),
+            *np.zeros((3, fits), dtype=bool),
         )
 
     @classmethod
@@ -73,6 +76,7 @@ class Fits(Columns):
             cost,
             found.status,
             inaccurate,
+            inaccurate & False,
             inaccurate & False,
         )
 
@@ -114,17 +118,26 @@ class _OnCounts:
 
 
 class FitTask(_OnCounts):
-    """Fit each row from its column of start values."""
+    """Fit each row from its column of start values. Those that are not `is_placed` are guessed."""
+
+    def __init__(self, objective: Objective, is_placed: Array) -> None:
+        super().__init__(objective)
+        self._is_placed = is_placed
 
     def __call__(self, start: Array, *channels: Array) -> Fits:
         objective, sound, fractional = self._load(start, channels)
-        rows = sound.nonzero()[0]
-        if len(rows) == len(sound):
-            fits = Fits.of(estimate(objective, np.ascontiguousarray(start), rows, Options()))
-        else:
-            fits = Fits.empty(objective, len(sound), Status.BAD_INPUT)
-            if len(rows):
-                fits.put(rows, Fits.of(estimate(objective, start[:, rows], rows, Options())))
+        fits, rows = Fits.empty(objective, len(sound), Status.BAD_INPUT), sound.nonzero()[0]
+        if len(rows):
+            start, starts = start.take(rows, 1), Starts(self._is_placed, None, Findings())
+            if not every(self._is_placed):
+                with work.budget(work.AMPLE * len(rows) * allowance(objective)):
+                    start = guessed_for_rows(objective, rows, start, ~self._is_placed)
+            found = Fits.of(estimate(objective, start, rows, Options(), starts=starts))
+            found.strayed[:] = np.isin(rows, starts.findings.strayed_rows)
+            if len(rows) == len(sound):
+                fits = found
+            else:
+                fits.put(rows, found)
         fits.fractional = fractional
         return fits
 

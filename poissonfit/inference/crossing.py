@@ -1,5 +1,7 @@
 """Find where profiles rise by a given amount: all ends of all intervals in one search."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -44,6 +46,16 @@ class Ends(Columns):
     at_limit: Array
     values: Array
     lowest_cost: Array
+    lowest_values: Array
+
+    @classmethod
+    def at_minimum(cls, paths: Paths, end: Array, at_limit: Array) -> Ends:
+        return cls(end, at_limit, paths.values.copy(), paths.cost.copy(), paths.values.copy())
+
+    def keep_lowest(self, paths: Array, cost: Array, values: Array) -> None:
+        if some(is_lower := cost < self.lowest_cost[paths]):
+            self.lowest_cost[paths[is_lower]] = cost[is_lower]
+            self.lowest_values[:, paths[is_lower]] = values[:, is_lower]
 
 
 @dataclass
@@ -71,7 +83,7 @@ class Inside(Columns):
     values: Array
 
     @classmethod
-    def at_minimum(cls, paths: Paths) -> "Inside":
+    def at_minimum(cls, paths: Paths) -> Inside:
         return cls(np.zeros(len(paths.origin)), np.zeros(len(paths.origin)), paths.values.copy())
 
 
@@ -119,9 +131,7 @@ def find_ends(
     count, start = len(paths.origin), start or Inside.at_minimum(paths)
     bound = np.where(paths.direction > 0, profile.upper, profile.lower)
     room = np.abs(bound - paths.origin)
-    ends = Ends(
-        np.where(room == 0, bound, np.nan), room == 0, paths.values.copy(), paths.cost.copy()
-    )
+    ends = Ends.at_minimum(paths, np.where(room == 0, bound, np.nan), room == 0)
     zero, far = np.zeros(count), np.full(count, np.inf)
     state = _Search(
         np.arange(count),
@@ -146,7 +156,7 @@ def find_ends(
         if len(going) < len(state.path):
             state, paths = state.take(going), paths.take(going)
         probe = _probe(profile, state, paths)
-        ends.lowest_cost[state.path] = np.minimum(ends.lowest_cost[state.path], probe.cost)
+        ends.keep_lowest(state.path, probe.cost, probe.values)
         done = probe.close
         if some(done):
             ends.end[state.path[done]] = (paths.origin + paths.direction * probe.crossing)[done]

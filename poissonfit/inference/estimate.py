@@ -11,6 +11,7 @@ from poissonfit.common import Array, every, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.restarts import try_other_starts, verified
 from poissonfit.inference.roughness import smooth_errors
+from poissonfit.inference.wider import Findings, WiderSearch
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
@@ -32,6 +33,14 @@ class Fitted(NamedTuple):
     inaccurate: Array
 
 
+class Starts(NamedTuple):
+    """Which start values are the user's, other guesses for a single fit, and what it has to say."""
+
+    is_placed: Array
+    guesses: Array | None
+    findings: Findings
+
+
 def estimate(
     objective: Objective,
     start: Array,
@@ -40,14 +49,18 @@ def estimate(
     solver: Solver = minimise,
     *,
     restart: bool = True,
+    starts: Starts | None = None,
 ) -> Fitted:
-    """Fit from each column of `start`. With `restart`, all tries share one budget of work."""
+    """Fit from each column of `start`. With `restart`, all tries share one budget of work.
+
+    With `starts` too, fits that are in doubt get the wider search. Toys must not.
+    """
     plausible = _PLAUSIBLE + _PLAUSIBLE_FOR_EACH * objective.ndata
     if not objective.has_likelihood_scale or any(t.why_no_goodness() for t in objective.terms):
         plausible = np.inf
     options = options._replace(may_go_on=restart, implausible=plausible)
     with work.budget(0.0 if restart else np.inf) as budget:
-        fitter = _Fitter(start, rows, options, solver, budget)
+        fitter = _Fitter(start, rows, options, solver, budget, starts)
         fitted = fitter.finished(objective, fitter.solved(objective, start))
         has_events = any(term.data.events is not None for term, _ in objective.count_parts())
         status = fitted.estimate.status
@@ -71,11 +84,12 @@ class _Fitter:
     options: Options
     solver: Solver
     budget: work.Budget
+    starts: Starts | None
     has_searched: bool = False
 
     def solved(self, objective: Objective, values: Array) -> Estimate:
         rows, restart = self.rows, self.options.may_go_on
-        self.budget.allowed = max(self.budget.allowed, len(rows) * _allowance(objective))
+        self.budget.allowed = max(self.budget.allowed, len(rows) * allowance(objective))
         options = self.options._replace(is_thrifty=restart and not objective.is_traced)
         result = verified(objective, self.solver(objective, values, rows, options), rows)
         # Finer integrals give no reason to search again, if that is dear or was in vain.
@@ -84,6 +98,11 @@ class _Fitter:
             is_vain or (options.is_thrifty and every(result.success))
         )
         if restart and len(values) and not is_settled:
+            if self.starts is not None and not self.has_searched:
+                is_placed, guesses, findings = self.starts
+                WiderSearch(objective, result, self.start, rows, is_placed, options, findings).run(
+                    guesses
+                )
             try_other_starts(objective, result, self.start, rows, options)
         self.has_searched = True
         return result
@@ -132,13 +151,13 @@ class _Fitter:
                 fitter = dataclasses.replace(
                     self, start=self.start[:, own], rows=self.rows[own], budget=budget
                 )
-                budget.allowed = max(budget.allowed, len(own) * _allowance(objective))
+                budget.allowed = max(budget.allowed, len(own) * allowance(objective))
                 part, finest, inaccurate[own] = fitter.finished(objective, result.take(own))
             result.put(own, part)
         return Fitted(result, finest, inaccurate)
 
 
-def _allowance(objective: Objective) -> float:
+def allowance(objective: Objective) -> float:
     """Return the budget of work for one fit."""
     total = 0.0
     for term, place in objective.count_parts():

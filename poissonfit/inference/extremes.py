@@ -36,7 +36,7 @@ def at_extremes(
 
     The parameters are held there, since a spring does not settle on the tip of a cone.
     """
-    ends = Ends(np.nan * paths.origin, paths.sigma < 0, paths.values.copy(), paths.cost.copy())
+    ends = Ends.at_minimum(paths, np.nan * paths.origin, paths.sigma < 0)
     setting = objective.table.settings[name]
     for side, extreme, place in zip((-1, 1), reach.extremes, reach.places, strict=True):
         if place is None or not setting.min <= extreme <= setting.max:

@@ -134,9 +134,7 @@ def _search(
     )
     if every(position >= 0):
         return _free_ends(objective, estimate, rows, position[which], fit, paths)
-    ends = Ends(
-        paths.origin.copy(), np.zeros(len(fit), dtype=bool), paths.values.copy(), paths.cost.copy()
-    )
+    ends = Ends.at_minimum(paths, paths.origin.copy(), np.zeros(len(fit), dtype=bool))
     for number, name in enumerate(names):
         own = np.flatnonzero(which == number)
         if position[number] >= 0:
@@ -236,20 +234,22 @@ def _farthest_corners(
     return reached[best, pairs], places[:, best, pairs]
 
 
-def warn_about(ends: Ends, names: Sequence[str], cost: Array) -> None:
+def warn_about(ends: Ends, names: Sequence[str], cost: Array, free: Sequence[str]) -> None:
     """Warn about ends that were not found, and about profiles that fell below the minimum."""
     if not some(np.isnan(ends.end) | (ends.lowest_cost < cost - UNDERCUT)):
         return
-    for name, end, lowest in zip(names, ends.end, ends.lowest_cost, strict=True):
+    for k, (name, end, lowest) in enumerate(zip(names, ends.end, ends.lowest_cost, strict=True)):
         if some(np.isnan(end)):
             warn(
                 f"An end of the interval of {name!r} could not be found, and is NaN. The other "
                 "parameters do not settle there; bound or fix those that are poorly determined."
             )
         if some(lowest < cost - UNDERCUT):
+            there = ends.lowest_values[:, k].reshape(len(free), -1)[:, lowest.argmin()]
+            offer = ", ".join(f"{n}={value:.10g}" for n, value in zip(free, there, strict=True))
             warn(
                 f"The profile of {name!r} falls {np.max(cost - lowest):.3g} below the fitted cost, "
-                "so the fit is only a local minimum. Fit again from other start values."
+                f"so the fit is only a local minimum. Fit again from {offer}."
             )
 
 

@@ -87,7 +87,7 @@ def confirm(
         targets = own.origin + own.direction * distances[going]
         targets = np.clip(targets, profile.lower[going], profile.upper[going])
         found = profile.at(going, targets, reached.values[:, going])
-        ends.lowest_cost[going] = np.fmin(ends.lowest_cost[going], found.cost)
+        ends.keep_lowest(going, found.cost, found.values)
         root = np.sqrt(np.maximum(found.cost - own.cost, 0.0))
         here = Inside(own.direction * (found.quantity - own.origin), root, found.values)
         is_inside, is_past = root < own.sigma, here.distance > np.abs(ends.end[going] - own.origin)
@@ -99,5 +99,7 @@ def confirm(
         again = paths.take(np.arange(len(guess)))
         again.guess, again.lean = guess, 0 * again.lean
         better = find_ends(profile, again, reached, wrong).take(wrong)
-        better.lowest_cost = np.fmin(better.lowest_cost, ends.lowest_cost[wrong])
+        better.keep_lowest(
+            np.arange(len(wrong)), ends.lowest_cost[wrong], ends.lowest_values[:, wrong]
+        )
         ends.put(wrong, better)

@@ -56,6 +56,7 @@ class Curve:
     floors: Mapping[str, float] = field(default_factory=dict)  # in place of a lower bound of 0
     is_shape_only: bool = False
     total: ModelFunction | None = None  # the integral, if the model states its own
+    remembered: dict[Any, Any] = field(default_factory=dict)  # what later layers have found out
     _needed: list[str] = field(init=False)
     _others: list[str] = field(init=False)
     uses_expressions: bool = field(init=False)

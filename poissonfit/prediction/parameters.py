@@ -22,6 +22,7 @@ class Setting(NamedTuple):
     expr: str | None = None
     brute_step: float | None = None
     user_data: Any = None
+    is_default: bool = False  # the value is a library's, and says nothing about these data
 
 
 class ParameterTable:

@@ -4,6 +4,7 @@ import numpy as np
 
 from poissonfit.adapters.count_costs import translated
 from poissonfit.adapters.foreign_cost import ForeignCost
+from poissonfit.adapters.parameter_reader import with_any_start
 from poissonfit.common import no_fit_warnings
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.prediction.parameters import ParameterTable
@@ -16,7 +17,8 @@ _SAME_COST, _SAME_SHARE = 1e-3, 1e-5
 
 def adopted(total: Sum) -> Sum | None:
     """Return the sum with our own parts in place of those costs, if there are any."""
-    parts = [_adopted(p, total.table) if isinstance(p, ForeignCost) else p for p in total.parts]
+    table = with_any_start(total.table, ())
+    parts = [_adopted(p, table) if isinstance(p, ForeignCost) else p for p in total.parts]
     is_same = all(new is old for new, old in zip(parts, total.parts, strict=True))
     return None if is_same else Sum(parts, total.table)
 

@@ -7,7 +7,7 @@ import numpy as np
 from lmfit import Model, Parameters
 
 from poissonfit.adapters.model_facts import required_variables, takes, unknown_keywords
-from poissonfit.adapters.parameter_reader import check_start, read_parameters, with_any_start
+from poissonfit.adapters.parameter_reader import check_given, read_parameters
 from poissonfit.common import InputError, unknown_name
 from poissonfit.data.attached import in_power_of, require_same_units, unit_of
 from poissonfit.data.base import Data
@@ -15,7 +15,7 @@ from poissonfit.data.checks import warn_if_multiples
 from poissonfit.data.kinds import as_data
 from poissonfit.data.measurement import data_of
 from poissonfit.models.template import TemplateModel
-from poissonfit.prediction.parameters import ParameterTable, Setting
+from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.problem.functions import read_function
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.templates import finite_templates
@@ -42,7 +42,6 @@ def read_problem(
     nan_policy: str | None = None,
     *,
     spare_parameters: bool = False,
-    needs_start: bool = True,
 ) -> Problem:
     """Check and copy a user's arguments. `spare_parameters` may belong to other costs of a sum."""
     if keywords.get("weights") is not None:
@@ -97,18 +96,9 @@ def read_problem(
         table = _within_annotations(table, model)
     if isinstance(params, Mapping) and not isinstance(params, Parameters) and not spare_parameters:
         _refuse_misspelt(model, table, params.keys() - added.keys())
-    if not needs_start:
-        table = with_any_start(table, model.param_names)
     # lmfit adds derived names to a model's own list as a side effect of make_params.
     required = [n for n in model.param_names if n in table.settings or takes(model, n)]
-    names = dict.fromkeys([*required, *table.settings])
-    if spare_parameters:  # Minuit may bring the start values
-        check_start(with_any_start(table, names), names)
-        table = ParameterTable(
-            table.settings | {n: Setting() for n in names if n not in table.settings}, table.symbols
-        )
-    else:
-        check_start(table, names)
+    table = check_given(table, dict.fromkeys([*required, *table.settings]))
     if plain_function and not table.settings:
         _refuse_array_of_starts(variables, data)
     axis_names = matched_axes(

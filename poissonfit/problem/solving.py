@@ -10,7 +10,7 @@ import numpy as np
 from poissonfit.adapters.methods import IWLS, find_solver
 from poissonfit.batch.workers import checked_count
 from poissonfit.common import Array, InputError, unknown_name
-from poissonfit.inference.estimate import Fitted, estimate
+from poissonfit.inference.estimate import Fitted, Starts, estimate
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.solvers import iwls
@@ -38,6 +38,7 @@ def solve(
     fit_kws: Mapping[str, Any],
     max_nfev: Any,
     watch: Callable[[Array], bool] | None,
+    starts: Starts,
 ) -> Solved:
     limits = [fit_kws[name] for name in _LIMITS if fit_kws.get(name)]
     fit_kws = {name: value for name, value in fit_kws.items() if name not in _LIMITS}
@@ -54,7 +55,9 @@ def solve(
             f"method: {method!r} would ignore the systematics. Use method='iwls' or 'linear_iwls'."
         )
     solver = find_solver(method, fit_kws, limit)
-    return Solved(estimate(objective, start, FIRST_ROW, options, solver, restart=limit is None))
+    return Solved(
+        estimate(objective, start, FIRST_ROW, options, solver, restart=limit is None, starts=starts)
+    )
 
 
 def _plan(objective: Objective, start: Array, method: str, fit_kws: Mapping[str, Any]) -> iwls.Plan:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from lmfit import Model, Parameters
 
+from poissonfit.adapters.parameter_reader import with_any_start
 from poissonfit.common import Array, InputError, no_fit_warnings, real_array
 from poissonfit.data.attached import Labels, aligned, gaps, is_in_order, labels_of, pure_number
 from poissonfit.data.checks import edge_arrays
@@ -60,7 +61,8 @@ def read_template(
     with no_fit_warnings():
         problem = read_problem(model, [0, 0], params, cost, plain)
     with np.errstate(all="ignore"):
-        shape = np.shape(problem.curve([])([], problem.variables))
+        anywhere = problem.with_table(with_any_start(problem.table, ()))
+        shape = np.shape(anywhere.curve([])([], problem.variables))
     shape = shape or np.broadcast_shapes(*(np.shape(v) for v in problem.variables.values()))
     return read_problem(model, np.zeros(shape), params, cost, keywords)
 

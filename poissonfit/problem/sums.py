@@ -12,7 +12,7 @@ from lmfit import Parameters
 
 from poissonfit.adapters.foreign_cost import ForeignCost
 from poissonfit.adapters.parameter_reader import (
-    check_start,
+    check_given,
     read_parameters,
     table_of,
     with_any_start,
@@ -68,7 +68,7 @@ def with_starts(job: Job, params: ParamsLike | None, starts: Mapping[str, Any]) 
     used = {*job.table.settings, *table.needed_for(table.derived)}
     for name in set(changes) - used:
         raise unknown_name("params", name, job.table.settings)
-    check_start(table, table.settings)
+    check_given(table, table.settings)
     _warn_about_lone_constraints(job.parts, table)
     return job.with_table(table)
 
@@ -154,12 +154,13 @@ def _agreed(name: str, first: Setting, second: Setting) -> Setting:
             return f"the expression {s.expr!r}"
         return f"the limits [{s.min:g}, {s.max:g}]" if s.vary else f"the fixed value {s.value!r}"
 
-    if first.value == -math.inf and first.expr is None and first.min <= second.value <= first.max:
-        first = first._replace(value=second.value)
+    is_open = first.vary and (first.value == -math.inf or first.is_default)
+    if is_open and first.expr is None and first.min <= second.value <= first.max:
+        first = first._replace(value=second.value, is_default=second.is_default)
     both_free = all(s.vary and s.expr is None for s in (first, second))
     if both_free and (first.min, first.max) == _UNBOUNDED:
         value = first.value if second.min <= first.value <= second.max else second.value
-        return second._replace(value=value)
+        return second._replace(value=value, is_default=first.is_default)
     if both_free and (second.min, second.max) in (_UNBOUNDED, (first.min, first.max)):
         return first
     if not both_free and summary(first) == summary(second):

@@ -38,7 +38,7 @@ def profile_intervals(
     with np.errstate(all="ignore"):
         ends = profile_ends(objective, estimate, FIRST_ROW, chosen, [sigma for sigma, _ in levels])
         values = objective.table.compute(chosen, objective.names, estimate.values)[:, 0].tolist()
-    warn_about(ends, chosen, estimate.cost)
+    warn_about(ends, chosen, estimate.cost, objective.names)
     found: dict[str, list[Interval]] = {}
     for name, value, end, flags in zip(
         chosen, values, ends.end[..., 0].tolist(), ends.at_limit[..., 0].tolist(), strict=True

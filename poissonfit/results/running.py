@@ -9,20 +9,24 @@ import numpy as np
 from poissonfit import work
 from poissonfit.adapters import posterior
 from poissonfit.adapters.methods import method_name
+from poissonfit.adapters.parameter_reader import with_any_start
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, MisfitWarning, warn
 from poissonfit.hypotheses.misfit import cause_of_failure, is_plainly_fine, misfit
 from poissonfit.hypotheses.sparse import warn_if_biased
 from poissonfit.hypotheses.totals import warn_if_total_is_off
-from poissonfit.inference.estimate import Fitted
+from poissonfit.inference.estimate import Fitted, Starts
 from poissonfit.inference.messages import INACCURATE
+from poissonfit.inference.wider import Findings
 from poissonfit.objective.objective import Objective
 from poissonfit.problem.adoption import adopted
+from poissonfit.problem.guessing import with_guesses
 from poissonfit.problem.solving import solve
 from poissonfit.problem.sums import Sum
 from poissonfit.progress import Progress
 from poissonfit.results.low_counts import goodness_without_toys
 from poissonfit.results.solution import Request, Solution
+from poissonfit.starts.identity import roles_of
 from poissonfit.typing import IterationCallback
 
 _SCATTERED = 0.01
@@ -32,12 +36,18 @@ _Solution = TypeVar("_Solution", bound=Solution)
 def solved(kind: type[_Solution], request: Request) -> _Solution:
     """Run the fit, and warn if it did not succeed."""
     method = method_name(request.method)
-    ours = adopted(request.job) if isinstance(request.job, Sum) else None
-    solution, fitted = _run(kind, replace(request, job=ours) if ours else request, method)
+    job = request.job
+    if method == "linear_iwls":
+        job = job.with_table(with_any_start(job.table, ()))
+    ours = adopted(job) if isinstance(job, Sum) else None
+    solution, fitted, findings = _run(kind, replace(request, job=ours or job), method)
     if ours and not (solution.status.has_minimum or solution.status.was_interrupted):
         # iminuit's costs take what ours refuse, such as counts where nothing is expected.
-        again = _run(kind, request, method)
-        solution, fitted = again if again[0].success else (solution, fitted)
+        again = _run(kind, replace(request, job=job.with_table(solution.job.table)), method)
+        solution, fitted, findings = again if again[0].success else (solution, fitted, findings)
+    solution.message = " ".join([solution.message, *findings.remarks, *findings.doubts])
+    for doubt in findings.doubts:
+        warn(doubt)
     if fitted.inaccurate[0]:
         warn(INACCURATE)
     if not (solution.success or solution.status.was_interrupted):
@@ -75,15 +85,23 @@ def _warn_if_weights_show(solution: Solution) -> None:
         )
 
 
-def _run(kind: type[_Solution], request: Request, method: str) -> tuple[_Solution, Fitted]:
-    objective, callback = request.job.objective({}), request.iter_cb
+def _run(
+    kind: type[_Solution], request: Request, method: str
+) -> tuple[_Solution, Fitted, Findings]:
+    job, is_placed, guesses, roles = with_guesses(request.job)
+    request, starts = replace(request, job=job), Starts(is_placed, guesses, Findings())
+    objective, callback = job.objective({}), request.iter_cb
+    if roles is not None:
+        roles_of(objective, roles)
     watch = callback and _watcher(objective, callback, *kind.callback_arguments(request.job))
     progress = Progress(None, None, " evaluations")
     with np.errstate(all="ignore"), progress, work.budget(progress=progress):
-        fitted, passes, q = solve(objective, method, request.fit_kws or {}, request.max_nfev, watch)
+        fitted, passes, q = solve(
+            objective, method, request.fit_kws or {}, request.max_nfev, watch, starts
+        )
         solution = kind(request, fitted.objective, fitted.estimate)
     solution.method, solution.passes, solution.q = method, passes, q
-    return solution, fitted
+    return solution, fitted, starts.findings
 
 
 def _watcher(

@@ -170,3 +170,12 @@ def test_two_pixels_with_a_shared_resolution():
         (expected.value, expected.minus, expected.plus), abs=0.02 * found.plus
     )
     assert (result.nfree, result.minuit().fval) == (240 - 7, pytest.approx(result.chisqr, abs=1e-3))
+
+
+@pytest.mark.parametrize("case", [pottery, background, muon, tes])
+def test_no_start_values_are_needed(case):
+    (model, data, _, keywords), cost, expected = case()
+    result = pf.fit(model, data, {"c": {"min": 0}}, **keywords)
+    assert result.chisqr == pytest.approx(cost, abs=2e-3)
+    for name, (value, error, *_) in expected.items():
+        assert result.params[name].value == pytest.approx(value, abs=0.02 * error)

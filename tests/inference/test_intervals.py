@@ -129,8 +129,10 @@ def test_hand_over_to_minos():
 @ANY_DATA
 def test_a_profile_that_finds_a_lower_minimum_says_so():
     result = pf.fit(lambda x, t: 100 + (t * t - 1) ** 2 + 0.3 * t, [50], x=[0], t=1.2, max_nfev=50)
-    with pytest.warns(pf.FitWarning, match="local minimum"):
+    with pytest.warns(pf.FitWarning, match="local minimum") as caught:
         result.intervals(sigma=3)
+    offered = float(str(caught[0].message).split("from t=")[1].rstrip("."))
+    assert (offered**2 - 1) ** 2 + 0.3 * offered < result.best_fit[0] - 100
 
 
 @pytest.mark.parametrize(

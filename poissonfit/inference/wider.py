@@ -1,0 +1,247 @@
+"""Search widely for a lower minimum, where a fit has failed or describes its data badly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from poissonfit import work
+from poissonfit.common import Array, some
+from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.restarts import verified
+from poissonfit.objective.objective import Objective
+from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.minimise import minimise
+from poissonfit.solvers.minimum import are_worth_retrying, have_minima
+from poissonfit.starts.guessing import searched
+from poissonfit.starts.identity import orders, roles_of, strayed
+from poissonfit.starts.landscape import Landscape
+from poissonfit.starts.roles import Kind
+from poissonfit.starts.usual import beyond, usual_cost
+
+_FAR_STEPS = 8  # a fit that took fewer has stayed near its start
+_MANY = 40  # parameters, above which only a failure or a high cost gives a closer look
+_FAINT = 4.0  # standard errors, within which an amplitude may be chance
+_BEYOND_CHANCE = 16.0  # the fall in cost that moving a placed component must bring
+_LEFT_BEHIND = 3.0  # standard deviations of the counts at its place, which show a real feature
+_LOWER, _NEARLY_AS_LOW = 0.01, 4.0  # in cost
+_APART = 3.0  # standard errors, between two minima
+_FOLLOWED, _LENT, _IN_VAIN = 4, 8, 3
+_FOLLOWING = Options(max_steps=100)
+
+
+@dataclass
+class Findings:
+    """What a single fit has to say. All of it goes into its message, and `doubts` are warnings."""
+
+    remarks: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    strayed_rows: list[int] = field(default_factory=list)
+
+
+@dataclass
+class WiderSearch:
+    """Improves `result`. `is_placed` marks the parameters whose start values are the user's."""
+
+    objective: Objective
+    result: Estimate
+    start: Array
+    rows: Array
+    is_placed: Array
+    options: Options
+    findings: Findings
+
+    def run(self, guesses: Array | None) -> None:
+        """`guesses` are other starts of a single fit, from a search that has been made already."""
+        result, size = self.result, len(self.start)
+        if not (size and self.objective.count_parts()):
+            return
+        is_doubtful = self._are_doubtful(np.arange(len(self.rows)))
+        has_moved = (result.evaluations >= _FAR_STEPS) & (size <= _MANY) & result.success
+        if guesses is not None:
+            self._follow(0, guesses)
+        if some(has_moved | is_doubtful):
+            if len(self.rows) == 1 or not some(self.is_placed):
+                is_doubtful |= self._are_faint()
+            is_doubtful &= are_worth_retrying(result.status)
+            if len(self.rows) > 1 and some(is_doubtful):
+                is_doubtful = self._borrow(is_doubtful)
+            if guesses is None or some(self.is_placed) or not result.success[0]:
+                self._search(np.flatnonzero(is_doubtful))
+        if some(has_moved | is_doubtful) or guesses is not None:
+            _reorder(self.objective, result, self.start, self.rows)
+
+    def _are_doubtful(self, columns: Array) -> Array:
+        """Return the fits that failed, or whose cost a right model would rarely have."""
+        objective, result = self.objective, self.result
+        is_doubtful, cost = ~result.success[columns], result.cost[columns]
+        parts = objective.count_parts()
+        if any(term.data.events is not None for term, _ in parts):
+            return is_doubtful | self._misses_events()
+        if self.options.implausible == np.inf:
+            return is_doubtful
+        # Every filled bin adds about 1, so most good fits need no prediction.
+        filled = sum((t.observed_in(self.rows[columns])[0] > 0).sum(axis=1) for t, _ in parts)
+        free = len(self.start) - sum(term.ndata for term, _ in objective.other_parts())
+        if len(own := np.flatnonzero(~is_doubtful & (cost > beyond(filled - free)))):
+            values, rows = result.values[:, columns[own]], self.rows[columns[own]]
+            expected = [t.for_totals(rows).expected(values[place]) for t, place in parts]
+            is_doubtful[own] = cost[own] > usual_cost([t for t, _ in parts], expected, free)
+        return is_doubtful
+
+    def _misses_events(self) -> bool:
+        """Their likelihood says nothing of the fit, so they are counted in its integral's cells."""
+        for term, place in self.objective.count_parts():
+            if term.data.events is not None and term.data.ndata < 10**6:
+                values = self.result.values[place]
+                deviances, means = term.deviances(values, term.prediction.expected(values)[0])
+                if deviances.sum() > usual_cost([term], [means[None]], 0)[0]:
+                    return True
+        return False
+
+    def _are_faint(self) -> Array:
+        """Return the fits with a sharp component that is no more than a fluctuation."""
+        roles, result = roles_of(self.objective), self.result
+        is_sharp = roles.are(Kind.POSITION, Kind.FREQUENCY)
+        own = [c.switch for c in roles.components() if some(is_sharp[c.shapes])]
+        switches = [j for j in own if j is not None]
+        is_clear = np.abs(result.values[switches]) > _FAINT * result.errors[switches]
+        return np.asarray(~is_clear.all(axis=0))
+
+    def _borrow(self, is_doubtful: Array) -> Array:
+        """Try rows again from the values of others. Return those that are still in doubt."""
+        good, bad = np.flatnonzero(~is_doubtful & self.result.success), np.flatnonzero(is_doubtful)
+        if not len(good):
+            return is_doubtful
+        lent = self.result.values[:, good[:: -(-len(good) // _LENT)]]
+        with work.attempt():
+            rows = np.repeat(self.rows[bad], lent.shape[1])
+            costs = self.objective.cost(np.tile(lent, len(bad)), rows).reshape(len(bad), -1)
+            found = self._fitted(lent[:, costs.argmin(axis=1)], self.rows[bad])
+            for k in np.flatnonzero(found.success & (found.cost < self.result.cost[bad] + _LOWER)):
+                self._offer(bad[k], found.take(np.array([k])))
+        is_doubtful = is_doubtful.copy()
+        is_doubtful[bad] = self._are_doubtful(bad) | (
+            self._are_faint()[bad] & ~some(self.is_placed)
+        )
+        return is_doubtful
+
+    def _search(self, columns: Array) -> None:
+        """Give up on a block of rows once several in turn have gained nothing."""
+        in_vain, everything = 0, np.ones(len(self.start), dtype=bool)
+        for column in columns.tolist():
+            if in_vain >= _IN_VAIN and some(self.is_placed):
+                return
+            before, start = self.result.cost[column], self.start[:, column]
+            with work.attempt():
+                found = searched(self.objective, self.rows[[column]], start, everything)
+                self._follow(column, found.values)
+            in_vain = 0 if self.result.cost[column] < before - _LOWER else in_vain + 1
+            if self.result.success[column] and self._are_doubtful(np.array([column]))[0]:
+                self._say_if_strayed(column)
+
+    def _fitted(self, starts: Array, rows: Array) -> Estimate:
+        options = _FOLLOWING._replace(aim=self.options.aim)
+        return verified(self.objective, minimise(self.objective, starts, rows, options), rows)
+
+    def _follow(self, column: int, starts: Array) -> None:
+        starts = starts[:, : _FOLLOWED if self.objective.is_traced else 1]
+        if not starts.size:
+            return
+        rows = self.rows[[column]].repeat(starts.shape[1])
+        found = self._fitted(starts, rows)
+        _reorder(self.objective, found, self.start[:, [column] * len(rows)], rows)
+        ranks = np.argsort(found.cost + _LOWER * ~found.success, kind="stable")
+        first = self.result.take(np.array([column]))
+        self._offer(column, found.take(ranks[:1]))
+        for other in (first, *(found.take(np.array([k])) for k in ranks)):
+            if self._say_if_rival(column, other):
+                break
+
+    def _offer(self, column: int, found: Estimate) -> None:
+        """Take a better fit, unless a component would leave a place where the user put it."""
+        result, start = self.result, self.start[:, column]
+        gain = result.cost[column] - found.cost[0]
+        is_rescue = found.success[0] and not result.success[column] and gain > -_LOWER
+        if not (gain > _LOWER or is_rescue):
+            return
+        roles, had_minimum = roles_of(self.objective), have_minima(result.status[column])
+        if result.success[column] and not have_minima(found.status[0]):
+            return
+        left, gone = (
+            strayed(roles, start, own, self.is_placed)
+            for own in (found.values[:, 0], result.values[:, column])
+        )
+        left = {j: width for j, width in left.items() if j not in gone}
+        if (
+            left
+            and had_minimum
+            and (gain < _BEYOND_CHANCE or self._leaves_a_feature(column, found, left))
+        ):
+            if gain >= _BEYOND_CHANCE:
+                there = self._shown(found.values[:, 0], list(left))
+                self.findings.doubts.append(
+                    f"The cost is {gain:.3g} lower at {there}, "
+                    "far from where you placed it, so the model seems to omit a feature there. The "
+                    "fit stays at your place. Add a component, or mask those bins."
+                )
+            return
+        if some(self.is_placed) and gain > _LOWER:
+            before = f"a cost {gain:.3g} higher" if had_minimum else "no minimum"
+            self.findings.remarks.append(
+                f"A wider search found this; the start values led to {before}."
+            )
+        found.evaluations += result.evaluations[column]
+        result.put(np.array([column]), found)
+        self._say_if_strayed(column)
+
+    def _leaves_a_feature(self, column: int, found: Estimate, left: dict[int, float]) -> bool:
+        roles = roles_of(self.objective)
+        land = Landscape(self.objective, self.rows[[column]], roles, found.values)
+        expected = land.expected(found.values)
+        residuals, variances = land.measured - expected[0], 1 / land.weights(expected)[0]
+        for j, width in left.items():
+            axis, bins = roles[j].axis, land.bins[roles[j].term]
+            if axis is not None and axis.x is not None:
+                near = np.abs(axis.x - self.result.values[j, column]) < 1.5 * width
+                if residuals[bins][near].sum() ** 2 > _LEFT_BEHIND**2 * variances[bins][near].sum():
+                    return True
+        return False
+
+    def _say_if_strayed(self, column: int) -> None:
+        start, vector = self.start[:, column], self.result.values[:, column]
+        if gone := list(strayed(roles_of(self.objective), start, vector, self.is_placed)):
+            doubt = (
+                f"The fit moved from {self._shown(start, gone)} to {self._shown(vector, gone)}, "
+                "which may be another feature than you meant. If so, bound it, and model or mask "
+                "the other one."
+            )
+            self.findings.strayed_rows.append(int(self.rows[column]))
+            self.findings.doubts += [doubt] * (doubt not in self.findings.doubts)
+
+    def _say_if_rival(self, column: int, other: Estimate) -> bool:
+        best, errors = self.result.values[:, column], self.result.errors[:, column]
+        rise = other.cost[0] - self.result.cost[column]
+        apart = np.flatnonzero(np.abs(other.values[:, 0] - best) > _APART * errors).tolist()
+        is_rival = bool(apart and other.success[0] and _LOWER < rise < _NEARLY_AS_LOW)
+        if is_rival:
+            there = self._shown(other.values[:, 0], apart)
+            self.findings.remarks.append(f"Another minimum is only {rise:.2g} higher, at {there}.")
+        return is_rival
+
+    def _shown(self, vector: Array, numbers: list[int]) -> str:
+        return ", ".join(f"{self.objective.names[j]}={vector[j]:.6g}" for j in numbers)
+
+
+def _reorder(objective: Objective, found: Estimate, start: Array, rows: Array) -> None:
+    """Give interchangeable components the order of their start values."""
+    order = orders(objective, found.values, start, rows)
+    for column in np.flatnonzero((order != np.arange(len(order))[:, None]).any(axis=0)):
+        own = order[:, column]
+        for array in (found.values, found.gradient, found.at_limit, found.undetermined):
+            array[:, column] = array[own, column]
+        for matrix in (found.hessian, found.covariance):
+            matrix[:, :, column] = matrix[own[:, None], own, column]
+        if found.edges[column] is not None:
+            found.edges[column] = found.edges[column][:, own]

@@ -1,0 +1,75 @@
+"""The search after a bad start: what it finds, what it says, and which peak is which."""
+
+import numpy as np
+import pytest
+from helpers import ANY_DATA
+
+import poissonfit as pf
+
+X = np.linspace(0.5, 99.5, 100)
+
+
+def one(x, height, center, sigma, c):
+    return height * np.exp(-0.5 * ((x - center) / sigma) ** 2) + c
+
+
+def two(x, a, at_a, width_a, b, at_b, width_b, c):
+    return one(x, a, at_a, width_a, c) + one(x, b, at_b, width_b, 0)
+
+
+def drawn(expected):
+    return np.random.default_rng(4).poisson(expected)
+
+
+SINGLE, PAIR = drawn(one(X, 40, 63, 2, 4)), drawn(two(X, 30, 25, 2, 300, 70, 2, 4))
+OUTSIDE = {"height": 10, "center": 150, "sigma": 2, "c": 5}
+
+
+def test_it_says_that_it_changed_the_answer_and_is_reproducible():
+    first, second = (pf.fit(one, SINGLE, OUTSIDE, x=X) for _ in range(2))
+    assert first.params["center"].value == pytest.approx(63, abs=0.5)
+    assert "wider search" in first.message
+    assert first.params.valuesdict() == second.params.valuesdict()
+
+
+@ANY_DATA
+def test_max_nfev_turns_it_off():
+    with pytest.warns(pf.FitWarning):
+        assert not pf.fit(one, SINGLE, OUTSIDE, x=X, max_nfev=1000).success
+
+
+def test_a_good_fit_is_not_searched(monkeypatch):
+    monkeypatch.setattr("poissonfit.inference.wider.searched", pytest.fail)
+    assert pf.fit(one, SINGLE, height=30, center=62, sigma=2.5, c=5, x=X).success
+
+
+@ANY_DATA
+def test_a_placed_peak_stays_when_the_model_omits_a_stronger_one():
+    counts = drawn(two(X, 100, 25, 2, 150, 70, 2, 20))
+    with pytest.warns(pf.FitWarning, match=r"lower at center=(69\.|70)"):
+        result = pf.fit(one, counts, height=100, center=25, sigma=2, c=20, x=X)
+    assert result.params["center"].value == pytest.approx(25, abs=0.5)
+
+
+@pytest.mark.parametrize("starts", [(-40, -30), (-30, -40), (140, 150), (150, 140)])
+def test_like_components_keep_the_order_of_their_starts(starts):
+    start = {"a": 10, "b": 10, "width_a": 2, "width_b": 2, "c": 4}
+    start |= {"at_a": starts[0], "at_b": starts[1]}
+    wanted = [25, 70] if starts[0] < starts[1] else [70, 25]
+    single, batch = pf.fit(two, PAIR, start, x=X), pf.fit_many(two, [PAIR, PAIR], start, x=X)
+    assert [single.params[n].value for n in ("at_a", "at_b")] == pytest.approx(wanted, abs=0.5)
+    assert [batch.values[n][1] for n in ("at_a", "at_b")] == pytest.approx(wanted, abs=0.5)
+
+
+@ANY_DATA
+def test_a_minimum_nearly_as_low_is_named():
+    counts = np.rint(two(X, 12, 25, 2, 12.5, 70, 2, 10))
+    assert "Another minimum is only" in pf.fit(one, counts, x=X).message
+
+
+def test_rows_far_from_the_shared_start_are_found():
+    centers = np.array([20, 21, 80, 19, 50])
+    rows = drawn(one(X, 40, centers[:, None], 2, 4))
+    with pytest.warns(pf.FitWarning, match="In 2 rows.*moved far"):
+        batch = pf.fit_many(one, rows, height=40, center=20, sigma=2, c=4, x=X)
+    assert batch.values["center"] == pytest.approx(centers, abs=0.6)
