@@ -33,7 +33,7 @@ def guess(
     >>> counts = [3, 2, 4, 3, 9, 31, 52, 30, 8, 4, 2, 3]
     >>> params = pf.guess(GaussianModel() + ConstantModel(), counts, x=range(6000, 6012))
     >>> print(f"{params['center'].value:.1f} {params['sigma'].value:.1f}")
-    6006.0 0.9
+    6006.0 1.0
     """
     problem = read_problem(model, data, params, None, keywords)
     problem = problem.with_table(with_defaults_open(problem.table, problem.model))

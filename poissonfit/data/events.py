@@ -122,6 +122,8 @@ class EventList(Data):
         return float(self._count if self.weights is None else self.weights.sum())
 
     def in_bins(self, axes: Sequence[Array]) -> Counts:
+        if len(axes) == 1 and self.weights is None:  # which NumPy counts in blocks
+            return Counts(np.histogram(self._points[0], axes[0])[0], list(axes), None)
         values, bins = (self._points[0], axes[0]) if len(axes) == 1 else (self._points, list(axes))
         return Counts(*counted_events(values, bins, None, self.weights))
 

@@ -13,7 +13,7 @@ from poissonfit.inference.restarts import verified
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
-from poissonfit.solvers.minimum import are_worth_retrying, have_minima
+from poissonfit.solvers.minimum import Status, are_worth_retrying, have_minima
 from poissonfit.starts.guessing import searched
 from poissonfit.starts.identity import orders, roles_of, strayed
 from poissonfit.starts.landscape import Landscape
@@ -59,7 +59,7 @@ class WiderSearch:
             return
         is_doubtful = self._are_doubtful(np.arange(len(self.rows)))
         has_moved = (result.evaluations >= _FAR_STEPS) & (size <= _MANY) & result.success
-        if guesses is not None:
+        if guesses is not None and result.status[0] != Status.ABORTED:
             self._follow(0, guesses)
         if some(has_moved | is_doubtful):
             if len(self.rows) == 1 or not some(self.is_placed):
@@ -142,7 +142,7 @@ class WiderSearch:
                 self._say_if_strayed(column)
 
     def _fitted(self, starts: Array, rows: Array) -> Estimate:
-        options = _FOLLOWING._replace(aim=self.options.aim)
+        options = _FOLLOWING._replace(aim=self.options.aim, watch=self.options.watch)
         return verified(self.objective, minimise(self.objective, starts, rows, options), rows)
 
     def _follow(self, column: int, starts: Array) -> None:
@@ -151,6 +151,9 @@ class WiderSearch:
             return
         rows = self.rows[[column]].repeat(starts.shape[1])
         found = self._fitted(starts, rows)
+        if len(aborted := np.flatnonzero(found.status == Status.ABORTED)):
+            self.result.put(np.array([column]), found.take(aborted[:1]))
+            return
         _reorder(self.objective, found, self.start[:, [column] * len(rows)], rows)
         ranks = np.argsort(found.cost + _LOWER * ~found.success, kind="stable")
         first = self.result.take(np.array([column]))

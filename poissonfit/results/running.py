@@ -99,6 +99,8 @@ def _run(
         fitted, passes, q = solve(
             objective, method, request.fit_kws or {}, request.max_nfev, watch, starts
         )
+        if watch and starts.findings.remarks and fitted.estimate.success[0]:
+            watch(fitted.estimate.values[:, 0])  # callbacks expect to see the answer last
         solution = kind(request, fitted.objective, fitted.estimate)
     solution.method, solution.passes, solution.q = method, passes, q
     return solution, fitted, starts.findings

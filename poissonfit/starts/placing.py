@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from poissonfit import work
 from poissonfit.common import Array, every, some
@@ -15,7 +16,7 @@ from poissonfit.starts.roles import Component, Kind
 _CANDIDATES = {1: 60, 2: 400}  # by the number of parameters that are scanned
 _MOST_CANDIDATES, _LEAST_CANDIDATES = 800, 24
 _POINTS_IN_SCAN, _POINTS_IN_STEP = 2e6, 2e6
-_FOLLOWED, _KEPT = 8, 6
+_FOLLOWED, _KEPT, _SLIDES = 8, 6, 600
 _ALIKE = 0.85  # the cosine between two shapes, of which only the better is followed
 _STEPS, _LAST_STEPS = 8, 30
 _MOST_PASSES, _PASSES_IN_VAIN = 6, 2
@@ -29,7 +30,15 @@ class Placing:
 
     def __init__(self, landscape: Landscape, start: Array, bounds: Array) -> None:
         self._land, self._roles = landscape, landscape.roles
-        self._start, self._bounds, self._random = start, bounds, np.random.default_rng(0)
+        self._start, self._bounds, self._random = start, bounds.copy(), np.random.default_rng(0)
+        # An angle with room for a whole turn goes round freely, and is brought back at the end.
+        self._middles = {
+            j: low / 2 + high / 2 if high - low < np.inf else np.clip(0, low + np.pi, high - np.pi)
+            for j, (low, high) in enumerate(bounds.T.tolist())
+            if self._roles[j].is_angle and high - low > 6.28
+        }
+        self._given = bounds[:, :, None]
+        self._bounds[:, list(self._middles)] = [[-np.inf], [np.inf]]
         is_free = bounds[0] < bounds[1]
         components = (
             Component(c.switch, [j for j in c.shapes if is_free[j]])
@@ -50,16 +59,49 @@ class Placing:
             self._waiting = list(switched)
             self.found = land.solved(self._off(self._start, switched)[:, None], self._limits())
             shared = [own for own in self._components if own.switch is None]
-            for own in (
-                [*shared, *switched] if len(shared) > 1 or not switched else [*switched, *shared]
-            ):
+            # A background without an amplitude is in the model before any component is.
+            slopes = land.slopes(self.found.values, np.array(self._shared, dtype=int))[1][0]
+            self._shared = [j for j, own in zip(self._shared, slopes, strict=True) if not own.any()]
+            is_early = len(shared) > 1 or not self._shared
+            for own in [*shared, *switched] if is_early else [*switched, *shared]:
                 self._waiting = [other for other in self._waiting if other is not own]
                 self.found = _distinct(land, self._placed(own, is_new=own.switch is not None))
+            self._slide()
             self._again()
             self.found = _distinct(land, land.descended(self.found, self._bounds, _LAST_STEPS))
             self._make_positive()
-        values = np.clip(self.found.values, self._bounds[0, :, None], self._bounds[1, :, None])
-        return self.found._replace(values=values)
+        values = self.found.values.copy()
+        for j, middle in self._middles.items():
+            values[j] = middle + (values[j] - middle + np.pi) % (2 * np.pi) - np.pi
+        return self.found._replace(values=np.clip(values, *self._given))
+
+    def _slide(self) -> None:
+        """Move tied lines along together, since any of them may belong on the strongest peak."""
+        land, roles, linear = self._land, self._roles, np.flatnonzero(self._land.is_linear)
+        places = np.flatnonzero(roles.are(Kind.POSITION) & np.less(*self._bounds))
+        if len(linear) < 2 or not len(places):
+            return
+        alone = np.repeat(self._start[:, None], 1 + len(linear), axis=1)
+        alone[linear] = np.eye(len(linear), 1 + len(linear), 1)
+        slopes = land.slopes(alone, places)[1]
+        is_line = (np.abs(slopes[1:] - slopes[0]) > 0).any(axis=2)
+        for j, lines in zip(places, is_line.T, strict=True):
+            if lines.sum() < 2 or (axis := roles[j].axis) is None:
+                continue
+            count = min(2 * len(axis.points), int(_POINTS_IN_SCAN / land.points), _SLIDES)
+            values = np.repeat(self.found.values[:, :1], max(count, _LEAST_CANDIDATES), axis=1)
+            values[j] += np.linspace(-axis.span, axis.span, values.shape[1])
+            # The widths of lines that have no peak under them mean nothing yet.
+            widths = [
+                k for k, r in enumerate(roles) if r.kind is Kind.SCALE and r.switch in linear[lines]
+            ]
+            if own := [k for k in widths if roles[k].switch == roles[j].switch]:
+                values[[k for k in widths if roles[k].switch != roles[j].switch]] = values[own[0]]
+            slid = land.solved(np.clip(values, *self._bounds[:, :, None]), self._bounds)
+            dips = np.flatnonzero(slid.cost <= minimum_filter1d(slid.cost, 3))
+            best = slid.take(dips[np.argsort(slid.cost[dips], kind="stable")[: _FOLLOWED // 2]])
+            found = land.descended(best, self._bounds, _STEPS)
+            self.found = _distinct(land, self.found.joined(found))
 
     def _again(self) -> None:
         in_vain = 0
@@ -94,7 +136,9 @@ class Placing:
         if not is_new and own.switch is not None:
             without = land.descended(without, self._limits(own), 2)
         base = without.values[:, 0] if without.cost[0] < np.inf else self._off(best, [own])
-        tries = np.column_stack([self._scanned(own, base, without), *self._splits(own, base)])
+        tries = np.column_stack(
+            [self._scanned(own, base, without), *self._splits(own, base), *self._swaps(own)]
+        )
         bounds = self._limits()
         tries = np.clip(tries, bounds[0, :, None], bounds[1, :, None])
         found = land.descended(land.solved(tries, bounds), bounds, _STEPS)
@@ -192,6 +236,24 @@ class Placing:
                 stretched[own.shapes], stretched[own.switch] = base[other.shapes], split[own.switch]
                 stretched[list(scales[0])] *= factors
                 yield stretched
+
+    def _swaps(self, own: Component) -> Iterator[Array]:
+        """Yield starts in which it changes places with a component that may have another shape."""
+        roles, best = self._roles, self.found.values[:, 0]
+        if self._waiting or len(self._components) > _FOLLOWED:
+            return
+        for other in self._components[: self._components.index(own)]:
+            swapped, is_moved = best.copy(), False
+            for kind in (Kind.POSITION, Kind.SCALE):
+                ours, theirs = (
+                    [j for j in c.shapes if roles[j].kind is kind] for c in (own, other)
+                )
+                for j, k in zip(ours, theirs, strict=False):
+                    if roles[j].axis is roles[k].axis and roles[j].power == roles[k].power:
+                        swapped[[j, k]] = best[[k, j]]
+                        is_moved |= kind is Kind.POSITION
+            if is_moved:
+                yield swapped
 
     def _make_positive(self) -> None:
         """Where the sign of a width makes no difference, users expect it above zero."""

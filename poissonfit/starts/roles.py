@@ -52,6 +52,7 @@ class Role:
     radians: float = 1.0
     switch: int | None = None  # the amplitude without which it has no effect
     term: int = 0
+    is_angle: bool = False
 
 
 @dataclass
@@ -243,6 +244,11 @@ class _Probe:
             slope = np.subtract.reduce(np.array(ends[0]) - ends[1]) / (2 * step)
             shifts = _combination(columns, -slope)
             stretches = _combination(np.vstack([columns, slope]), -(x - x.mean()) * slope)
+            if (
+                stretches is not None
+                and (about_zero := _combination(columns, -x * slope)) is not None
+            ):
+                stretches = np.where(np.isnan(stretches[:-1]), about_zero, stretches[:-1])
             is_told &= stretches is not None and np.isfinite(stretches[: len(inside)])
             for place, j in enumerate(inside.tolist()):
                 power = math.nan if stretches is None else stretches[place] / self._values[j]
@@ -253,7 +259,8 @@ class _Probe:
                     if round(power) in _POWERS and not is_phase:
                         found[j] = self._scale(j, axis, round(power))
         for told, (j, role) in zip(is_told, found.items(), strict=True):
-            if told or role.kind is not Kind.NUMBER or self._is_angle(j):
+            role.is_angle = role.kind is Kind.NUMBER and self._is_angle(j)
+            if told or role.kind is not Kind.NUMBER or role.is_angle:
                 yield j, role
 
     def _is_angle(self, j: int) -> bool:

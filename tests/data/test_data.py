@@ -163,7 +163,6 @@ def patched_fit(function, counts, **keywords):
         ([1, 2, 3], {"cost": "poison"}, "cost: 'poison'.*Did you mean 'poisson'"),
         ([1, 2, 3], {"cost": 3}, "cost: got 3"),
         ([1, 2, 3], {"weights": np.ones(3)}, "weights: .*Remove"),
-        ([1, 2, 3], {"c": None}, "no finite start value for 'c'"),
         ([1, 2, 3], {"c": np.nan}, "no finite start value for 'c'"),
         ([1, 2, 3], {"c": "one"}, "one real number"),
         ([1, 2, 3], {"c": {"value": -1, "min": 0}}, "'c' starts at -1, outside"),
@@ -204,8 +203,10 @@ def test_misspelt_names_are_errors():
         pf.fit(GaussianModel(), A, x=np.arange(8), sigm=2)
     with pytest.raises(pf.InputError, match="Did you mean 'sigma'"):
         pf.fit(GaussianModel(), A, {"sigm": 2}, x=np.arange(8))
-    with pytest.raises(pf.InputError, match="no finite start value for 'c'"):
-        pf.fit(flat, A, Parameters(), x=np.arange(8))
+
+
+def test_empty_parameters_are_guessed():
+    assert pf.fit(flat, A, Parameters(), x=np.arange(8)).params["c"].value == pytest.approx(1.5)
 
 
 def test_scaled_counts_warn():

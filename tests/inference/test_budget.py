@@ -87,7 +87,8 @@ def test_iter_cb_sees_the_restarts_and_can_stop_them():
     result = pf.fit(peak, COUNTS, POOR, x=X, iter_cb=lambda p, *a, x: seen.append(p["mu"].value))
     assert seen[-1] == pytest.approx(result.params["mu"].value, abs=1e-3)
     assert len(seen) > 0.7 * result.nfev  # each try's last evaluation leads to no further step
-    stopped = pf.fit(peak, COUNTS, POOR, x=X, iter_cb=lambda p, number, *a, x: number >= 30)
+    late = len(seen) - 2
+    stopped = pf.fit(peak, COUNTS, POOR, x=X, iter_cb=lambda p, number, *a, x: number >= late)
     assert (stopped.status, stopped.covar) == (pf.Status.ABORTED, None)
 
 

@@ -90,7 +90,8 @@ def test_a_model_does_not_pick_up_another_models_parameters():
 
 def test_different_kinds_of_data_in_one_fit():
     rng, edges = np.random.default_rng(1), np.linspace(-5, 5, 21)
-    binned = pf.make_cost(GaussianModel(), np.histogram(rng.normal(size=300), edges), amplitude=200)
+    start = {"amplitude": 200, "center": 0, "sigma": 1}
+    binned = pf.make_cost(GaussianModel(), np.histogram(rng.normal(size=300), edges), start)
     on_off = pf.make_cost(
         GaussianModel(), pf.OnOff(peak_counts(c=5), peak_counts(2, 0, 10), 0.5), x=X, amplitude=30
     ).rename(amplitude="net")

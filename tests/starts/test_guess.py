@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import hidden, plain_fit
-from lmfit import models
+from lmfit import Model, models
 
 import poissonfit as pf
 from benchmarks.starts import FAMILIES, make_case, reached
@@ -127,3 +127,42 @@ def test_each_row_of_a_batch_gets_its_own_guess():
     rows = drawn(peak(X, 40, centers[:, None], 3, 4))
     found, best = (pf.fit_many(peak, rows, p, x=X) for p in (None, TRUTH | {"center": centers}))
     assert found.chisqr == pytest.approx(best.chisqr, abs=0.01)
+
+
+def reaches(model, x, truth, seed, given=None):
+    expected = model.eval(model.make_params(**truth), x=x)
+    counts = np.random.default_rng(seed).poisson(expected)
+    best = pf.fit(model, counts, truth | (given or {}), x=x)
+    return pf.fit(model, counts, given, x=x).chisqr < best.chisqr + 0.01
+
+
+@pytest.mark.parametrize("areas", [(60, 900), (300, 900), (900, 60)])
+@pytest.mark.parametrize("widths", [{}, {"b_sigma": {"expr": "a_sigma"}}])
+def test_either_of_two_tied_lines_may_be_the_stronger(areas, widths):
+    lines = models.GaussianModel(prefix="a_") + models.GaussianModel(prefix="b_")
+    truth = {"a_center": 70, "b_center": 100, "a_sigma": 3, "b_sigma": 3, "c": 5}
+    truth |= {"a_amplitude": areas[0], "b_amplitude": areas[1]}
+    ties = {"b_center": {"expr": "a_center + 30"}} | widths
+    assert reaches(lines + models.ConstantModel(), np.arange(200.0), truth, 0, ties)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_unlike_peaks_find_their_own_lines(seed):
+    lines = models.GaussianModel(prefix="g_") + models.LorentzianModel(prefix="l_")
+    truth = {"g_center": 60, "g_sigma": 2, "g_amplitude": 900, "a": 0.002, "b": -0.2, "c": 15}
+    truth |= {"l_center": 41, "l_sigma": 1.5, "l_amplitude": 1200}
+    assert reaches(lines + models.QuadraticModel(), X, truth, seed)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_bump_on_a_background_without_an_amplitude(seed):
+    def bump(x, a, center, sigma, b0, b1, b2):
+        return a * bell(x, center, sigma) + np.exp(b0 + b1 * x + b2 * x * x)
+
+    truth = {"a": 150, "center": 125, "sigma": 1.7, "b0": 12, "b1": -0.05, "b2": 8e-5}
+    assert reaches(Model(bump), np.linspace(100, 160, 60), truth, seed)
+
+
+def test_a_phase_goes_round_its_bounds():
+    model, x = models.SineModel() + models.ConstantModel(), np.linspace(6000, 6100, 200)
+    assert reaches(model, x, {"amplitude": 10, "frequency": 1.39, "shift": 3, "c": 30}, 9)
