@@ -55,9 +55,11 @@ class Call:
         names = [n for own in self.positional if own for n in np.atleast_1d(own).tolist()]
         names = list(dict.fromkeys([*self.variables, *names, *self.keywords, *self.settings]))
         self.parameters = [name for name in names if name not in self.variables]
-        only, none = inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.empty
+        # lmfit 1.3.2 overlooks keyword-only arguments. Defaults may come in any order.
+        kind, none = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
         self.__signature__ = inspect.Signature(
-            [inspect.Parameter(n, only, default=self.defaults.get(n, none)) for n in names]
+            [inspect.Parameter(n, kind, default=self.defaults.get(n, none)) for n in names],
+            __validate_parameters__=False,
         )
         self.__name__ = getattr(self.function, "__name__", "model")
         # Derived values are handed in too.
