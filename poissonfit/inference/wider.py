@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from poissonfit import work
-from poissonfit.common import Array, some
+from poissonfit.common import Array, every, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.restarts import verified
 from poissonfit.objective.objective import Objective
@@ -71,6 +71,9 @@ class WiderSearch:
                 self._search(np.flatnonzero(is_doubtful))
         if some(has_moved | is_doubtful) or guesses is not None:
             _reorder(self.objective, result, self.start, self.rows)
+        if some(self.is_placed) and not every(self.is_placed):  # a guess may have led it away
+            for column in np.flatnonzero(result.success).tolist():
+                self._say_if_strayed(column)
 
     def _are_doubtful(self, columns: Array) -> Array:
         """Return the fits that failed, or whose cost a right model would rarely have."""

@@ -71,6 +71,10 @@ def width_of(roles: Roles, component: Component, position: int, vector: Array) -
     return max(axis.step, axis.span / 50)
 
 
+def _is_width(roles: Roles, component: Component, j: int) -> bool:
+    return roles[j].kind is Kind.SCALE and roles[j].switch in (component.switch, None)
+
+
 def strayed(roles: Roles, start: Array, vector: Array, is_placed: Array) -> dict[int, float]:
     """Return the positions placed among the data that ended far away, with their widths."""
     found = {}
@@ -80,6 +84,8 @@ def strayed(roles: Roles, start: Array, vector: Array, is_placed: Array) -> dict
             if roles[j].kind is not Kind.POSITION or axis is None or not is_placed[j]:
                 continue
             first, last = (width_of(roles, component, j, own) for own in (start, vector))
+            if not any(is_placed[k] for k in range(len(roles)) if _is_width(roles, component, k)):
+                first = min(first, last)  # a guess may have spread to reach another line
             is_far = abs(vector[j] - start[j]) > max(_FAR_AT_START * first, _FAR * min(first, last))
             if is_far and axis.points[0] <= start[j] <= axis.points[-1]:
                 found[j] = first

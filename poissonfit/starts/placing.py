@@ -19,7 +19,7 @@ _POINTS_IN_SCAN, _POINTS_IN_STEP = 2e6, 2e6
 _FOLLOWED, _KEPT, _SLIDES = 8, 6, 600
 _ALIKE = 0.85  # the cosine between two shapes, of which only the better is followed
 _STEPS, _LAST_STEPS = 8, 30
-_MOST_PASSES, _PASSES_IN_VAIN = 6, 2
+_MOST_PASSES, _PASSES_IN_VAIN, _MORE_PASSES = 6, 2, 3
 _GAIN = 0.5  # in cost, for another pass to be worthwhile
 _SAME_MINIMUM = 0.05  # in chi-square between two predictions
 _CLEAR = 50.0  # a fall in cost that no chance feature gives
@@ -104,12 +104,18 @@ class Placing:
             self.found = _distinct(land, self.found.joined(found))
 
     def _again(self) -> None:
-        in_vain = 0
-        for _ in range(_MOST_PASSES):
+        in_vain, is_place = 0, self._roles.are(Kind.POSITION)
+        is_length = is_place | self._roles.are(Kind.SCALE)
+        # One scan covers a position and a width, but not a splitting besides.
+        more = _MORE_PASSES * any(
+            np.count_nonzero(is_length[c.shapes]) > 2 and some(is_place[c.shapes])
+            for c in self._components
+        )
+        for _ in range(_MOST_PASSES + more):
             before = self.found.cost[0]
             is_plausible = before < self._land.usual_cost(self.found.expected[:1])
             is_clear = len(self._components) < 2 and self._least_gain > _CLEAR
-            if in_vain >= (0 if is_clear else 1) if is_plausible else in_vain >= _PASSES_IN_VAIN:
+            if in_vain >= more + (int(not is_clear) if is_plausible else _PASSES_IN_VAIN):
                 return
             for own in self._components:
                 self.found = _distinct(self._land, self.found.joined(self._placed(own)))

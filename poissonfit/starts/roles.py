@@ -108,9 +108,8 @@ def _of_model(curve: Curve, data: Data) -> dict[str, Role]:
     fixed = [name for name in needed if table.settings[name].expr is None and name not in free]
     roles = [Role(axis=axes[0] if axes else None) for _ in free]
     for names in [free + fixed, free][not fixed :]:
-        for probe in _probes(dataclasses.replace(curve, names=names), axes, data, roles):
-            with contextlib.suppress(Exception):  # these are our values, not the user's
-                probe.fill_in(roles)
+        for probe in _probes(dataclasses.replace(curve, names=names), axes, data):
+            probe.fill_in(roles)
             if all(role.kind is not Kind.UNKNOWN for role in roles):
                 break
     found = dict(zip(free, roles, strict=True))
@@ -122,7 +121,7 @@ def _of_model(curve: Curve, data: Data) -> dict[str, Role]:
     return found
 
 
-def _probes(curve: Curve, axes: list[Axis], data: Data, roles: list[Role]) -> Iterator[_Probe]:
+def _probes(curve: Curve, axes: list[Axis], data: Data) -> Iterator[_Probe]:
     """Look where all numbers are near 1, then nearer the data, which constants in a model need."""
     numbers = 1.1 + 0.8 * (np.arange(1, len(curve.names) + 1) * _GOLDEN % 1)
     shares = [(np.arange(_POINTS) + 0.5) / _POINTS] + [
@@ -132,10 +131,7 @@ def _probes(curve: Curve, axes: list[Axis], data: Data, roles: list[Role]) -> It
     if axes:
         yield _Probe(curve, axes, [0.5 + 2 * own for _, own in pairs], numbers)
         near = [a.points[0] + 0.5 + 2 * own for a, own in pairs]
-        yield _Probe(curve, axes, near, numbers)
-        for j in (j for j, role in enumerate(roles) if role.kind is Kind.UNKNOWN):  # as a position
-            shifted = numbers + axes[0].points[0] * (np.arange(len(numbers)) == j)
-            yield _Probe(curve, axes, near, shifted)
+        yield _Probe(curve, axes, near, numbers, far=axes[0].points[0])
     span, low = (axes[0].span, axes[0].points[0]) if axes else (1.0, 0.0)
     is_tied = data.axes is None  # to other arrays, or to the number of bins
     shape = data.counts.shape if data.response is None else (data.model_bins,)
@@ -154,7 +150,9 @@ class _Probe:
         points: list[Array] | None,
         values: Array,
         shape: tuple[int, ...] = (),
+        far: float = 0.0,
     ) -> None:
+        self._far = far
         self._curve, self._axes, self._values = curve, axes, values
         self._shape = shape if points is None else (_POINTS,)
         own = (curve.given[a.name][... if a.row is None else a.row] for a in axes)
@@ -171,6 +169,21 @@ class _Probe:
         return variables
 
     def fill_in(self, roles: list[Role]) -> None:
+        """Far from zero, a position shows as one only if it is moved there too."""
+        with contextlib.suppress(Exception):  # these are our values, not the user's
+            self._fill_in(roles)
+        unsure = Kind.UNKNOWN, Kind.NUMBER
+        for j in (j for j, role in enumerate(roles) if self._far and role.kind in unsure):
+            values = self._values + self._far * (np.arange(len(self._values)) == j)
+            fresh = [Role(axis=role.axis) if role.kind in unsure else role for role in roles]
+            _Probe(self._curve, self._axes, self._points, values).fill_in(fresh)
+            if fresh[j].kind is Kind.POSITION:
+                roles[:] = [
+                    old if new.kind is Kind.UNKNOWN else new
+                    for old, new in zip(roles, fresh, strict=True)
+                ]
+
+    def _fill_in(self, roles: list[Role]) -> None:
         size, values = len(self._values), self._values
         curve = dataclasses.replace(
             self._curve, given=self._variables(), axis_names=[], judge=None, may_have_windows=False

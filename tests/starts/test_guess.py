@@ -166,3 +166,11 @@ def test_a_bump_on_a_background_without_an_amplitude(seed):
 def test_a_phase_goes_round_its_bounds():
     model, x = models.SineModel() + models.ConstantModel(), np.linspace(6000, 6100, 200)
     assert reaches(model, x, {"amplitude": 10, "frequency": 1.39, "shift": 3, "c": 30}, 9)
+
+
+def test_an_edge_far_from_zero_inside_an_exponent():
+    def edge(x, flux, jump, at, width, slope):
+        return flux * np.exp(-jump * np.arctan((x - at) / width) - slope * (x - 7000))
+
+    truth = {"flux": 2000, "jump": 0.4, "at": 7112, "width": 3, "slope": -0.001}
+    assert reaches(Model(edge), np.linspace(7000, 7250, 150), truth, 0)

@@ -73,3 +73,13 @@ def test_rows_far_from_the_shared_start_are_found():
     with pytest.warns(pf.FitWarning, match="In 2 rows.*moved far"):
         batch = pf.fit_many(one, rows, height=40, center=20, sigma=2, c=4, x=X)
     assert batch.values["center"] == pytest.approx(centers, abs=0.6)
+
+
+@ANY_DATA
+@pytest.mark.parametrize("height", [0, 25])
+def test_a_peak_named_by_its_position_alone_does_not_leave_silently(height):
+    counts = drawn(two(X, height, 35, 2, 300, 52, 2, 10))
+    with pytest.warns(pf.FitWarning, match="from center=35|far from where"):
+        pf.fit(one, counts, center=35, x=X)
+    with pytest.warns(pf.FitWarning, match="moved far"):
+        pf.fit_many(one, [counts, counts], center=35, x=X)
