@@ -19,7 +19,7 @@ _POINTS_IN_SCAN, _POINTS_IN_STEP = 2e6, 2e6
 _FOLLOWED, _KEPT, _SLIDES = 8, 6, 600
 _ALIKE = 0.85  # the cosine between two shapes, of which only the better is followed
 _STEPS, _LAST_STEPS = 8, 30
-_MOST_PASSES, _PASSES_IN_VAIN, _MORE_PASSES = 6, 2, 3
+_MOST_PASSES, _PASSES_IN_VAIN = 6, 2
 _GAIN = 0.5  # in cost, for another pass to be worthwhile
 _SAME_MINIMUM = 0.05  # in chi-square between two predictions
 _CLEAR = 50.0  # a fall in cost that no chance feature gives
@@ -67,6 +67,7 @@ class Placing:
                 self._waiting = [other for other in self._waiting if other is not own]
                 self.found = _distinct(land, self._placed(own, is_new=own.switch is not None))
             self._slide()
+            self._spread()
             self._again()
             self.found = _distinct(land, land.descended(self.found, self._bounds, _LAST_STEPS))
             self._make_positive()
@@ -97,25 +98,37 @@ class Placing:
             ]
             if own := [k for k in widths if roles[k].switch == roles[j].switch]:
                 values[[k for k in widths if roles[k].switch != roles[j].switch]] = values[own[0]]
-            slid = land.solved(np.clip(values, *self._bounds[:, :, None]), self._bounds)
-            dips = np.flatnonzero(slid.cost <= minimum_filter1d(slid.cost, 3))
-            best = slid.take(dips[np.argsort(slid.cost[dips], kind="stable")[: _FOLLOWED // 2]])
-            found = land.descended(best, self._bounds, _STEPS)
-            self.found = _distinct(land, self.found.joined(found))
+            self._follow_dips(values)
+
+    def _spread(self) -> None:
+        """Open a multiplet that has closed up on one of its outer lines, keeping that line."""
+        roles, count = self._roles, int(min(_SLIDES, _POINTS_IN_SCAN / self._land.points) / 6)
+        for own in self._components:
+            places = [j for j in own.shapes if roles[j].kind is Kind.POSITION]
+            scales = [j for j in own.shapes if roles[j].kind is Kind.SCALE and roles[j].power == 1]
+            if len(places) != 1 or len(scales) < 2 or (axis := roles[places[0]].axis) is None:
+                continue
+            for j in scales:
+                values = np.repeat(self.found.values[:, :1], 4 * (count + 1), axis=1)
+                values[j] = np.tile(np.linspace(axis.step, axis.span, count + 1), 4)
+                values[places[0]] += np.repeat([-1, -0.5, 0.5, 1], count + 1) * values[j]
+                self._follow_dips(values)
+
+    def _follow_dips(self, values: Array) -> None:
+        """Descend from the lowest few minima along a line of points."""
+        land = self._land
+        line = land.solved(np.clip(values, *self._bounds[:, :, None]), self._bounds)
+        dips = np.flatnonzero(line.cost <= minimum_filter1d(line.cost, 3))
+        best = line.take(dips[np.argsort(line.cost[dips], kind="stable")[: _FOLLOWED // 2]])
+        self.found = _distinct(land, self.found.joined(land.descended(best, self._bounds, _STEPS)))
 
     def _again(self) -> None:
-        in_vain, is_place = 0, self._roles.are(Kind.POSITION)
-        is_length = is_place | self._roles.are(Kind.SCALE)
-        # One scan covers a position and a width, but not a splitting besides.
-        more = _MORE_PASSES * any(
-            np.count_nonzero(is_length[c.shapes]) > 2 and some(is_place[c.shapes])
-            for c in self._components
-        )
-        for _ in range(_MOST_PASSES + more):
+        in_vain = 0
+        for _ in range(_MOST_PASSES):
             before = self.found.cost[0]
             is_plausible = before < self._land.usual_cost(self.found.expected[:1])
             is_clear = len(self._components) < 2 and self._least_gain > _CLEAR
-            if in_vain >= more + (int(not is_clear) if is_plausible else _PASSES_IN_VAIN):
+            if in_vain >= (int(not is_clear) if is_plausible else _PASSES_IN_VAIN):
                 return
             for own in self._components:
                 self.found = _distinct(self._land, self.found.joined(self._placed(own)))

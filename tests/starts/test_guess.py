@@ -174,3 +174,14 @@ def test_an_edge_far_from_zero_inside_an_exponent():
 
     truth = {"flux": 2000, "jump": 0.4, "at": 7112, "width": 3, "slope": -0.001}
     assert reaches(Model(edge), np.linspace(7000, 7250, 150), truth, 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sextet(seed):
+    def sextet(x, base, depth, center, splitting, width):
+        lines = zip([3, 2, 1, 1, 2, 3], [-1, -0.58, -0.16, 0.16, 0.58, 1], strict=True)
+        dips = sum(k / (1 + ((x - center - splitting * p) / width) ** 2) for k, p in lines)
+        return base * (1 - depth * dips)
+
+    truth = {"base": 1000, "depth": 0.04, "center": -0.1, "splitting": 5.3, "width": 0.15}
+    assert reaches(Model(sextet), np.linspace(-8, 8, 256), truth, seed)
