@@ -22,6 +22,7 @@ from poissonfit.starts.usual import beyond, usual_cost
 
 _FAR_STEPS = 8  # a fit that took fewer has stayed near its start
 _MANY = 40  # parameters, above which only a failure or a high cost gives a closer look
+_AMONG_MANY = 2.0  # further standard deviations of the cost, for a row of a batch
 _FAINT = 4.0  # standard errors, within which an amplitude may be chance
 _BEYOND_CHANCE = 16.0  # the fall in cost that moving a placed component must bring
 _LEFT_BEHIND = 3.0  # standard deviations of the counts at its place, which show a real feature
@@ -84,6 +85,8 @@ class WiderSearch:
             return is_doubtful | self._misses_events()
         if self.options.implausible == np.inf:
             return is_doubtful
+        if len(self.rows) > 1 and every(self.is_placed):  # or chance would put some rows in doubt
+            cost = cost - _AMONG_MANY * np.sqrt(2 * objective.ndata)
         # Every filled bin adds about 1, so most good fits need no prediction.
         filled = sum((t.observed_in(self.rows[columns])[0] > 0).sum(axis=1) for t, _ in parts)
         free = len(self.start) - sum(term.ndata for term, _ in objective.other_parts())
