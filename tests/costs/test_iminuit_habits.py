@@ -198,9 +198,9 @@ def test_what_iminuits_binned_costs_offer(weight):
     minuit = Minuit(ours, n=50, mu=0, s=1).migrad()
     assert ours.start == {}
     assert ours.prediction(minuit.values) == pytest.approx(theirs.prediction(minuit.values))
-    assert ours.pulls(minuit.values) == pytest.approx(
-        theirs.pulls(minuit.values), 1e-4, nan_ok=True
-    )
+    with np.errstate(divide="ignore"):  # iminuit 2.30 divides by an empty bin; later ones give NaN
+        pulls = np.where(counts > 0, theirs.pulls(minuit.values), np.nan)
+    assert ours.pulls(minuit.values) == pytest.approx(pulls, 1e-4, nan_ok=True)
     assert ours.xe.tolist() == edges.tolist()
     assert pf.minimize(ours, [50, 0, 1]).chisqr == pytest.approx(minuit.fval, abs=1e-3)
 
