@@ -108,6 +108,8 @@ class Counts(Binned):
         self.use(mask)
         if self.variances is None:
             checks.warn_if_fractional(self.zero_if_masked(self.counts))
+        elif self.weights and not self.is_signed:
+            self.weights.warn_if_guessed()
 
     def _place(self, edges: Any, measured_edges: Any) -> None:
         shape = self.counts.shape
@@ -132,7 +134,9 @@ class Counts(Binned):
         super().use(mask)
         if self.variances is not None:
             kind = SignedWeights if self.is_signed else Weights
-            self.weights = kind(self.counts, self.variances, self.fitted(), self.weighting)
+            # Where no sum is negative, a sum of zero is an empty bin, whatever its variance.
+            squares = np.where(self.is_signed | (self.counts != 0), self.variances, 0.0)
+            self.weights = kind(self.counts, squares, self.fitted(), self.weighting)
 
     def arguments(self) -> dict[str, Any]:
         kept = ("variances", "mask", "exposure", "response", "systematics", "discrete", "weighting")
@@ -200,9 +204,10 @@ class Counts(Binned):
                 "zero but has counts",
                 remedy,
             )
-            # A bin that was never exposed, or whose weights cancel, is no degree of freedom.
-            has_scale = (sizes > 0) | (self.is_signed and self.weighting == "pooled")
-            in_use = wanted & (factor > 0 if name == "exposure" else has_scale | (factor == 0))
+            if name == "exposure":  # a bin that was never exposed is no degree of freedom
+                in_use = wanted & (factor > 0)
+            elif self.is_signed and self.weighting == "per_bin":  # nor is one without a scale
+                in_use = wanted & ((sizes > 0) | (factor == 0))
         return in_use
 
     def measured(self, observed: Sequence[Array]) -> Array:

@@ -7,12 +7,13 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from poissonfit.common import Array, every, warn
+from poissonfit.common import Array, every, some, warn
 from poissonfit.data.base import Draw
 from poissonfit.data.binned import poisson_draws
 from poissonfit.data.weight_toys import Spread, spread_of
 from poissonfit.data.weights import equal_weights, own_scales, pooled_scales
 
+_STEP = 5.0  # the factor in weight, beyond their trend, across which no guess will do
 _TRIAL_TOYS = 30
 _UNLIKE, _NO_CHANCE = 0.2, 3.0  # a relative difference, and one in standard deviations
 
@@ -52,6 +53,20 @@ class Weights:
     def are_equal(self) -> bool:
         """Whether the events in each bin have one weight: then they are scaled Poisson counts."""
         return every(equal_weights(self.sums[None], self.squares[None]))
+
+    def warn_if_guessed(self) -> None:
+        """Warn of empty bins at a step in the weights, as between two prescaled triggers."""
+        if self.sums.ndim > 1 or not self.are_equal:
+            return
+        sums, squares = self.sums[self.in_use], self.squares[self.in_use]
+        filled = np.flatnonzero(sums > 0)
+        steps = np.abs(np.diff(np.log(squares[filled] / sums[filled])))
+        usual = np.median(steps / np.diff(filled)) if len(steps) else 0.0
+        if some((np.diff(filled) > 1) & (steps > usual * np.diff(filled) + np.log(_STEP))):
+            warn(
+                "variances: some empty bins lie between bins of very different weights, so theirs "
+                "is a guess, which can bias the fit. Pass the raw counts with exposure=1 / weight."
+            )
 
     @functools.cached_property
     def _spread(self) -> Spread:

@@ -152,3 +152,28 @@ def test_empty_bins_take_the_weight_of_their_neighbours():
 
     scaled = fitted(counts / efficiency, variances=counts / efficiency**2)
     assert scaled == pytest.approx(fitted(counts, exposure=efficiency), rel=1e-4)
+
+
+@pytest.mark.parametrize("weighting", ["pooled", "per_bin"])
+@pytest.mark.parametrize("floored", [lambda c: np.maximum(c, 1), lambda c: c + 1e-9])
+def test_an_empty_bin_with_a_variance_is_still_fitted(floored, weighting):
+    counts, edges = np.random.default_rng(3).poisson(0.5, 50), np.linspace(0, 1, 51)
+    data = pf.Histogram(counts, edges, floored(counts), weighting=weighting)
+    result = pf.fit(lambda x, n: n + 0 * x, data, n=30)
+    assert result.ndata == 50
+    assert result.params["n"].value == pytest.approx(counts.sum(), rel=1e-4)
+    assert result.params["n"].stderr == pytest.approx(np.sqrt(counts.sum()), rel=1e-3)
+
+
+def test_weights_that_cancel_in_a_bin_leave_the_total():
+    sums, squares = np.full(50, 4.0), np.full(50, 6.0)
+    sums[5::10], squares[5::10] = 0, 4
+    result = pf.fit(lambda x, n: n + 0 * x, pf.Histogram(sums, np.linspace(0, 1, 51), squares), n=9)
+    assert result.params["n"].value == pytest.approx(180, rel=1e-4)
+    assert result.params["n"].stderr == pytest.approx(np.sqrt(squares.sum()), rel=0.05)
+
+
+def test_an_empty_bin_at_a_step_in_the_weights_warns():
+    counts, weights = np.array([5, 3, 2, 0, 0, 90, 80, 70]), np.repeat([100.0, 1.0], [5, 3])
+    with pytest.warns(pf.FitWarning, match="theirs is a guess"):
+        pf.Histogram(counts * weights, variances=counts * weights**2)
