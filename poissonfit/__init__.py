@@ -15,6 +15,7 @@ from poissonfit.data.efficiency import Efficiency
 from poissonfit.data.events import Events
 from poissonfit.data.histogram import Histogram
 from poissonfit.data.on_off import OnOff
+from poissonfit.data.per_row import per_row
 from poissonfit.data.response import Convolution
 from poissonfit.hypotheses.limits import Computed
 from poissonfit.inference.combine import combine
@@ -80,6 +81,7 @@ __all__ = [
     "minimize",
     "models",
     "patch_lmfit",
+    "per_row",
     "shape_only",
     "toy_study",
     "unpatch_lmfit",

@@ -131,3 +131,14 @@ def agrees(result, minuit, names=None):
     for name, value, error in pairs:
         assert result.params[name].value == pytest.approx(value, abs=0.02 * error), name
         assert result.params[name].stderr == pytest.approx(error, rel=0.02), name
+
+
+def same_as_single_fits(batch, singles):
+    """Check each row's minimum, and its values and errors to 1 % of an error."""
+    assert batch.chisqr == pytest.approx([one.chisqr for one in singles], abs=1e-3)
+    for name in batch.var_names:
+        values, errors = np.array(
+            [(s.params[name].value, s.params[name].stderr) for s in singles]
+        ).T
+        assert np.abs((batch.values[name] - values) / errors).max() < 0.01, name
+        assert batch.errors[name] == pytest.approx(errors, rel=0.01), name

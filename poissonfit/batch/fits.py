@@ -1,18 +1,17 @@
-"""Fit a block of data sets, and find their intervals."""
+"""Fit a block of data sets."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from poissonfit import work
-from poissonfit.common import Array, every, some
+from poissonfit.batch.rows import Block, loaded
+from poissonfit.common import Array, every
 from poissonfit.inference.derived import derived_with_errors
+from poissonfit.inference.determined import determined
 from poissonfit.inference.estimate import Fitted, Starts, allowance, estimate
-from poissonfit.inference.intervals import profile_ends
-from poissonfit.inference.plateaus import at_edge_of_plateau
 from poissonfit.inference.wider import Findings
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
@@ -27,9 +26,11 @@ class Fits(Columns):
     values: Array
     errors: Array
     covariance: Array
+    point: Array  # of the minimum, with what is undetermined too
     at_limit: Array
     cost: Array
     status: Array
+    left_out: Array  # the number of bins that the row's own mask hides
     inaccurate: Array
     fractional: Array
     strayed: Array  # a component is far from where the user placed it
@@ -42,136 +43,76 @@ class Fits(Columns):
             values,
             values.copy(),
             np.full((size, size, fits), np.nan),
+            np.full((size, fits), np.nan),
             np.zeros((size, fits), dtype=bool),
             np.full(fits, np.nan),
             np.full(fits, int(status), dtype=np.int8),
+            np.zeros(fits, dtype=np.int32),
             *np.zeros((3, fits), dtype=bool),
         )
 
     @classmethod
-    def of(cls, fitted: Fitted) -> Fits:
-        """Keep only numbers that can be quoted: those of a failed fit become NaN."""
+    def of(cls, fitted: Fitted, rows: Array) -> Fits:
+        """Keep only numbers that can be quoted: the others become NaN."""
         found, objective, inaccurate = fitted
-        values, errors, covariance, cost = found.values, found.errors, found.covariance, found.cost
+        point = values = found.values
+        errors, covariance, cost = found.errors, found.covariance, found.cost
+        if objective.table.derived:
+            derived = derived_with_errors(objective, found, objective.held(rows))
+            values, errors = np.vstack([values, derived[0]]), np.vstack([errors, derived[1]])
         if not every(found.success):
             failed = ~have_minima(found.status)
-            values, cost = (
-                np.where(failed | found.undetermined, np.nan, values),
-                np.where(failed, np.nan, cost),
+            point, values, errors, covariance, cost = (
+                np.where(failed, np.nan, own) for own in (point, values, errors, covariance, cost)
             )
-            covariance = np.where(found.success, covariance, np.nan)
-        if objective.table.derived:
-            derived, derived_errors = derived_with_errors(objective, found)
-            if not every(found.success):
-                derived = objective.table.compute(objective.table.derived, objective.names, values)
-            values, errors = (
-                np.concatenate([values, derived]),
-                np.concatenate([errors, derived_errors]),
-            )
+            if len(own := np.flatnonzero(found.status == Status.DEGENERATE)):
+                kept = determined(objective, found.take(own), rows[own])
+                values[:, own], errors[:, own], covariance[:, :, own] = kept
         return cls(
             values,
             errors,
             covariance,
+            point,
             found.at_limit,
             cost,
             found.status,
+            sum((term.left_out(rows) for term, _ in objective.count_parts()), 0 * rows),
             inaccurate,
-            inaccurate & False,
-            inaccurate & False,
+            *np.zeros((2, len(rows)), dtype=bool),
         )
 
-
-def with_rows(objective: Objective, channels: Sequence[Array]) -> Objective:
-    """Return the objective of one data set with rows of other data, in all its bins."""
-    ((term, _),) = objective.count_parts()
-    used = slice(None) if term.data.used is None else term.data.used
-    rows = [np.ascontiguousarray(np.asarray(channel)[:, used], dtype=float) for channel in channels]
-    return objective.with_terms([term.with_observed(rows)])
-
-
-class _OnCounts:
-    """A task on rows of the one data set of an objective."""
-
-    def __init__(self, objective: Objective) -> None:
-        self.objective, self.objectives = objective, [objective]
-
-    def _load(self, start: Array, channels: Sequence[Array]) -> tuple[Objective, Array, Array]:
-        """Return these data's objective, which rows can be fitted, and which hold fractions."""
-        objective = with_rows(self.objective, channels)
-        ((term, _),) = objective.count_parts()
-        observed, given = term.observed, np.asarray(channels[0])
-        sound = np.logical_and.reduce(
-            np.isfinite(start) & (start >= self.objective.lower) & (start <= self.objective.upper)
-        )
-        fractional = np.zeros(len(sound), dtype=bool)
-        if len(channels) == 1:  # bare counts; data objects have checked themselves
-            sound &= term.data.for_batch().acceptable_rows(
-                [given if term.data.used is None else observed[0], *observed[1:]]
-            )
-            if (
-                given.dtype.kind == "f"
-                and len(observed) == 1
-                and some(observed[0] != np.rint(observed[0]))
-            ):
-                fractional = (np.abs(observed[0] - np.rint(observed[0])) > 1e-6).any(axis=1) & sound
-        return objective, sound, fractional
-
-
-class FitTask(_OnCounts):
-    """Fit each row from its column of start values. Those that are not `is_placed` are guessed."""
-
-    def __init__(self, objective: Objective, is_placed: Array) -> None:
-        super().__init__(objective)
-        self._is_placed = is_placed
-
-    def __call__(self, start: Array, *channels: Array) -> Fits:
-        objective, sound, fractional = self._load(start, channels)
-        fits, rows = Fits.empty(objective, len(sound), Status.BAD_INPUT), sound.nonzero()[0]
-        if len(rows):
-            start, starts = start.take(rows, 1), Starts(self._is_placed, None, Findings())
-            if not every(self._is_placed):
-                with work.budget(work.AMPLE * len(rows) * allowance(objective)):
-                    start = guessed_for_rows(objective, rows, start, ~self._is_placed)
-            found = Fits.of(estimate(objective, start, rows, Options(), starts=starts))
-            found.strayed[:] = np.isin(rows, starts.findings.strayed_rows)
-            if len(rows) == len(sound):
-                fits = found
-            else:
-                fits.put(rows, found)
-        fits.fractional = fractional
+    def among(self, objective: Objective, rows: Array, count: int) -> Fits:
+        """Return these as the `rows` of a block whose others were bad input."""
+        if len(rows) == count:
+            return self
+        fits = Fits.empty(objective, count, Status.BAD_INPUT)
+        fits.put(rows, self)
         return fits
 
 
-class IntervalTask(_OnCounts):
-    """Return the ends and their limit flags, each of shape (names, 2, rows), and two checks."""
+def fitted_rows(
+    objective: Objective, start: Array, rows: Array, is_placed: Array
+) -> tuple[Fitted, Array]:
+    """Fit with all searches, and guess what is not placed. Also return which rows have strayed."""
+    starts = Starts(is_placed, None, Findings())
+    if not every(is_placed):
+        with work.budget(work.AMPLE * len(rows) * allowance(objective)):
+            start = guessed_for_rows(objective, rows, start, ~is_placed)
+    fitted = estimate(objective, start, rows, Options(), starts=starts)
+    return fitted, np.isin(rows, starts.findings.strayed_rows)
 
-    def __init__(self, objective: Objective, names: Sequence[str], sigma: float) -> None:
-        super().__init__(objective)
-        self._names, self._sigma = names, sigma
 
-    def __call__(self, best: Array, *channels: Array) -> tuple[Array, Array, Array, Array]:
-        return self.ends(*self._load(best, channels)[:2], best)
+class FitTask:
+    """Fit each row from its column of start values."""
 
-    def ends(
-        self, objective: Objective, sound: Array, best: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        ends = np.full((len(self._names), 2, len(sound)), np.nan)
-        at_limit, (cost, lowest) = (
-            np.zeros(ends.shape, dtype=bool),
-            np.full((2, len(sound)), np.nan),
-        )
-        usable = sound.nonzero()[0]
-        for group in objective.groups(best[:, usable], usable) if len(usable) else ():
-            rows, options = usable[group], Options(near=True)
-            # The fits were made with accurate integrals, and may lie on the edge that those give.
-            own = objective.refined(best[:, rows], rows)[0]
-            there = own.cost(best[:, rows], rows)
-            found, own, _ = estimate(own, best[:, rows], rows, options, restart=False)
-            cost[rows] = np.where(there < np.inf, there, found.cost)
-            kept = have_minima(found.status).nonzero()[0]
-            if len(rows := rows[kept]):
-                found = at_edge_of_plateau(own, found.take(kept), rows)
-                result = profile_ends(own, found, rows, self._names, [self._sigma])
-                ends[..., rows], at_limit[..., rows] = result.end[:, 0], result.at_limit[:, 0]
-                lowest[rows] = result.lowest_cost.min(axis=(0, 1, 2))
-        return ends, at_limit, cost, lowest
+    def __init__(self, objective: Objective, is_placed: Array) -> None:
+        self.objectives, self._is_placed = [objective], is_placed
+
+    def __call__(self, start: Array, block: Block) -> Fits:
+        objective, sound, fractional = loaded(self.objectives[0], start, block)
+        if not len(rows := sound.nonzero()[0]):
+            return Fits.empty(objective, len(sound), Status.BAD_INPUT)
+        fitted, strayed = fitted_rows(objective, start.take(rows, 1), rows, self._is_placed)
+        fits = Fits.of(fitted, rows)
+        fits.strayed, fits.fractional = strayed, fractional[rows]
+        return fits.among(objective, rows, len(sound))

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import pickle
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -37,7 +38,7 @@ class Failure(NamedTuple):
 _DIFFERS = Failure("it gives other values there; a module's state may differ")
 
 
-def quietly(task: Task, *arguments: Any) -> Any:
+def quietly(task: Callable[..., Any], *arguments: Any) -> Any:
     with fresh_steps(), np.errstate(all="ignore"):  # NumPy's setting is per thread
         return task(*arguments)
 
@@ -117,7 +118,7 @@ def _answers(task: Task, points: Array) -> list[Array]:
         for term, place in objective.parts():
             found.append(_or_nothing(term.cost, values[place], FIRST_ROW))
         for counts, place in objective.count_parts():
-            found.append(_or_nothing(counts.prediction.call, values[place, 0]))
+            found.append(_or_nothing(counts.predicted(FIRST_ROW).call, values[place, 0]))
     return found
 
 

@@ -1,11 +1,11 @@
 """Simulate toys, fit each with each cost, and test whether its intervals cover."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from poissonfit.batch.fits import Fits, IntervalTask
+from poissonfit.batch.fits import Fits
+from poissonfit.batch.rows import Loaded
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate
@@ -39,7 +39,7 @@ class ToyTask:
         for objective in self.objectives:
             own = with_toys(objective, drawn)
             fitted = estimate(own, start, rows, Options())
-            results.append((Fits.of(fitted), self._rises(own, fitted)))
+            results.append((Fits.of(fitted, rows), self._rises(own, fitted)))
         return results
 
     def _rises(self, unrefined: Objective, fitted: Fitted) -> Array:
@@ -77,15 +77,7 @@ class ToyTask:
         return np.asarray((costs - found.cost) / factors**2)
 
 
-class ToyIntervalTask(IntervalTask):
-    """Intervals of toys, which are drawn again rather than kept."""
-
-    def __init__(
-        self, simulator: Simulator, objective: Objective, names: Sequence[str], sigma: float
-    ) -> None:
-        super().__init__(objective, names, sigma)
-        self._simulator = simulator
-
-    def __call__(self, best: Array, *toys: Any) -> tuple[Array, Array, Array, Array]:
-        objective = with_toys(self.objective, self._simulator.draw(*toys))
-        return self.ends(objective, np.logical_and.reduce(np.isfinite(best)), best)
+def drawn_again(simulator: Simulator, objective: Objective, values: Array, toys: range) -> Loaded:
+    """Load toys, which are not kept."""
+    sound = np.logical_and.reduce(np.isfinite(values))
+    return Loaded(with_toys(objective, simulator.draw(toys)), sound, sound & False)

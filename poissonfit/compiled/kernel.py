@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from poissonfit.compiled.loops import Formula, LoopWriter
+from poissonfit.compiled.layout import Spec
+from poissonfit.compiled.loops import LoopWriter
 from poissonfit.compiled.unrolled import UnrolledWriter
-from poissonfit.compiled.writer import Memory
+from poissonfit.compiled.writer import Given, Memory
 from poissonfit.objective.fused import StatisticTrace
 from poissonfit.tracing.graph import Graph, ancestors
 from poissonfit.tracing.operations import PRIMITIVES
@@ -20,6 +21,10 @@ from poissonfit.tracing.program import Program, differentiate
 
 def _floats(dimensions: int, readonly: bool = True) -> Any:
     return types.Array(types.float64, dimensions, "C", readonly=readonly)
+
+
+def _integers(dimensions: int) -> Any:
+    return types.Array(types.int64, dimensions, "C", readonly=True)
 
 
 def unsupported_operation(
@@ -37,35 +42,48 @@ def unsupported_operation(
     return None
 
 
-def compile_kernel(
-    model: Program | tuple[Formula, ...],
-    statistic: StatisticTrace,
-    channels: int,
-    weighted: bool,
-    limits: tuple[float, float],
-) -> Callable[..., None]:
-    """Compile ``kernel(values, exact, scalars, arrays, weights, observed, rows, bins, out, ...)``.
+class Kernel(NamedTuple):
+    """`function` takes the arguments of `Given`, with so many rows in its `room`."""
 
-    `arrays` has shape (arrays, nodes, bins) and `weights` (nodes, bins); without `weighted` there
-    is one node of weight 1. `observed` and `rows` are tuples with an entry for each channel. Bin
-    axes are at least `WIDTH` long. `out` takes cost, gradient and matrix, with the fits last.
-    The last two are the table and the scratch of loops.py.
-    """
-    arguments = (
-        _floats(2),
-        types.Array(types.boolean, 1, "C", readonly=True),
-        _floats(1),
-        _floats(3),
-        _floats(2),
-        types.UniTuple(_floats(2), channels),
-        types.UniTuple(types.Array(types.int64, 1, "C", readonly=True), channels),
-        types.int64,
-        _floats(2, readonly=False),
-        types.Array(types.int64, 2, "C", readonly=True),
-        _floats(3, readonly=False),
+    function: Callable[..., None]
+    scratch_rows: int
+
+
+def compile_kernel(spec: Spec) -> Kernel:
+    channels, scratch_rows = spec.channels + spec.has_factors, []
+    arguments = Given(
+        values=_floats(2),
+        exact=types.Array(types.boolean, 1, "C", readonly=True),
+        scalars=_floats(1),
+        arrays=_floats(3),
+        tables=_floats(4),
+        weights=_floats(2),
+        observed=types.UniTuple(_floats(2), channels),
+        rows=types.UniTuple(_integers(1), channels),
+        bins=types.int64,
+        out=_floats(2, readonly=False),
+        table=_integers(2),
+        scratch=_floats(3, readonly=False),
+        entries=_floats(2),
+        bands=_integers(2),
+        kept=_integers(1),
+        offsets=_integers(1),
+        mixtures=_floats(3),
+        room=_floats(2, readonly=False),
     )
 
-    def write(context: Any, builder: Any, signature: Any, args: Sequence[Any]) -> Any:
+    def write(builder: Any, *inputs: Any) -> None:
+        kind = LoopWriter if isinstance(spec.model, tuple) else UnrolledWriter
+        (writer := kind(builder, spec, Given(*inputs))).write()
+        scratch_rows.append(writer.scratch_rows)
+
+    return Kernel(compiled(write, arguments), scratch_rows[0])
+
+
+def compiled(write: Callable[..., None], arguments: Sequence[Any]) -> Callable[..., None]:
+    """Return the function whose body is written by ``write(builder, *inputs)``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Sequence[Any]) -> Any:
         def unpack(kind: Any, value: Any) -> Any:
             if isinstance(kind, types.UniTuple):
                 return [unpack(kind.dtype, item) for item in cgutils.unpack_tuple(builder, value)]
@@ -76,14 +94,12 @@ def compile_kernel(
                 else value
             )
 
-        inputs = map(unpack, signature.args[0], cgutils.unpack_tuple(builder, args[0]))
-        writer = LoopWriter if isinstance(model, tuple) else UnrolledWriter
-        writer(builder, model, statistic, weighted, limits, *inputs).write()
+        write(builder, *map(unpack, signature.args[0], cgutils.unpack_tuple(builder, args[0])))
         return context.get_dummy_value()
 
-    body = intrinsic(lambda context, packed: (types.void(packed), write))
+    body = intrinsic(lambda context, packed: (types.void(packed), generate))
+    names = "".join(f"a{k}, " for k in range(len(arguments)))  # Numba dispatches slowly on *args
+    call = eval(f"lambda {names}: body(({names}))", {"body": body})
     options = {"nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
-    kernel: Callable[..., None] = numba.njit(types.void(*arguments), **options)(
-        lambda a, b, c, d, e, f, g, h, i, j, k: body((a, b, c, d, e, f, g, h, i, j, k))
-    )
-    return kernel
+    function: Callable[..., None] = numba.njit(types.void(*arguments), **options)(call)
+    return function

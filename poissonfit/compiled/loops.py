@@ -13,7 +13,8 @@ import numpy as np
 from numba.core import cgutils
 
 from poissonfit.common import Array
-from poissonfit.compiled.lanes import INTEGER, WIDTH, Lanes, spread
+from poissonfit.compiled.lanes import INTEGER, Lanes, spread
+from poissonfit.compiled.layout import WIDTH
 from poissonfit.compiled.writer import Buffer, Sum, Writer, compute
 from poissonfit.tracing.addends import Kind
 from poissonfit.tracing.graph import Graph, Node, ancestors
@@ -54,7 +55,7 @@ class LoopWriter(Writer):
     model: tuple[Formula, ...]
 
     def one_fit(self, fit: Any, exact: bool) -> None:
-        build, size, room = self.builder, self.values.shape[0], self.scratch
+        build, size, room = self.builder, self.values.shape[0], self.given.scratch
         cost, (expected, slope, curvature) = Sum(build), (Buffer(build, GROUPS) for _ in range(3))
         with self._range(size) as j, self._range(build.add(size, INTEGER(1))) as k:
             room.store(Lanes(build, 0.0), j, build.add(k, INTEGER(GROUPS)), 0)
@@ -98,21 +99,23 @@ class LoopWriter(Writer):
         return self.builder.add(k, INTEGER(GROUPS + 1))
 
     def _add_to(self, lanes: Lanes, j: Any, column: Any) -> None:
-        self.scratch.store(self.scratch.lanes(j, column, 0) + lanes, j, column, 0)
+        self.given.scratch.store(self.given.scratch.lanes(j, column, 0) + lanes, j, column, 0)
 
     def _components(self) -> Iterator[tuple[Formula, dict[str, list[Any]]]]:
         """Write a loop over the components. Yield each formula, within its own branch of that."""
         build = self.builder
-        with self._range(self.table.shape[0]) as row:
+        with self._range(self.given.table.shape[0]) as row:
             for number, formula in enumerate(self.model):
                 with build.if_then(
-                    build.icmp_signed("==", self.table.number(row, 0), INTEGER(number))
+                    build.icmp_signed("==", self.given.table.number(row, 0), INTEGER(number))
                 ):
                     columns = iter(range(1, 1 + sum(formula.widths)))
                     yield (
                         formula,
                         {
-                            kind: [self.table.number(row, next(columns)) for _ in range(width)]
+                            kind: [
+                                self.given.table.number(row, next(columns)) for _ in range(width)
+                            ]
                             for kind, width in zip(_INPUTS, formula.widths, strict=True)
                         },
                     )
@@ -140,14 +143,14 @@ class LoopWriter(Writer):
         outputs = [value, *differentiate(graph, value, formula.program.size, 1)[0]]
         known = self._shared(outputs, inputs, fit)
         with self.groups_of(tile) as (group, start, _):
-            found = self.in_bins(outputs, known, start, inputs["array"])
+            found = self.in_bins(outputs, known, start, fit, inputs["array"])
             expected.write(group, expected.read(group) + found[value])
             for j, derivative in zip(inputs["parameter"], outputs[1:], strict=True):
                 self._add_to(found[derivative], j, group)
 
     def _products(self, slope: Buffer, curvature: Buffer) -> None:
         """Add the tile to the gradient, and to the lower half of the Hessian."""
-        build, room, weighted = self.builder, self.scratch, Buffer(self.builder, GROUPS)
+        build, room, weighted = self.builder, self.given.scratch, Buffer(self.builder, GROUPS)
         groups = [INTEGER(group) for group in range(GROUPS)]
 
         def dot(buffer: Buffer, j: Any) -> Lanes:
@@ -178,7 +181,7 @@ class LoopWriter(Writer):
             return
         known, sums = self._shared(outputs, inputs, fit), [Sum(build) for _ in outputs]
         with self.groups_of(tile) as (group, start, _):
-            found = self.in_bins(outputs, known, start, inputs["array"])
+            found = self.in_bins(outputs, known, start, fit, inputs["array"])
             for total, output in zip(sums, outputs, strict=True):
                 total.add(found[output], slope.read(group))
         for total, pair in zip(sums, pairs.pairs, strict=True):

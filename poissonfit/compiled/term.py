@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from poissonfit.common import Array, every, import_extra
+from poissonfit.compiled.layout import Layout, Spec, layout_of, padded
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.fused import trace_statistic
 from poissonfit.objective.term import Expansion, Rows
-from poissonfit.prediction.sampled import Sampled
+from poissonfit.prediction.rows import RowInputs
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.tracing.addends import count_addends, kinds_of
-from poissonfit.tracing.program import Program
+from poissonfit.tracing.program import Program, program_of
 
 # Written out, the code and the time to compile it grow as the square of the number of parameters.
 _MOST_PARAMETERS = 40  # in one formula
@@ -25,12 +25,16 @@ _MOST_IN_LOOPS = 150  # beyond which NumPy's matrix products win
 
 _LEAST_ADDENDS = 3
 
-_kernels: dict[tuple[Any, ...], Callable[..., None]] = {}
+_NO_INPUTS = RowInputs(np.zeros((0, 1)))
+_NO_SHIFTS = np.zeros(0, dtype=np.int64), np.zeros((0, 0, 0))
+
+_kernels: dict[Spec, Any] = {}
 _lock = threading.Lock()
 
 
 def _has_loops(program: Program) -> bool:
-    return program.size > _MOST_UNROLLED and count_addends(program) >= _LEAST_ADDENDS
+    is_long = program.size > _MOST_UNROLLED and not program.row_tables
+    return is_long and count_addends(program) >= _LEAST_ADDENDS
 
 
 def programs_of(program: Program) -> list[Program]:
@@ -39,41 +43,30 @@ def programs_of(program: Program) -> list[Program]:
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(program: Program) -> tuple[Any, Array]:
+def _model(program: Program, free: int) -> tuple[Any, Array]:
+    """Return what the code is written from, and the table of its loops, if it has any."""
     from poissonfit.compiled.loops import described
 
-    return (
-        described(kinds_of(program))
-        if _has_loops(program)
-        else (program, np.zeros((0, 0), np.int64))
-    )
+    if _has_loops(program):
+        return described(kinds_of(program))
+    return program_of(program.steps, free), np.zeros((0, 0), np.int64)
 
 
 def obstacle(term: CountTerm) -> str | None:
     """Return why a term cannot be compiled, if it cannot. Numba must be installed."""
-    prediction = term.prediction
-    if not isinstance(prediction, Sampled):
-        return (
-            "the kernel does no adaptive integration, response, shape or unbinned likelihood, "
-            "and needs finite edges that rise"
-        )
     if not term.is_plain:
         return "the kernel does not allow for finite templates"
-    if prediction.trace is None:
-        return f"the model cannot be traced: it {prediction.why_untraced}"
-    if prediction.trace.functions or not prediction.trace.program.is_pointwise:
-        return "the kernel does no sums, convolutions or tables, and calls no Python"
-    if prediction.sampling.node_weights is None:
-        return "the model's points do not map one to one onto bins"
+    if isinstance(layout := layout_of(term.prediction), str):
+        return layout
     if (statistic := trace_statistic(term.statistic, len(term.observed))) is None:
         return "the statistic is not a built-in one"
-    programs = programs_of(prediction.trace.program)
+    programs = programs_of(layout.program)
     if not 0 < len(term.names) <= _MOST_IN_LOOPS or any(
         p.size > _MOST_PARAMETERS for p in programs
     ):
         return (
             f"only models of 1 to {_MOST_IN_LOOPS} free parameters are compiled, with at most "
-            f"{_MOST_PARAMETERS} in a component"
+            f"{_MOST_PARAMETERS} in a component or behind a response"
         )
     import_extra("numba", "numba")
     from poissonfit.compiled.kernel import unsupported_operation
@@ -84,26 +77,20 @@ def obstacle(term: CountTerm) -> str | None:
     return None if missing is None else f"the model needs the function {missing}"
 
 
-def _key(term: CountTerm) -> tuple[Any, ...] | None:
-    prediction, statistic = term.prediction, term.statistic
-    if not isinstance(prediction, Sampled) or prediction.trace is None:
+def _spec(term: CountTerm, layout: Layout) -> Spec | None:
+    traits, channels = term.statistic.traits, len(term.observed)
+    if (statistic := trace_statistic(term.statistic, channels)) is None:
         return None
-    if prediction.trace.functions or not prediction.trace.program.is_pointwise:
-        return None
-    channels = len(term.observed)
-    limits = statistic.traits.lowest, statistic.traits.highest
-    weighted = prediction.sampling.is_weighted
-    return (
-        _layout(prediction.trace.program)[0],
-        trace_statistic(statistic, channels),
-        channels,
-        weighted,
-        limits,
-    )
+    has_factors = layout.exposure is not None or (term.inputs or _NO_INPUTS).factors is not None
+    model = _model(layout.program, len(term.names))[0]
+    limits = traits.lowest, traits.highest
+    return Spec(model, statistic, channels, limits, layout.is_weighted, has_factors, layout.fold)
 
 
 def has_kernel(term: CountTerm) -> bool:
-    return bool(_kernels) and _key(term) in _kernels
+    if not _kernels or isinstance(layout := layout_of(term.prediction), str):
+        return False
+    return _spec(term, layout) in _kernels
 
 
 class CompiledTerm(CountTerm):
@@ -118,43 +105,55 @@ class CompiledTerm(CountTerm):
         vars(compiled).update(vars(term), _own=term.statistic)
         return compiled
 
-    def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
-        key = _key(self) if self.statistic == self._own else None
-        if key is None:
-            return super().expand(values, rows, exact)
+    def _run(self, values: Array, rows: Rows, exact: Array) -> Array | None:
+        """Return cost, gradient and matrix as the rows of one array, if there is a kernel."""
+        layout = layout_of(self.prediction) if self.statistic == self._own else ""
+        if isinstance(layout, str) or (spec := _spec(self, layout)) is None:
+            return None
         from poissonfit.compiled.kernel import compile_kernel
-        from poissonfit.compiled.lanes import WIDTH
         from poissonfit.compiled.loops import scratch
 
         with _lock:
-            if key not in _kernels:
-                _kernels[key] = compile_kernel(*key)
-        prediction, (size, fits), bins = self.prediction, values.shape, self.observed[0].shape[1]
-        assert isinstance(prediction, Sampled)
-        assert prediction.trace is not None
-
-        def padded(array: Array) -> Array:
-            if bins < WIDTH:
-                array = array.take(np.minimum(np.arange(WIDTH), bins - 1), -1)
-            return np.ascontiguousarray(array, dtype=float)
-
-        scalars, arrays, weights = prediction.packed
-        observed = tuple(padded(array) for array in self.observed)
-        numbers = tuple(np.ascontiguousarray(rows * (len(a) > 1), dtype=np.int64) for a in observed)
+            if spec not in _kernels:
+                _kernels[spec] = compile_kernel(spec)
+        inputs, (free, fits) = self.inputs or _NO_INPUTS, values.shape
+        whole = np.ascontiguousarray(inputs._replace(factors=None).of(rows).extended(values))
+        observed = [padded(array) for array in self.observed]
+        numbers = [np.ascontiguousarray(rows * (len(a) > 1), dtype=np.int64) for a in observed]
+        if spec.has_factors:
+            factors, own = self._factors(layout, rows)
+            observed, numbers = [*observed, padded(factors)], [*numbers, own.astype(np.int64)]
+        table = _model(layout.program, free)[1]
+        size = len(whole) if len(table) else free  # loops differentiate by what is held too
         out = np.empty((1 + size + size * size, fits))
-        _kernels[key](
-            np.ascontiguousarray(values),
+        offsets, mixtures = layout.shifted(whole) if layout.shifted else _NO_SHIFTS
+        _kernels[spec].function(
+            whole,
             np.ascontiguousarray(exact),
-            scalars,
-            padded(arrays),
-            padded(weights),
-            observed,
-            numbers,
-            bins,
-            out,
-            table := _layout(prediction.trace.program)[1],
-            scratch(size * bool(len(table))),
+            *(layout.scalars, layout.arrays, layout.tables, layout.weights),
+            *(tuple(observed), tuple(numbers), self.observed[0].shape[1]),
+            *(out, table, scratch(size * bool(len(table)))),
+            *(layout.entries, layout.bands, layout.kept, offsets, mixtures),
+            np.zeros((_kernels[spec].scratch_rows, (layout.room + 7) // 8 * 8 | 8)),
         )
+        if size == free:
+            return out
+        matrix = 1 + size * (1 + np.arange(free)[:, None]) + np.arange(free)
+        return np.asarray(out[np.r_[: 1 + free, matrix.ravel()]])
+
+    def _factors(self, layout: Layout, rows: Rows) -> tuple[Array, Array]:
+        """Return rows of factors for the bins, and which of them each fit takes."""
+        factors = (self.inputs or _NO_INPUTS).factors
+        factors = np.ones((1, 1)) if factors is None else factors
+        if layout.exposure is None or len(factors) == 1:
+            own = factors if layout.exposure is None else factors * layout.exposure
+            return own, rows * (len(factors) > 1)
+        return factors[rows] * layout.exposure, np.arange(len(rows))
+
+    def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
+        if (out := self._run(values, rows, exact)) is None:
+            return super().expand(values, rows, exact)
+        size, fits = values.shape
         result = Expansion(out[0], out[1 : 1 + size], out[1 + size :].reshape(size, size, fits))
         if not every(finite := np.isfinite(np.add.reduce(out))):
             invalid = out[0] == np.inf

@@ -7,7 +7,9 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+from poissonfit.compiled.folding import Folding
 from poissonfit.compiled.lanes import Lanes, spread
+from poissonfit.compiled.layout import Fold
 from poissonfit.compiled.writer import Buffer, Sum, Writer, compute
 from poissonfit.tracing.basis import factorise
 from poissonfit.tracing.graph import Graph, Node, ancestors
@@ -41,6 +43,23 @@ class UnrolledWriter(Writer):
     groups = 32
     model: Program
 
+    def _in_bins(
+        self, outputs: list[Node], known: dict[Node, Any], fit: Any
+    ) -> Callable[[Any], dict[Node, Any]]:
+        """Apply any response, and return what gives the outputs for a group of measured bins."""
+        if self.spec.fold is Fold.NONE:
+            return lambda start: self.in_bins(outputs, known, start, fit)
+        behind = {node for node in ancestors(outputs) if node.op == "folded"}
+        folded = sorted(behind, key=lambda node: node.index)
+        (folding := Folding(self, folded, fit)).write(known)
+
+        def in_bins(start: Any) -> dict[Node, Any]:
+            found = known | {node: folding.read(node, start) for node in folded}
+            compute(self.builder, ancestors(outputs, skip=behind), found, known.__getitem__)
+            return found
+
+        return in_bins
+
     def one_fit(self, fit: Any, exact: bool) -> None:
         build, size, graph = self.builder, self.model.size, Graph()
         value = self.model.build(graph)
@@ -73,13 +92,14 @@ class UnrolledWriter(Writer):
         buffers = {
             node: Buffer(build, self.groups)
             for node in dict.fromkeys([value, *slopes])
-            if node.per_bin or self.weighted
+            if node.per_bin or (self.spec.is_weighted and self.spec.fold is Fold.NONE)
         }
+        in_bins = self._in_bins(list(buffers), known, fit)
         # Three short loops over a tile run faster than one long one, whose chain of dependent
         # instructions would be more than the processor can overlap.
         with self.tiles() as tile:
             with self.groups_of(tile) as (group, start, _):
-                model = self.in_bins(list(buffers), known, start)
+                model = in_bins(start)
                 for node, buffer in buffers.items():
                     buffer.write(group, model[node])
             slope, curvature = Buffer(build, self.groups), Buffer(build, self.groups)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils
 
 from poissonfit.compiled.functions import on_lanes
-from poissonfit.compiled.lanes import DOUBLES, INTEGER, INTEGERS, WIDTH, Lanes, spread
+from poissonfit.compiled.lanes import DOUBLES, INTEGER, INTEGERS, Lanes, spread
+from poissonfit.compiled.layout import WIDTH, Spec
 from poissonfit.compiled.voigt import voigt_series
-from poissonfit.objective.fused import StatisticTrace
 from poissonfit.tracing.graph import Graph, Node, ancestors
 
 
@@ -74,7 +75,10 @@ def compute(
     builder: Any, nodes: Iterable[Node], known: dict[Node, Any], leaf: Callable[[Node], Lanes]
 ) -> None:
     for node in nodes:
-        if node in known:
+        if node in known or node.op == "function":
+            continue
+        if node.op == "of_row":
+            known[node] = leaf(node)
             continue
         args = [known[arg] for arg in node.args]
         if node.op == "literal":
@@ -88,24 +92,43 @@ def compute(
             known[node] = on_lanes(node.op, *args) if args else leaf(node)
 
 
+class Given(NamedTuple):
+    """The kernel's arguments. Most are those of a `Layout`.
+
+    `observed` and `rows` have an entry for each channel, of which the last may be the factors of
+    the bins. Bin axes are at least `WIDTH` long. `out` takes cost, gradient and matrix, with the
+    fits last. `table` and `scratch` are for loops.py, and those that follow for folding.py.
+    """
+
+    values: Memory
+    exact: Memory
+    scalars: Memory
+    arrays: Memory
+    tables: Memory
+    weights: Memory
+    observed: list[Memory]
+    rows: list[Memory]
+    bins: Any
+    out: Memory
+    table: Memory
+    scratch: Memory
+    entries: Memory
+    bands: Memory
+    kept: Memory
+    offsets: Memory
+    mixtures: Memory
+    room: Memory
+
+
 class Writer(ABC):
-    """Writes the kernel of a `model`. `inputs` are the kernel's arguments."""
+    """Writes one kernel."""
 
     groups: int  # of bins in a tile
 
-    def __init__(
-        self,
-        builder: Any,
-        model: Any,
-        statistic: StatisticTrace,
-        weighted: bool,
-        limits: tuple[float, float],
-        *inputs: Any,
-    ) -> None:
-        self.builder, self.model, self.statistic = builder, model, statistic
-        self.weighted, self.limits = weighted, limits
-        self.values, self.exact, self.scalars, self.arrays, self.weights = inputs[:5]
-        self.observed, self.rows, self.bins, self.out, self.table, self.scratch = inputs[5:]
+    def __init__(self, builder: Any, spec: Spec, given: Given) -> None:
+        self.builder, self.spec, self.model, self.given = builder, spec, spec.model, given
+        self.values, self.scalars, self.out = given.values, given.scalars, given.out
+        self.scratch_rows = 0  # that it needs in `given.room`
 
     @abstractmethod
     def one_fit(self, fit: Any, exact: bool) -> None:
@@ -114,13 +137,13 @@ class Writer(ABC):
     @contextlib.contextmanager
     def tiles(self) -> Iterator[Any]:
         step = INTEGER(self.groups * WIDTH)
-        with cgutils.for_range_slice(self.builder, INTEGER(0), self.bins, step) as (tile, _):
+        with cgutils.for_range_slice(self.builder, INTEGER(0), self.given.bins, step) as (tile, _):
             yield tile
 
     def write(self) -> None:
         build = self.builder
         with cgutils.for_range(build, self.values.shape[1]) as fit:
-            is_exact = cgutils.as_bool_bit(build, self.exact.number(fit.index))
+            is_exact = cgutils.as_bool_bit(build, self.given.exact.number(fit.index))
             with build.if_else(is_exact) as branches:
                 for branch, exact in zip(branches, (True, False), strict=True):
                     with branch:
@@ -134,17 +157,22 @@ class Writer(ABC):
         def smaller(a: Any, b: Any) -> Any:
             return build.select(build.icmp_signed("<", a, b), a, b)
 
-        stop = smaller(build.add(tile, INTEGER(self.groups * WIDTH)), self.bins)
+        stop = smaller(build.add(tile, INTEGER(self.groups * WIDTH)), self.given.bins)
         with cgutils.for_range_slice(build, tile, stop, INTEGER(WIDTH)) as (first, group):
             # The last group overlaps the one before, and its repeats are left out.
-            start = smaller(first, build.sub(self.weights.shape[1], INTEGER(WIDTH)))
+            start = smaller(first, build.sub(self.given.observed[0].shape[1], INTEGER(WIDTH)))
             numbers = build.add(spread(build, start), ir.Constant(INTEGERS, list(range(WIDTH))))
             is_new = build.icmp_signed(">=", numbers, spread(build, first))
-            is_real = build.icmp_signed("<", numbers, spread(build, self.bins))
+            is_real = build.icmp_signed("<", numbers, spread(build, self.given.bins))
             yield group, start, Lanes(build, build.and_(is_new, is_real))
 
     def in_bins(
-        self, outputs: list[Node], known: dict[Node, Any], start: Any, numbers: Sequence[Any] = ()
+        self,
+        outputs: list[Node],
+        known: dict[Node, Any],
+        start: Any,
+        fit: Any,
+        numbers: Sequence[Any] = (),
     ) -> dict[Node, Any]:
         """Return the outputs for one group of bins, summed over the nodes of the integration.
 
@@ -152,23 +180,24 @@ class Writer(ABC):
         """
         build = self.builder
 
+        def leaf(point: Any, node: Node) -> Lanes:
+            if node.op != "of_row":
+                number = numbers[node.detail] if numbers else node.detail
+                return self.given.arrays.lanes(number, point, start)
+            table, row = (arg.detail for arg in node.args)
+            row = build.fptosi(self.values.number(row, fit), INTEGER)
+            return self.given.tables.lanes(table, row, point, start)
+
         def at(point: Any) -> dict[Node, Any]:
             found = dict(known)
-            compute(
-                build,
-                ancestors(outputs),
-                found,
-                lambda n: self.arrays.lanes(
-                    numbers[n.detail] if numbers else n.detail, point, start
-                ),
-            )
+            compute(build, ancestors(outputs), found, functools.partial(leaf, point))
             return found
 
-        if not self.weighted:
+        if not self.spec.is_weighted:
             return at(0)
         sums = {output: Sum(build) for output in dict.fromkeys(outputs)}
-        with cgutils.for_range(build, self.weights.shape[0]) as point:
-            found, weight = at(point.index), self.weights.lanes(point.index, start)
+        with cgutils.for_range(build, self.given.weights.shape[0]) as point:
+            found, weight = at(point.index), self.given.weights.lanes(point.index, start)
             for output, total in sums.items():
                 total.add(found[output], weight)
         return {output: total.read() for output, total in sums.items()}
@@ -180,13 +209,22 @@ class Writer(ABC):
             expected,
             *(
                 a.lanes(rows.number(fit), start)
-                for a, rows in zip(self.observed, self.rows, strict=True)
+                for a, rows in zip(self.given.observed, self.given.rows, strict=True)
             ),
         ]
-        outputs = self.statistic.build(graph, [graph.leaf("array", k) for k in range(len(inputs))])
+        if self.spec.has_factors:
+            is_used = (factor := inputs.pop()).compare(">", 0.0)
+            expected = inputs[0] = is_used.choose(expected * factor, 0.0)
+        outputs = self.spec.statistic.build(
+            graph, [graph.leaf("array", k) for k in range(len(inputs))]
+        )
         wanted = [*outputs[:2], outputs[2 + exact]]
         known: dict[Node, Any] = {}
         compute(self.builder, ancestors(wanted), known, lambda node: inputs[node.detail])
         value, slope, curvature = (known[node] for node in wanted)
-        invalid = expected.compare("<", self.limits[0]) | expected.compare(">", self.limits[1])
+        if self.spec.has_factors:
+            slope, curvature = slope * factor, curvature * factor * factor
+        invalid = expected.compare("<", self.spec.limits[0]) | expected.compare(
+            ">", self.spec.limits[1]
+        )
         return [invalid.choose(float("inf"), value), slope, curvature]

@@ -6,7 +6,7 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,10 @@ class Drawing(NamedTuple):
 class Binned(Data):
     """Data with one value of the model for each bin."""
 
+    blank: ClassVar[
+        tuple[float, ...]
+    ]  # the channels of a bin that adds nothing if none is expected
+
     @abstractmethod
     def check(self) -> Array | None:
         """Check the bins that `mask` leaves, and return which of them carry information."""
@@ -39,6 +43,10 @@ class Binned(Data):
     @abstractmethod
     def row(self, index: tuple[Any, ...]) -> Self:
         """Return one data set of a batch."""
+
+    @abstractmethod
+    def with_row(self, channels: Sequence[Array], mask: Array, exposure: Array | None) -> Binned:
+        """Return data in these bins that hold the channels of a row, with mask and exposure."""
 
     @abstractmethod
     def acceptable_rows(self, observed: Sequence[Array]) -> Array:
@@ -109,18 +117,22 @@ class Binned(Data):
     def for_batch(self) -> Self:
         return self
 
+    def in_all_rows(self, per_bin: Array | None, leading: int) -> bool:
+        """Return whether the rows of a batch share a fact."""
+        return per_bin is None or np.array_equal(
+            per_bin, np.broadcast_to(per_bin[(0,) * leading], per_bin.shape), equal_nan=True
+        )
+
     def first_row(self, leading: int) -> Self:
-        """Return one data set of a batch with `leading` row axes, using every bin any row uses."""
-        first = (0,) * leading
-        for name, shared in (("mask", self.mask), ("exposure", self.exposure)):
-            if shared is not None and not np.array_equal(
-                shared, np.broadcast_to(shared[first], shared.shape), equal_nan=True
-            ):
-                raise InputError(
-                    f"{name}: all rows of a batch must share it. Fit rows that differ one by one."
-                )
+        """Return one data set of a batch with `leading` row axes, using every bin any row uses.
+
+        It has no exposure if the rows differ in theirs.
+        """
         in_use = self.fitted().reshape(math.prod(self.counts.shape[:leading]), -1)
         row = self.row(np.unravel_index(in_use.any(axis=1).argmax(), self.counts.shape[:leading]))
+        if not self.in_all_rows(self.exposure, leading):
+            row.exposure = None
+        row.counts = row.zero_if_masked(row.counts)
         row.used = None if in_use.any(axis=0).all() else np.flatnonzero(in_use.any(axis=0))
         return row
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from poissonfit.common import Array, InputError, MisfitWarning, every, real_array, some, warn
 from poissonfit.data.attached import Labels, aligned, gaps, pure_number, whole_array, without_unit
+from poissonfit.data.per_row import PerRow, unmarked
 
 _FIRST_LOOK = 64  # bins, which nearly always show that there is no common factor
 _NO_CHANCE = 1e-8
@@ -72,8 +73,10 @@ def warn_if_fractional(counts: Array, argument: str = "counts") -> None:
 
 def per_bin(value: Any, shape: tuple[int, ...], argument: str, labels: Labels | None) -> Array:
     """Return one number for each bin, from a scalar or an array of the counts' shape."""
-    array = real_array(aligned(value, labels, argument), argument)
-    if labels is not None and labels.names and array.ndim == len(shape):  # placed by name
+    array = real_array(aligned(unmarked(value), labels, argument), argument)
+    if is_per_row := isinstance(value, PerRow):
+        array = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
+    if is_per_row or (labels is not None and labels.names and array.ndim == len(shape)):
         with contextlib.suppress(ValueError):
             array = np.broadcast_to(array, shape)
     if not _fills(array, shape):
@@ -91,6 +94,7 @@ def _fills(array: Array, shape: tuple[int, ...]) -> bool:
 
 def checked_mask(mask: Any, shape: tuple[int, ...]) -> Array:
     """Return a copy of a boolean mask of the counts' shape."""
+    mask = unmarked(mask)
     array = np.array(np.ma.filled(mask, False) if np.ma.isMA(mask) else mask)
     if array.dtype != bool or not (array.ndim and _fills(array, shape)):
         raise InputError(

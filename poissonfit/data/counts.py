@@ -45,6 +45,7 @@ from poissonfit.statistics.scaled import Scaled, Shifted
 class Counts(Binned):
     """The data of a `Histogram`, whose arguments it takes."""
 
+    blank = 0.0, 1.0, 1.0, 1.0
     weights: Weights | None = None
     _stays_signed = False  # as a row of a batch in which any sum is negative
 
@@ -295,6 +296,13 @@ class Counts(Binned):
             exposure=row_of(self.exposure, index),
             _stays_signed=self.is_signed,
         )
+
+    def with_row(self, channels: Sequence[Array], mask: Array, exposure: Array | None) -> Counts:
+        counts, *extra = channels
+        own = {"counts": counts, "mask": None if mask.all() else mask, "exposure": exposure}
+        if extra:
+            own["variances"] = np.abs(sum(extra[2:], counts) * extra[1] / extra[0])
+        return self.remade(self.arguments() | own)
 
     def acceptable_rows(self, observed: Sequence[Array]) -> Array:
         return rows_of_counts(np.abs(observed[0]) if self.is_signed else observed[0])

@@ -22,7 +22,7 @@ from poissonfit.statistics.names import CostLike
 class Trials(Binned):
     """The data of an `Efficiency`."""
 
-    likelihood = Binomial()
+    likelihood, blank = Binomial(), (0.0, 0.0)
 
     def __init__(self, passed: ArrayLike, trials: ArrayLike, mask: ArrayLike | None) -> None:
         self.passed = self.counts = checks.count_array(passed, "passed")
@@ -129,6 +129,9 @@ class Trials(Binned):
 
     def row(self, index: tuple[Any, ...]) -> Self:
         return self.cut_to_row(index, passed=self.passed[index], trials=self.trials[index])
+
+    def with_row(self, channels: Sequence[Array], mask: Array, exposure: Array | None) -> Binned:
+        return Trials(channels[0], channels[1], mask)
 
     def acceptable_rows(self, observed: Sequence[Array]) -> Array:
         return np.asarray(((observed[0] >= 0) & (observed[0] <= observed[1])).all(axis=1))

@@ -26,6 +26,7 @@ from poissonfit.data.foreign import CountsLike
 from poissonfit.data.histogram import Histogram, histogram_of, reshaped
 from poissonfit.data.kinds import as_counts
 from poissonfit.data.measurement import Fact, Measurement, data_of
+from poissonfit.data.per_row import unmarked
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.statistics.names import CostLike
 from poissonfit.statistics.on_off import WStatistic, profiled
@@ -38,10 +39,10 @@ _NEIGHBOURS, _AMPLE = 15, 5.0  # bins, and the off counts in each that leave no 
 class SourceAndBackground(Binned):
     """The data of an `OnOff`."""
 
-    likelihood = WStatistic()
+    likelihood, blank = WStatistic(), (0.0, 0.0, 1.0)
 
     def __init__(self, on: Any, off: Any, ratio: ArrayLike) -> None:
-        self.on = _spectrum(on, "on")
+        self.on, off = _spectrum(on, "on"), unmarked(off)
         self.labels, self.units = self.on.labels, self.on.units
         self.off = _spectrum(
             off if hasattr(off, "variances") else aligned(off, self.labels, "off"), "off"
@@ -200,8 +201,16 @@ class SourceAndBackground(Binned):
         on, off = (part.with_mask(self.mask).row(index) for part in (self.on, self.off))
         return self.cut_to_row(index, on=on, off=off, ratio=self.ratio[index], exposure=on.exposure)
 
+    def with_row(self, channels: Sequence[Array], mask: Array, exposure: Array | None) -> Binned:
+        on, off, ratio = channels
+        return SourceAndBackground(
+            self.on.with_row([on], mask, exposure), Counts(off, mask=mask), ratio
+        )
+
     def acceptable_rows(self, observed: Sequence[Array]) -> Array:
-        return rows_of_counts(observed[0])
+        on, off, ratio = observed
+        has_ratio = ((ratio > 0) & (ratio < np.inf)).all(axis=1)
+        return np.asarray(rows_of_counts(on) & rows_of_counts(off) & has_ratio)
 
 
 def _spectrum(data: Any, argument: str) -> Counts:

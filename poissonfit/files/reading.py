@@ -126,4 +126,8 @@ def _part(entry: Mapping[str, Any], table: ParameterTable, decoder: Decoder) -> 
 def _estimate(saved: dict[str, Any]) -> Estimate:
     edges = np.empty(1, dtype=object)
     edges[0] = saved["edges"]
-    return Estimate(edges=edges, **{key: np.asarray(saved[key])[..., None] for key in MINIMUM})
+    return Estimate(
+        edges=edges,
+        valleys=np.empty(1, dtype=object),
+        **{key: np.asarray(saved[key])[..., None] for key in MINIMUM},
+    )

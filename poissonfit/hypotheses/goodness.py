@@ -5,7 +5,9 @@ import math
 import numpy as np
 from scipy.stats import chi2
 
+from poissonfit.batch.afterwards import RowTask
 from poissonfit.batch.backend import block_size, blocks_of, choose_backend
+from poissonfit.batch.rows import Loader
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.batch.workers import Resources, as_argument, run
 from poissonfit.common import Array, InputError, warn
@@ -132,22 +134,48 @@ def _degrees(objective: Objective, best: Array) -> float:
 
 def _from_moments(statistic: float, moments: Cumulants, name: str) -> GoodnessOfFit:
     mean, std = float(moments.mean[0]), math.sqrt(max(moments.variance[0], 0.0))
-    return GoodnessOfFit(statistic, mean, std, moments.pvalue(statistic), "moments", name=name)
+    return GoodnessOfFit(
+        statistic, mean, std, float(moments.pvalue(statistic)[0]), "moments", name=name
+    )
 
 
 def _moments_suffice(objective: Objective, moments: Cumulants) -> bool:
     counts = sum(term.data.effective_total() for term, _ in objective.count_parts())
+    return bool(_are_calibrated(objective, moments, counts)[0])
+
+
+def _are_calibrated(objective: Objective, moments: Cumulants, counts: Array | float) -> Array:
     # More skew than chi-square has with one degree of freedom means that rare outcomes dominate.
-    is_tame = (
-        abs(moments.third[0])
-        <= min(2.9, 0.5 + 4.1 / math.sqrt(max(moments.variance[0], 1e-9)))
-        * moments.variance[0] ** 1.5
-    )
-    return bool(
-        counts >= _ENOUGH_COUNTS * (len(objective.names) + 1)
-        and moments.variance[0] > 1
-        and is_tame
-    )
+    most = np.minimum(2.9, 0.5 + 4.1 / np.sqrt(np.maximum(moments.variance, 1e-9)))
+    is_tame = np.abs(moments.third) <= most * moments.variance**1.5
+    has_enough = counts >= _ENOUGH_COUNTS * (len(objective.names) + 1)
+    return np.asarray(has_enough & (moments.variance > 1) & is_tame)
+
+
+class MomentsTask(RowTask):
+    """For rows of plain counts: statistic, mean, spread and p-value; and if that is calibrated."""
+
+    fits_per_row = 16
+
+    def __init__(self, objective: Objective, load: Loader, name: str) -> None:
+        super().__init__(objective, load)
+        self._name = name
+
+    def blank(self, count: int) -> list[Array]:
+        return [np.full((4, count), np.nan), np.zeros(count, dtype=bool)]
+
+    def answers(self, objective: Objective, best: Array, rows: Array) -> list[Array]:
+        ((term, _),) = objective.count_parts()
+        statistic = statistic_of(objective, best, rows, self._name)
+        moments = cumulants(objective, best, rows, self._name)
+        free = np.count_nonzero((best > objective.lower) & (best < objective.upper), axis=0)
+        is_blank = objective.ndata - term.left_out(rows) <= free
+        found = moments.mean, np.sqrt(np.maximum(moments.variance, 0.0)), moments.pvalue(statistic)
+        counts = term.observed_in(rows)[0].sum(axis=1)
+        return [
+            np.array([statistic, *np.where(is_blank, np.nan, found)]),
+            _are_calibrated(objective, moments, counts) | is_blank,
+        ]
 
 
 def _warn_unless_chi_square(

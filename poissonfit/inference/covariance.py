@@ -1,6 +1,7 @@
 """Verify a minimum, and find the covariance there."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -37,8 +38,16 @@ _NO_RISE = 1e-9  # in cost
 _NO_SLOPE = 1e-12  # slope², relative to the curvature
 _NO_CURVATURE = 1e-12  # of one parameter, relative to its first-order part
 _FLAT_DIRECTION = 1e-9  # the same for a direction
+_SWAMPING = 1e10  # the inverse, for a direction beside which the others are lost
 _NULL = 10 * SINGULAR  # an eigenvalue of that part
 _MOST_INFLATION = 0.1 / SINGULAR  # of a variance by correlations
+
+
+class Valley(NamedTuple):
+    """Directions, as columns, that the data leave open; and the covariance across them."""
+
+    along: Array
+    covariance: Array
 
 
 @dataclass
@@ -52,6 +61,7 @@ class Estimate(Minimum):
     covariance: Array
     at_limit: Array
     undetermined: Array
+    valleys: Array  # None, or the `Valley` of a degenerate fit
 
     @property
     def success(self) -> Array:
@@ -76,8 +86,10 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
     if some(at_limit):
         # On a bound with neither slope nor upward curvature, the bound holds nothing.
         pressed = (curvature > 0) | (minimum.gradient**2 > _NO_SLOPE * np.abs(curvature))
-        free = ~(at_limit & pressed)
-        free |= _redundant(objective, minimum, rows, free)
+        pinned = objective.lower == objective.upper
+        at_limit &= ~pinned
+        free = ~(pinned | (at_limit & pressed))
+        free |= _redundant(objective, minimum, rows, free, at_limit)
         hessian = restricted(hessian, free)
     inverse, regular = np.zeros(hessian.shape), np.ones(fits, dtype=bool)
     if size:
@@ -89,6 +101,7 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
         covariance=covariance,
         at_limit=at_limit,
         undetermined=np.zeros((size, fits), dtype=bool),
+        valleys=np.empty(fits, dtype=object),
     )
     closer = (converged & (minimum.doubtful | ~regular)).nonzero()[0]
     if len(closer):
@@ -98,7 +111,7 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
     if probe and some(slow := minimum.evaluations >= USUAL_STEPS):
         _test_for_runaways(objective, result, rows, slow & (result.status == Status.CONVERGED))
     if free is not None:
-        _test_bounds(objective, result, rows, ~free & converged & minimum.doubtful)
+        _test_bounds(objective, result, rows, ~(free | pinned) & converged & minimum.doubtful)
     if objective.needs_sandwich and converged.any():
         half = result.covariance[:, :, converged] / 2
         meat = objective.gradient_variance(values[:, converged], rows[converged])
@@ -110,10 +123,15 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
     return result
 
 
-def _redundant(objective: Objective, minimum: Minimum, rows: Array, free: Array) -> Array:
+def _redundant(
+    objective: Objective, minimum: Minimum, rows: Array, free: Array, at_limit: Array
+) -> Array:
     """Return the parameters that lie on a bound only because others can do all that they do."""
     resting = (
-        ~free & (minimum.gradient**2 < _RESTING * diagonal(minimum.hessian)) & minimum.converged
+        ~free
+        & at_limit
+        & (minimum.gradient**2 < _RESTING * diagonal(minimum.hessian))
+        & minimum.converged
     )
     if len(columns := np.flatnonzero(resting.any(axis=0))):
         first_order = objective.expand(
@@ -229,20 +247,26 @@ def _analyse(
     elif (curvatures <= 0).any():
         result.status[column] = Status.STALLED
     axes = unit[:, None] * (determined @ directions)
-    axes[result.undetermined[:, column] | result.at_limit[:, column]] = 0.0
+    axes[result.at_limit[:, column]] = 0.0
+    if weak.size:
+        result.valleys[column] = Valley(unit[:, None] * weak, 2 * (axes / curvatures) @ axes.T)
+    axes[result.undetermined[:, column]] = 0.0
     result.covariance[:, :, column] = 2 * (axes / curvatures) @ axes.T
 
 
 def _split(basis: Array, hessian: Array, first_order: Array) -> tuple[Array, Array]:
     """Return the directions in which the model changes at first order, and the others."""
     basis = basis * units(np.abs(np.diag(basis.T @ first_order @ basis)))
+    # One that has all but no slope would swamp the others in the eigenvalues below.
+    is_idle = np.abs(np.diag(basis.T @ hessian @ basis)) > _SWAMPING
+    basis, idle = basis[:, ~is_idle], basis[:, is_idle]
     strengths, directions = eigensystem(basis.T @ first_order @ basis)
     null = np.abs(strengths) < _NULL
     rest = basis @ directions[:, ~null] / np.sqrt(np.abs(strengths[~null]))
     ratios, mixtures = eigensystem(rest.T @ hessian @ rest)
     weak = (np.abs(ratios) > 1 / _FIRST_ORDER_SHARE) | (np.abs(ratios) < _FLAT_DIRECTION)
     return rest @ mixtures[:, ~weak], np.hstack(
-        [basis @ directions[:, null], rest @ mixtures[:, weak]]
+        [idle, basis @ directions[:, null], rest @ mixtures[:, weak]]
     )
 
 

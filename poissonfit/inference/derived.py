@@ -1,6 +1,7 @@
 """Values, slopes and standard errors of ``expr`` parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,13 +18,23 @@ _FLAT = 20  # a second-order change this many times the linear one leaves it no 
 _ROUNDING = 1e-14  # of an expression's value
 TINY = 1e-30  # a scale for a parameter whose value is zero too
 
+Held: TypeAlias = Mapping[str, Array] | None  # fixed parameters with a value for each fit
+
+
+def computed(objective: Objective, wanted: Sequence[str], points: Array, held: Held) -> Array:
+    """Return quantities at `points`, whose columns cycle through the fits of `held`."""
+    if not held:
+        return objective.table.compute(wanted, objective.names, points)
+    own = np.array([np.resize(values, points.shape[1]) for values in held.values()])
+    return objective.table.compute(wanted, [*objective.names, *held], np.vstack([points, own]))
+
 
 def _parabolas(
-    objective: Objective, wanted: Sequence[str], values: Array, scale: Array
+    objective: Objective, wanted: Sequence[str], values: Array, scale: Array, held: Held
 ) -> Parabolas:
     def over(share: float) -> Parabolas:
         return parabolas(
-            lambda points: objective.table.compute(wanted, objective.names, points).T,
+            lambda points: computed(objective, wanted, points, held).T,
             values,
             slice(None),
             np.maximum(share * scale, _LEAST_STEP * np.abs(values)),
@@ -42,18 +53,20 @@ def _parabolas(
 
 
 def gradients(
-    objective: Objective, wanted: Sequence[str], values: Array, scale: Array
+    objective: Objective, wanted: Sequence[str], values: Array, scale: Array, held: Held = None
 ) -> tuple[Array, Array]:
     """Return quantities (wanted, fits) and their gradients (wanted, parameters, fits).
 
     Expressions are cheap and may call anything, so these are differences over a small part of
     `scale`, the parameters' rough errors.
     """
-    found = _parabolas(objective, wanted, values, scale)
+    found = _parabolas(objective, wanted, values, scale, held)
     return found.centre.T, found.first.transpose(2, 0, 1)
 
 
-def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
+def derived_with_errors(
+    objective: Objective, estimate: Estimate, held: Held = None
+) -> tuple[Array, Array]:
     """Return every derived parameter and its error.
 
     The error is NaN if it rests only on limits, or where the expression has no slope: there, as
@@ -64,7 +77,7 @@ def derived_with_errors(objective: Objective, estimate: Estimate) -> tuple[Array
         scale = np.where(missing, _ROUGH_ERROR * np.abs(estimate.values) + TINY, errors)
         errors = np.where(missing, 0.0, errors)
     table = objective.table
-    found = _parabolas(objective, table.derived, estimate.values, scale)
+    found = _parabolas(objective, table.derived, estimate.values, scale, held)
     variances = np.einsum("jfd,jkf,kfd->df", found.first, estimate.covariance, found.first)
     # What each order adds over one standard error, were the parameters independent.
     linear, quadratic = (

@@ -6,7 +6,6 @@ each bin's part that is linear in the score is removed before its cumulants are 
 """
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,6 +24,8 @@ _BLOCK = 4096  # bins, each with a few dozen outcomes
 @dataclass(frozen=True)
 class GoodnessOfFit:
     """The result of `FitResult.goodness_of_fit`.
+
+    From a batch of fits, all attributes but `name` are arrays.
 
     Attributes
     ----------
@@ -64,16 +65,15 @@ class Cumulants(NamedTuple):
     variance: Array
     third: Array
 
-    def pvalue(self, statistic: float) -> float:
-        """Return the first fit's upper tail from a shifted gamma law, which includes chi-square."""
-        mean, variance, third = (float(cumulant[0]) for cumulant in self)
-        if not variance > 0:
-            return math.nan
-        z, skew = (statistic - mean) / math.sqrt(variance), third / variance**1.5
-        if abs(skew) < 1e-3:
-            return float(ndtr(-z))
-        shape = 4 / skew**2
-        return float((gammaincc if skew > 0 else gammainc)(shape, max(shape + 2 * z / skew, 0.0)))
+    def pvalue(self, statistic: Array | float) -> Array:
+        """Return each fit's upper tail from a shifted gamma law, which includes chi-square."""
+        variance = np.where(self.variance > 0, self.variance, np.nan)
+        z, skew = (statistic - self.mean) / np.sqrt(variance), self.third / variance**1.5
+        is_normal = np.abs(skew) < 1e-3
+        skew = np.where(is_normal, 1.0, skew)
+        gamma = 4 / skew**2, np.maximum(4 / skew**2 + 2 * z / skew, 0.0)
+        tail = np.where(skew > 0, gammaincc(*gamma), gammainc(*gamma))
+        return np.asarray(np.where(is_normal, ndtr(-z), tail))
 
 
 def statistic_of(objective: Objective, values: Array, rows: Array, name: str) -> Array:
@@ -81,7 +81,9 @@ def statistic_of(objective: Objective, values: Array, rows: Array, name: str) ->
     total = np.zeros(len(rows))
     for term, place in objective.parts():
         if name == "pearson" and (counts := term.as_counts()):
-            total += counts.pearson(counts.prediction.expected(values[place]), rows).sum(axis=1)
+            total += counts.pearson(counts.predicted(rows).expected(values[place]), rows).sum(
+                axis=1
+            )
         else:
             total += term.cost(values[place], rows)
     return total
@@ -118,13 +120,13 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
             at, place = values[place], np.r_[place, next(totals)] if counts.is_shape else place
             own, blocks = np.zeros((len(place), len(place), fits)), []
             is_large = bool(counts.prediction.tiles)
-            for bins, expected, jacobian in _jacobians(counts, at):
+            for bins, expected, jacobian in _jacobians(counts, at, rows):
                 m = _moments(counts, expected, bins.start, name)
                 blocks.append((m, None if is_large else jacobian))
                 mean += m.mean.sum(axis=1)
                 own += np.einsum("jfb,kfb->jkf", jacobian * m.ss, jacobian)
                 covariance[place] += np.einsum("jfb,fb->jf", jacobian, m.cs)
-            counted.append(_again(counts, at, blocks, place))
+            counted.append(_again(_jacobians(counts, at, rows), blocks, place))
         else:
             own = term.expand(values[place], rows, rows < 0).hessian / 2
             constraints.append((term.ndata, own, place))
@@ -153,17 +155,18 @@ def cumulants(objective: Objective, values: Array, rows: Array, name: str) -> Cu
     return Cumulants(mean, variance, third)
 
 
-def _jacobians(term: CountTerm, values: Array) -> Iterator[tuple[slice, Array, Array]]:
-    for bins, stack, _ in term.prediction.in_blocks(values, 1):
+def _jacobians(term: CountTerm, values: Array, rows: Array) -> Iterator[tuple[slice, Array, Array]]:
+    for bins, stack, _ in term.predicted(rows).in_blocks(values, 1):
         slopes = np.roll(stack, -1, axis=0) if term.is_shape else stack[1:]
         yield bins, stack[0], np.nan_to_num(slopes, copy=False)
 
 
 def _again(
-    term: CountTerm, values: Array, blocks: list[tuple[_Moments, Array | None]], place: Array
+    anew: Iterator[tuple[slice, Array, Array]],
+    blocks: list[tuple[_Moments, Array | None]],
+    place: Array,
 ) -> Iterator[tuple[_Moments, Array, Array]]:
     """Yield each block for a second pass. The derivatives of very many bins were not kept."""
-    anew = _jacobians(term, values)
     for moments, kept in blocks:
         yield moments, next(anew)[2] if kept is None else kept, place
 

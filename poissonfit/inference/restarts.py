@@ -141,7 +141,7 @@ def _mark_unbounded(objective: Objective, result: Estimate, rows: Array) -> None
     )
     for term, place in objective.count_parts():
         if len(columns) and not term.is_sum_of_squares:
-            expected = term.prediction.expected(result.values[place][:, columns])
+            expected = term.predicted(rows[columns]).expected(result.values[place][:, columns])
             near, nearer = (
                 term.bin_costs(np.full_like(expected, tiny), rows[columns])
                 for tiny in (_TINY, _TINIER)

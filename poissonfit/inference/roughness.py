@@ -49,7 +49,8 @@ def _redo(objective: Objective, result: Estimate, rows: Array, one: Array) -> Ob
         result.status[column], result.covariance[:, :, column] = Status.STALLED, np.nan
     elif (found := _finished(smooth, result.take(one), rows[one], has_stairs)) is not None:
         result.put(one, found)
-        return smooth if has_stairs else None
+        is_for_all = all(t.predicted(rows) is t.prediction for t, _ in objective.count_parts())
+        return smooth if has_stairs and (is_for_all or len(rows) == 1) else None
     return None
 
 
@@ -63,9 +64,11 @@ def _smoothed(row: Array, term: CountTerm, vector: Array) -> CountTerm:
         weights = own.per_bin(term.statistic.step_curvature, expected, row)[0] * (bins.step or 1)
         return smoothed(prediction, vector, weights / 2)
 
-    if (excerpt := term.prediction.excerpt) is not None and looking_at(*excerpt) is None:
+    prediction = term.predicted(row)
+    if (excerpt := prediction.excerpt) is not None and looking_at(*excerpt) is None:
         return term
-    return term.with_prediction(looking_at(slice(None), term.prediction) or term.prediction)
+    smooth = looking_at(slice(None), prediction)
+    return term if smooth is None else term.replace(prediction=smooth, inputs=None)
 
 
 def _finished(

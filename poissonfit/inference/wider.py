@@ -8,16 +8,16 @@ import numpy as np
 
 from poissonfit import work
 from poissonfit.common import Array, every, some
-from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.covariance import Estimate, Valley
 from poissonfit.inference.restarts import verified
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
 from poissonfit.solvers.minimum import Status, are_worth_retrying, have_minima
 from poissonfit.starts.guessing import searched
-from poissonfit.starts.identity import orders, roles_of, strayed
+from poissonfit.starts.identity import orders, roles_in_row, roles_of, strayed
 from poissonfit.starts.landscape import Landscape
-from poissonfit.starts.roles import Kind
+from poissonfit.starts.roles import Kind, Roles
 from poissonfit.starts.usual import beyond, usual_cost
 
 _FAR_STEPS = 8  # a fit that took fewer has stayed near its start
@@ -92,7 +92,7 @@ class WiderSearch:
         free = len(self.start) - sum(term.ndata for term, _ in objective.other_parts())
         if len(own := np.flatnonzero(~is_doubtful & (cost > beyond(filled - free)))):
             values, rows = result.values[:, columns[own]], self.rows[columns[own]]
-            expected = [t.for_totals(rows).expected(values[place]) for t, place in parts]
+            expected = [t.predicted(rows).expected(values[place]) for t, place in parts]
             is_doubtful[own] = cost[own] > usual_cost([t for t, _ in parts], expected, free)
         return is_doubtful
 
@@ -175,7 +175,7 @@ class WiderSearch:
         is_rescue = found.success[0] and not result.success[column] and gain > -_LOWER
         if not (gain > _LOWER or is_rescue):
             return
-        roles, had_minimum = roles_of(self.objective), have_minima(result.status[column])
+        roles, had_minimum = self._roles(column), have_minima(result.status[column])
         if result.success[column] and not have_minima(found.status[0]):
             return
         left, gone = (
@@ -206,7 +206,7 @@ class WiderSearch:
         self._say_if_strayed(column)
 
     def _leaves_a_feature(self, column: int, found: Estimate, left: dict[int, float]) -> bool:
-        roles = roles_of(self.objective)
+        roles = self._roles(column)
         land = Landscape(self.objective, self.rows[[column]], roles, found.values)
         expected = land.expected(found.values)
         residuals, variances = land.measured - expected[0], 1 / land.weights(expected)[0]
@@ -220,7 +220,7 @@ class WiderSearch:
 
     def _say_if_strayed(self, column: int) -> None:
         start, vector = self.start[:, column], self.result.values[:, column]
-        if gone := list(strayed(roles_of(self.objective), start, vector, self.is_placed)):
+        if gone := list(strayed(self._roles(column), start, vector, self.is_placed)):
             doubt = (
                 f"The fit moved from {self._shown(start, gone)} to {self._shown(vector, gone)}, "
                 "which may be another feature than you meant. If so, bound it, and model or mask "
@@ -239,6 +239,9 @@ class WiderSearch:
             self.findings.remarks.append(f"Another minimum is only {rise:.2g} higher, at {there}.")
         return is_rival
 
+    def _roles(self, column: int) -> Roles:
+        return roles_in_row(self.objective, self.rows[[column]])
+
     def _shown(self, vector: Array, numbers: list[int]) -> str:
         return ", ".join(f"{self.objective.names[j]}={vector[j]:.6g}" for j in numbers)
 
@@ -252,5 +255,7 @@ def _reorder(objective: Objective, found: Estimate, start: Array, rows: Array) -
             array[:, column] = array[own, column]
         for matrix in (found.hessian, found.covariance):
             matrix[:, :, column] = matrix[own[:, None], own, column]
+        if (valley := found.valleys[column]) is not None:
+            found.valleys[column] = Valley(valley.along[own], valley.covariance[own[:, None], own])
         if found.edges[column] is not None:
             found.edges[column] = found.edges[column][:, own]

@@ -17,6 +17,7 @@ from poissonfit.objective.ranges import axes_that_hold
 from poissonfit.objective.term import FIRST_ROW, ExpandOne, Expansion, OneExpansion, Rows, Term
 from poissonfit.prediction.choose import predict, refined, verified
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
+from poissonfit.prediction.rows import ForRows, RowInputs
 from poissonfit.prediction.shapes import Normalised
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.tracing.derivatives import Derivatives
@@ -26,8 +27,12 @@ WALL = 1e20
 
 
 class CountTerm(Term):
-    """A statistic summed over bins. Each array in `observed` has one row, or a row for each fit."""
+    """A statistic summed over bins. Each array in `observed` has one row, or a row for each fit.
 
+    Where rows have `inputs` or totals of their own, expected counts must come from `predicted`.
+    """
+
+    inputs: RowInputs | None = None
     is_plain = True  # the cost is the statistic of the expected counts, and nothing else
     is_parabola = is_compiled = False
 
@@ -68,11 +73,27 @@ class CountTerm(Term):
         """Whether the model is scaled to the total of each row."""
         return isinstance(self.prediction, Normalised)
 
-    def for_totals(self, rows: Rows) -> Prediction:
-        """Return the prediction for these rows. Only that of a shape depends on them."""
-        if not isinstance(self.prediction, Normalised):
-            return self.prediction
-        return Normalised(self.prediction.inner, *self.data.normalisation(self.observed_in(rows)))
+    def predicted(self, rows: Rows) -> Prediction:
+        """Return the prediction for one row, or for a row in each column of values."""
+        inner = (
+            self.prediction.inner if isinstance(self.prediction, Normalised) else self.prediction
+        )
+        own = inner if self.inputs is None else ForRows(inner, self.inputs.of(rows))
+        if inner is self.prediction:
+            return own
+        return Normalised(own, *self.data.normalisation(self.observed_in(rows)))
+
+    def left_out(self, rows: Rows) -> Array:
+        """Return the number of bins that each row's own mask or exposure leaves out."""
+        factors = self.inputs and self.inputs.of(rows).factors
+        return np.asarray(0 * rows + (0 if factors is None else (factors == 0).sum(axis=1)))
+
+    def held(self, rows: Rows) -> dict[str, Array]:
+        """Return the fixed parameters and the variables that have a number for each row."""
+        if self.inputs is None:
+            return {}
+        held = np.broadcast_to(self.inputs.of(rows).held, (len(self.inputs.held), len(rows)))
+        return dict(zip(self.prediction.curve.names[len(self.names) :], held, strict=True))
 
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
         expected = self.prediction.expected(truth)[0]
@@ -99,9 +120,12 @@ class CountTerm(Term):
         return self.replace(observed=[*channels, *self.observed[len(channels) :]])
 
     def for_rows(self, rows: Rows) -> Term:
-        return self.replace(observed=self.observed_in(rows))
+        return self.replace(
+            observed=self.observed_in(rows), inputs=self.inputs and self.inputs.of(rows)
+        )
 
     def refined(self, values: Array, rows: Rows) -> tuple[Term, Array]:
+        values = values if self.inputs is None else self.inputs.of(rows).extended(values)
         return self.verified(values).integrated(values, rows)
 
     def verified(self, values: Array) -> Self:
@@ -157,12 +181,11 @@ class CountTerm(Term):
         return np.concatenate([self._cost_block(values[:, part], rows[part]) for part in parts])
 
     def _cost_block(self, values: Array, rows: Rows) -> Array:
-        if not (self.is_plain and self.prediction.tiles):
-            return np.asarray(
-                self.costs_at(values, self.for_totals(rows).expected(values), rows).sum(axis=1)
-            )
+        prediction = self.predicted(rows)
+        if not (self.is_plain and prediction.tiles):
+            return np.asarray(self.costs_at(values, prediction.expected(values), rows).sum(axis=1))
         total, observed = np.zeros(len(rows)), self.observed_in(rows)
-        for bins, tile in self.prediction.tiles:
+        for bins, tile in prediction.tiles:
             own = self.replace(observed=[array[:, bins] for array in observed])
             total += own.bin_costs(tile(values, 0).arrays[0], np.arange(len(rows))).sum(axis=1)
         return total
@@ -190,7 +213,7 @@ class CountTerm(Term):
         """A small traced fit takes the general way only where anything is amiss."""
         general, program, statistic = (
             super().for_one_fit(rows),
-            self.prediction.for_one_fit(),
+            self.predicted(rows).for_one_fit(),
             self.statistic,
         )
         if (
@@ -226,7 +249,7 @@ class CountTerm(Term):
         if self.prediction.trace is not None and self.is_plain:
             for i in np.flatnonzero(broken & np.isfinite(result.cost)):
                 one = slice(i, i + 1)
-                by_calls = self.for_totals(rows[one]).derivatives_by_calls
+                by_calls = self.predicted(rows[one]).derivatives_by_calls
                 part = self._sum(
                     by_calls, values[:, one], self.observed_in(rows[one]), bool(exact[i])
                 )
@@ -241,9 +264,9 @@ class CountTerm(Term):
         return (slice(first, first + width) for first in range(0, fits, width))
 
     def expand_block(self, values: Array, rows: Rows, exact: bool) -> Expansion:
-        observed, tiles = self.observed_in(rows), self.prediction.tiles
-        if not tiles:
-            return self._sum(self.for_totals(rows).derivatives, values, observed, exact)
+        observed, prediction = self.observed_in(rows), self.predicted(rows)
+        if not (tiles := prediction.tiles):
+            return self._sum(prediction.derivatives, values, observed, exact)
         parts = [
             self._sum(tile, values, [a[:, bins] for a in observed], exact) for bins, tile in tiles
         ]
@@ -277,7 +300,7 @@ class CountTerm(Term):
             return super().gradient_variance(values, rows)
         parts = []
         for part in self._blocks(len(rows)):
-            stack, _ = self.for_totals(rows[part]).expand(values[:, part], 1)
+            stack, _ = self.predicted(rows[part]).expand(values[:, part], 1)
             curvature = self.per_bin(self.statistic.curvature, stack[0], rows[part])
             ratios = self.data.variance_ratios(self.observed_in(rows[part]))
             weight = curvature**2 * stack[0] if ratios is None else 2 * curvature * (ratios - 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -35,7 +35,10 @@ class Objective:
         self._count_parts = [(c, place) for t, place in self.parts() if (c := t.as_counts())]
         for term, _ in self._count_parts:
             for name, floor in term.prediction.curve.floors.items():
-                if name in position and self.lower[position[name], 0] == 0:
+                if (
+                    name in position
+                    and self.lower[position[name], 0] == 0 < self.upper[position[name], 0]
+                ):
                     self.lower[position[name]] = floor
 
     @property
@@ -77,6 +80,22 @@ class Objective:
     def used_by(self, name: str) -> list[str]:
         """Return the parameters of the vector that a quantity depends on."""
         return [n for n in self.table.needed_for([name]) if n in self.names]
+
+    def held(self, rows: Rows) -> dict[str, Array]:
+        """Return the fixed parameters that have a value for each row."""
+        found = (pair for term, _ in self.count_parts() for pair in term.held(rows).items())
+        return {name: values for name, values in found if name in self.table.settings}
+
+    def with_values(self, values: Mapping[str, float]) -> Objective:
+        """Return the objective whose expressions see other values of fixed parameters."""
+        return Objective(self.terms, self.table.with_values(values), self.names) if values else self
+
+    def pinned(self, numbers: Array, values: Array) -> Objective:
+        """Return the objective in which equal bounds hold some parameters at `values`."""
+        settings = dict(self.table.settings)
+        for name, value in zip([self.names[j] for j in numbers], values.tolist(), strict=True):
+            settings[name] = settings[name]._replace(value=value, min=value, max=value)
+        return Objective(self.terms, ParameterTable(settings, self.table.symbols), self.names)
 
     def with_terms(self, terms: Sequence[Term]) -> Objective:
         return Objective(terms, self.table, self.names)

@@ -51,6 +51,14 @@ class ParameterTable:
             :, None
         ]
 
+    def with_values(self, values: Mapping[str, float]) -> "ParameterTable":
+        """Return the table with other values, none of which counts as a default any more."""
+        settings = {
+            name: s._replace(value=float(values.get(name, s.value)), is_default=False)
+            for name, s in self.settings.items()
+        }
+        return ParameterTable(settings, self.symbols)
+
     def bounds(self, names: Sequence[str]) -> tuple[Array, Array]:
         """Return the lower and the upper bounds as columns."""
         settings = [self.settings[name] for name in names]

@@ -128,7 +128,7 @@ class Sampled(Prediction):
 
     @functools.cached_property
     def packed(self) -> tuple[Array, Array, Array]:
-        """The trace's scalars and arrays, and the nodes' weights, for the compiled kernel."""
+        """The trace's scalars and arrays, and the nodes' weights by node and bin."""
         weights = self.sampling.node_weights
         assert self.trace is not None
         assert weights is not None
@@ -146,6 +146,8 @@ class Sampled(Prediction):
     @property
     def tiles(self) -> list[tuple[slice, Predict]]:
         if self.points <= 2 * BLOCK or not self.is_pointwise or self.windows is not None:
+            return []
+        if self.trace is None or self.trace.program.row_tables:
             return []
         if self.sampling.node_weights is None:
             return []

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.polynomial import legendre
 
 from poissonfit.common import Array, InputError, every, some
@@ -116,6 +117,13 @@ class Sampling:
         """Weights of shape (nodes, bins), if each bin is a weighted sum of its own points."""
         return self.bins.exposed(np.ones((1, self.bins.count)))
 
+    def as_matrix(self) -> Any:
+        """Return `to_bins` as a sparse matrix, or None if it is more than a sum."""
+        if (weights := self.node_weights) is None:
+            return None
+        places = np.tile(np.arange(self.bins.count), len(weights)), np.arange(weights.size)
+        return scipy.sparse.csr_array((weights.ravel(), places))
+
 
 @functools.cache
 def gauss_rule(order: int) -> tuple[Array, Array]:
@@ -220,6 +228,10 @@ class Mesh(Sampling):
 
     def from_bins(self, per_bin: Array) -> Array:
         return np.asarray(self.bins.exposed(per_bin)[self._owners] * self._weights)
+
+    def as_matrix(self) -> Any:
+        places = self._owners, np.arange(self.points)
+        return scipy.sparse.csr_array((self.from_bins(np.ones(self.bins.count)), places))
 
     def extremes(self, values: Array) -> tuple[Array, Array]:
         return np.minimum.reduceat(values, self._starts), np.maximum.reduceat(values, self._starts)

@@ -50,7 +50,14 @@ class ModelDifferences(Differences):
         super().__init__(function, lower, upper)
         self._bounds = lower, upper
         self._found_at = np.zeros(len(lower))  # the value at which each step was found
+        self._narrowed: ModelDifferences | None = None
         self.seems_smooth: bool | None = None  # wherever second derivatives have been taken
+
+    def narrowed(self, size: int) -> "ModelDifferences":
+        """Return the differences in the first parameters alone. Their function must be set."""
+        if self._narrowed is None:
+            self._narrowed = ModelDifferences(self.function, *(b[:size] for b in self._bounds))
+        return self._narrowed
 
     def expand(self, values: Array, order: int) -> Derivatives:
         """Try the steps that served last on all fits at once, and tune only those that fail."""

@@ -55,7 +55,7 @@ def with_typical_starts(job: Job) -> Guess:
         has_default = s.value > -math.inf and role.kind in (Kind.NUMBER, Kind.FACTOR, Kind.UNKNOWN)
         if name in unset and not has_default:
             values[name] = typical(role, s.min, s.max, number)
-    return Guess(job.with_table(_with_values(table, values)), is_placed, roles=roles)
+    return Guess(job.with_table(table.with_values(values)), is_placed, roles=roles)
 
 
 def with_guesses(job: Job) -> Guess:
@@ -66,13 +66,5 @@ def with_guesses(job: Job) -> Guess:
     roles_of(objective, roles)
     with np.errstate(all="ignore"), work.budget(work.AMPLE * allowance(objective)):
         found = guessed(objective, FIRST_ROW, job.table.start(names)[:, 0], ~is_placed)
-    table = _with_values(job.table, dict(zip(names, found[:, 0].tolist(), strict=True)))
+    table = job.table.with_values(dict(zip(names, found[:, 0].tolist(), strict=True)))
     return Guess(job.with_table(table), is_placed, found[:, 1:], roles)
-
-
-def _with_values(table: ParameterTable, values: dict[str, float]) -> ParameterTable:
-    settings = {
-        name: s._replace(value=values.get(name, s.value), is_default=False)
-        for name, s in table.settings.items()
-    }
-    return ParameterTable(settings, table.symbols)

@@ -115,13 +115,16 @@ class Problem:
         needed = sorted(self.table.needed_for(self.inputs()), key=self.table.position.__getitem__)
         return [name for name in needed if self.table.settings[name].expr is None]
 
-    def term(self, names: list[str], start: Array | None = None) -> CountTerm:
+    def term(
+        self, names: list[str], start: Array | None = None, curve: Curve | None = None
+    ) -> CountTerm:
         """Return the cost as a function of `names`, with the other parameters as they are set."""
-        start = self.table.start(names) if start is None else start
+        curve = curve or self.curve(names)
+        start = curve.table.start(curve.names) if start is None else start
         variance = template_variance(self.model, self.data, self.statistic, self.axis_names)
         with np.errstate(all="ignore"):
             data = self.named_data()
-            prediction = predict(self.curve(names), data, start)
+            prediction = predict(curve, data, start)
             if variance is None:
                 is_trusted = prediction.curve.is_shape_only and prediction.curve.total is not None
                 if is_trusted and data.events is None:
@@ -129,6 +132,7 @@ class Problem:
                 return CountTerm(data, self.statistic, prediction)
             curve = Curve(self._bound(variance), self.table, names, {}, [])
             bins = Bins(self.data.counts.shape, used=self.data.used)
+            start = start[: len(names)]
             return TemplateTerm(data, self.statistic, prediction, predict_in(curve, bins, start))
 
     def free_term(self, table: ParameterTable, values: Mapping[str, float]) -> CountTerm:

@@ -16,6 +16,7 @@ from poissonfit.data.kinds import as_data
 from poissonfit.data.measurement import data_of
 from poissonfit.models.template import TemplateModel
 from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.problem.coordinates import from_coordinates
 from poissonfit.problem.functions import read_function
 from poissonfit.problem.problem import Problem
 from poissonfit.problem.templates import finite_templates
@@ -53,7 +54,9 @@ def read_problem(
     nan_policy = nan_policy or getattr(model, "nan_policy", "raise")
     if nan_policy not in ("raise", "omit", "propagate"):
         raise unknown_name("nan_policy", nan_policy, ["raise", "omit", "propagate"])
-    data = as_data(data, omit_nan=nan_policy == "omit")
+    given_data, data = data, as_data(data, omit_nan=nan_policy == "omit")
+    if data.labels is not None and data.axes is None:
+        keywords = keywords | from_coordinates(model, given_data, data, params, keywords)
     statistic = data.statistic(cost)
     axes = 0 if data.axes is None else len(data.axes)
     if 0 < axes < data.counts.ndim:

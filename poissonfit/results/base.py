@@ -32,7 +32,6 @@ from poissonfit.results.low_counts import (
     feldman_cousins_intervals,
     found_limit,
     found_significance,
-    studied_toys,
     tested_goodness,
 )
 from poissonfit.results.profiles import (
@@ -45,7 +44,7 @@ from poissonfit.results.profiles import (
 from poissonfit.results.reporting import sections_of, summary_of
 from poissonfit.results.saving import saved_form
 from poissonfit.results.solution import Solution
-from poissonfit.results.toy_study import ToyStudy
+from poissonfit.results.toy_study import ToyStudy, studied_toys
 from poissonfit.solvers.minimum import Status
 from poissonfit.typing import (
     BackendName,

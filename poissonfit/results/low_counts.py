@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,9 @@ from poissonfit.hypotheses.ratios import RatioTest
 from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval, level
 from poissonfit.inference.intervals import checked_names, require_likelihood, warn_if_no_width
+from poissonfit.objective.objective import Objective
 from poissonfit.results.profiles import profile_intervals, remember
 from poissonfit.results.solution import Solution
-from poissonfit.results.toy_study import ToyStudy
 from poissonfit.typing import Names
 
 DEFAULT_TOYS = 10_000  # of a significance
@@ -51,14 +50,32 @@ def _warn_if_unused(has_toys: bool) -> None:
         warn("toys: the asymptotic method uses none. Pass method='toys', or remove toys=.")
 
 
-def _require_own_likelihood(solution: Solution) -> None:
-    require_likelihood(solution.objective)
-    for term, _ in solution.objective.count_parts():
+def _require_own_likelihood(objective: Objective) -> None:
+    require_likelihood(objective)
+    for term, _ in objective.count_parts():
         if term.statistic != term.data.likelihood:
             raise InputError(
                 f"cost: this needs a likelihood fit, and {term.statistic.name!r} is none. Fit "
                 "again without cost=."
             )
+
+
+def _check_null(objective: Objective, name: str, null: float) -> None:
+    if not isinstance(name, str):
+        raise InputError(f"name: got {name!r}. Pass the name of one parameter.")
+    if not (isinstance(null, numbers.Real) and math.isfinite(null)):
+        raise InputError(f"null: got {null!r}. Pass a finite number.")
+    _require_own_likelihood(objective)
+    checked_names(objective, name)
+
+
+def check_significance(
+    objective: Objective, name: str, method: str, null: float, toys: int
+) -> bool:
+    """Return whether it is by toys."""
+    _check_null(objective, name, null)
+    _toys_for(toys, 0.9)
+    return _by_toys(method)
 
 
 def _test(
@@ -71,12 +88,7 @@ def _test(
     is_size: bool = True,
 ) -> RatioTest:
     objective, estimate = solution.minimum()
-    if not isinstance(name, str):
-        raise InputError(f"name: got {name!r}. Pass the name of one parameter.")
-    if not (isinstance(null, numbers.Real) and math.isfinite(null)):
-        raise InputError(f"null: got {null!r}. Pass a finite number.")
-    _require_own_likelihood(solution)
-    checked_names(objective, name)
+    _check_null(objective, name, null)
     if is_size and null >= 0:
         objective, estimate = folded(objective, estimate, name)
     return RatioTest(
@@ -110,21 +122,26 @@ def feldman_cousins_intervals(
     return found
 
 
-def tested_goodness(
-    solution: Solution, statistic: str, method: str, toys: int, seed: Any, resources: Resources
-) -> GoodnessOfFit:
+def check_goodness(objective: Objective, statistic: str, method: str, toys: int) -> int:
+    """Return the number of toys."""
     if statistic not in ("deviance", "pearson"):
         raise unknown_name("statistic", statistic, ["deviance", "pearson"])
     if method not in ("auto", "moments", "toys", "chi2"):
         raise unknown_name("method", method, ["auto", "moments", "toys", "chi2"])
-    arguments = _toys_for(toys, 0.9), checked_seed(seed), resources
-    objective, estimate = solution.minimum()
-    _require_own_likelihood(solution)
+    _require_own_likelihood(objective)
     for term in objective.terms:
         if reason := term.why_no_goodness():
             raise InputError(reason)
     if statistic == "pearson" and not all(term.is_plain for term, _ in objective.count_parts()):
         raise InputError("statistic: 'pearson' would ignore the templates' errors. Use 'deviance'.")
+    return _toys_for(toys, 0.9)
+
+
+def tested_goodness(
+    solution: Solution, statistic: str, method: str, toys: int, seed: Any, resources: Resources
+) -> GoodnessOfFit:
+    objective, estimate = solution.minimum()
+    arguments = check_goodness(objective, statistic, method, toys), checked_seed(seed), resources
     with np.errstate(all="ignore"):
         found = goodness_of_fit(objective, estimate.values, statistic, method, *arguments)
     if method in ("auto", "toys"):  # only calibrated p-values reach the report
@@ -191,20 +208,3 @@ def found_significance(
                 f"null: {null:g} is outside the bounds of {name!r}. Widen them, or pass null=."
             )
         return limits.significance(test, by_toys)
-
-
-def studied_toys(
-    solution: Solution,
-    toys: int,
-    seed: Any,
-    fixed_total: bool,
-    coverage: bool | Sequence[str],
-    resources: Resources,
-) -> ToyStudy:
-    if solution.kws.get("passes") is not None:
-        raise InputError(
-            "passes: toys are fitted to convergence, not by a fixed number of passes. Remove it."
-        )
-    objective, estimate = solution.minimum()
-    objectives = {solution.cost_name: objective}
-    return ToyStudy(objectives, estimate.values, toys, seed, fixed_total, coverage, resources)

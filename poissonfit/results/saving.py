@@ -9,6 +9,7 @@ from poissonfit.common import InputError
 from poissonfit.files.layout import ATTRIBUTES, Saved, fields
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.problem.problem import Problem
 from poissonfit.results.solution import Request, Solution, same_counts
 from poissonfit.solvers.iwls import with_frozen_systematics
 
@@ -16,6 +17,13 @@ _Solution = TypeVar("_Solution", bound=Solution)
 
 
 def saved_form(solution: Solution) -> Saved:
+    if len(solution.objective.terms) > len(solution.job.parts) and isinstance(
+        solution.job, Problem
+    ):
+        raise InputError(
+            "result: a row of a shared fit rests on the other rows, which a file would lose. Save "
+            "batch.to_xarray(), or call result.fit() for a fit of the row alone."
+        )
     solution.adopt_edits()
     table, params = solution.objective.table, solution.params
     settings = {

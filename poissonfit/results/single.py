@@ -273,7 +273,11 @@ class FitResult(Result, LmfitResult):
 
 def fitted_single(request: Request) -> FitResult:
     """Carry out a request whose job is a Problem."""
-    return _finish(FitResult(solved(SingleSolution, request)))
+    return finished_single(solved(SingleSolution, request))
+
+
+def finished_single(solution: SingleSolution) -> FitResult:
+    return _finish(FitResult(solution))
 
 
 def _finish(result: FitResult) -> FitResult:

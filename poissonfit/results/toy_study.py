@@ -10,7 +10,7 @@ import numpy as np
 
 from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.simulation import MOST_TOYS, Simulator, checked_seed
-from poissonfit.batch.toys import ToyIntervalTask, ToyTask
+from poissonfit.batch.toys import ToyTask, drawn_again
 from poissonfit.batch.workers import Resources, as_argument, checked_count, keeping, run
 from poissonfit.common import Array, InputError, unknown_name
 from poissonfit.display.estimates import plot_estimates
@@ -18,13 +18,19 @@ from poissonfit.inference.interval import level
 from poissonfit.inference.intervals import checked_names
 from poissonfit.objective.objective import Objective
 from poissonfit.pickling import PickledByValue
-from poissonfit.results.batch import BatchResult, new_fits
+from poissonfit.results.batch import BatchResult
+from poissonfit.results.batch_record import Batch, new_fits
+from poissonfit.results.solution import Solution
 from poissonfit.results.toy_summary import ToySummary, summarise, warn_if_left_out
 from poissonfit.solvers.minimum import Status
 from poissonfit.typing import Names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _numbers(toys: range) -> range:
+    return toys
 
 
 class ToyStudy(PickledByValue):
@@ -94,11 +100,9 @@ class ToyStudy(PickledByValue):
         blocks = blocks_of(self.toys, min(block_size(backend.objective) for backend in backends))
 
         def result() -> ToyStudy:
-            interval_task = functools.partial(ToyIntervalTask, simulator)
+            load = functools.partial(drawn_again, simulator)
             self._batches = {
-                name: BatchResult(
-                    backend, found, (self.toys,), as_argument, resources, interval_task
-                )
+                name: BatchResult(Batch(backend, found, (self.toys,), resources, _numbers, load))
                 for name, backend, found in zip(self.costs, backends, fits, strict=True)
             }
             return self
@@ -184,3 +188,20 @@ class ToyStudy(PickledByValue):
             for cost, batch in self._batches.items()
         }
         return cast("Figure", plot_estimates(estimates, failures, chosen, self.truth, fig))
+
+
+def studied_toys(
+    solution: Solution,
+    toys: int,
+    seed: Any,
+    fixed_total: bool,
+    coverage: bool | Sequence[str],
+    resources: Resources,
+) -> ToyStudy:
+    if solution.kws.get("passes") is not None:
+        raise InputError(
+            "passes: toys are fitted to convergence, not by a fixed number of passes. Remove it."
+        )
+    objective, estimate = solution.minimum()
+    objectives = {solution.cost_name: objective}
+    return ToyStudy(objectives, estimate.values, toys, seed, fixed_total, coverage, resources)

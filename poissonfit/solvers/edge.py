@@ -34,7 +34,7 @@ class EdgeStepper:
     """A stepper for one fit. After a step, the attributes describe the edge as in Minimum."""
 
     def __init__(self, objective: Objective, rows: Array) -> None:
-        self._objective = objective
+        self._rows = rows
         # Each side is a term's distance, in every bin, to one end of its valid range.
         self._sides = [
             (term, place, end, sign)
@@ -112,7 +112,7 @@ class EdgeStepper:
     def _expected(self, values: Array) -> Array:
         return np.concatenate(
             [
-                sign * (t.prediction.expected(values[place])[0] - end)
+                sign * (t.predicted(self._rows).expected(values[place])[0] - end)
                 for t, place, end, sign in self._sides
             ]
         )
@@ -123,7 +123,7 @@ class EdgeStepper:
         expected, jacobian = np.zeros(len(self._forces)), np.zeros((len(self._forces), size))
         bending = np.zeros((size, size))
         for term, place, end, sign in self._sides:
-            stack, pairs = term.prediction.expand(values[place], 1 + exact)
+            stack, pairs = term.predicted(self._rows).expand(values[place], 1 + exact)
             bins = slice(first, first := first + stack.shape[2])
             stack = sign * stack
             expected[bins] = stack[0, 0] - sign * end

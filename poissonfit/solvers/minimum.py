@@ -87,6 +87,11 @@ are_worth_retrying = _for_arrays(
 )
 
 
+def present(entries: Array) -> list[int]:
+    """Return the fits whose entry in an array of objects is not None."""
+    return [column for column, entry in enumerate(entries.tolist()) if entry is not None]
+
+
 @dataclass
 class Columns:
     """Arrays that have the fits on their last axis."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
 from poissonfit.solvers.levenberg_marquardt import Options, levenberg_marquardt
 
 TRIES = 12
@@ -26,7 +27,7 @@ def _offsets(size: int) -> Array:
 
 def other_starts(objective: Objective, start: Array, rows: Array) -> Array:
     """Return starts with shape (parameters, tries, fits), whatever the parameters' units."""
-    reach, linear = reach_of(objective, start)
+    reach, linear = reach_of(objective, start, rows)
     offsets, centre = _offsets(len(start)), start[:, None]
     # A parameter whose size is within its reach is a scale, and is multiplied instead.
     is_scale = ((start != 0) & (np.abs(start) < _SCALE_REACHES * reach))[:, None]
@@ -49,12 +50,12 @@ def other_starts(objective: Objective, start: Array, rows: Array) -> Array:
     return starts
 
 
-def reach_of(objective: Objective, start: Array) -> tuple[Array, Array]:
+def reach_of(objective: Objective, start: Array, rows: Array = FIRST_ROW) -> tuple[Array, Array]:
     """Return how far each parameter moves before the model bends, and which never bend it."""
     first, second, size = np.zeros((3, *start.shape))
     for term, place in objective.count_parts():
         own = np.zeros((3, len(place), start.shape[1]))
-        for _, stack, pairs in term.prediction.in_blocks(start[place], 2):
+        for _, stack, pairs in term.predicted(rows).in_blocks(start[place], 2):
             squares = (np.nan_to_num(stack, posinf=0, neginf=0) ** 2).sum(axis=2)
             own[0] += squares[1 : 1 + len(place)]
             own[2] += squares[0]

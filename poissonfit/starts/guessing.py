@@ -4,7 +4,7 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.objective import Objective
-from poissonfit.starts.identity import orders, roles_of
+from poissonfit.starts.identity import orders, roles_in_row, roles_of
 from poissonfit.starts.landscape import Landscape, Points
 from poissonfit.starts.placing import Placing
 
@@ -13,7 +13,7 @@ _REMEMBERED = 31  # rows of a batch, whose shapes the next ones try
 
 def searched(objective: Objective, row: Array, start: Array, is_open: Array) -> Points:
     """Return the lowest points that a search over the open parameters finds, the others held."""
-    land = Landscape(objective, row, roles_of(objective), start[:, None])
+    land = Landscape(objective, row, roles_in_row(objective, row), start[:, None])
     bounds = np.where(is_open, [objective.lower[:, 0], objective.upper[:, 0]], start)
     return Placing(land, start, bounds).run()
 

@@ -1,5 +1,7 @@
 """Which component is which: interchangeable ones keep the order of their start values."""
 
+import copy
+import dataclasses
 from collections.abc import Iterator
 from typing import cast
 
@@ -7,7 +9,8 @@ import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.objective import Objective
-from poissonfit.starts.axes import in_bins
+from poissonfit.prediction.rows import ROW, variables_of_row
+from poissonfit.starts.axes import axes_of, in_bins
 from poissonfit.starts.roles import Component, Kind, Roles
 
 _KEYS = Kind.POSITION, Kind.FREQUENCY, Kind.SCALE  # the first that they have orders components
@@ -23,6 +26,20 @@ def roles_of(objective: Objective, found: Roles | None = None) -> Roles:
         parts = [] if found else [(term.prediction.curve, in_bins(term.data)) for term in terms]
         known[key] = found or Roles(objective.names, parts)
     return cast(Roles, known[key])
+
+
+def roles_in_row(objective: Objective, row: Array) -> Roles:
+    """Return the roles with the axes of one row, which may have an x of its own."""
+    roles = roles_of(objective)
+    term, _ = objective.count_parts()[0]
+    curve = term.prediction.curve
+    if term.inputs is None or ROW not in curve.names:
+        return roles
+    given = variables_of_row(curve, term.inputs.of(row).held[:, 0])
+    axes = {axis[:2]: axis for axis in axes_of(dataclasses.replace(curve, given=given), term.data)}
+    own = copy.copy(roles)
+    own[:] = [dataclasses.replace(r, axis=r.axis and axes.get(r.axis[:2], r.axis)) for r in roles]
+    return own
 
 
 def orders(objective: Objective, values: Array, start: Array, rows: Array) -> Array:

@@ -182,7 +182,9 @@ class Landscape:
 
 def _binned(term: CountTerm, row: Array, start: Array) -> CountTerm:
     if (data := in_bins(term.data)) is term.data:
-        return term.replace(observed=term.observed_in(row), prediction=term.for_totals(row))
+        return term.replace(
+            observed=term.observed_in(row), prediction=term.predicted(row), inputs=None
+        )
     return CountTerm(data, data.likelihood, predict(term.prediction.curve, data, start).rough)
 
 

@@ -16,7 +16,11 @@ _SIGMAS = 3.0
 
 def usual_cost(terms: Sequence[CountTerm], expected: Sequence[Array], free: float) -> Array:
     """Return it for each row of expected counts, if so many parameters were fitted."""
-    total: Any = -free
+    return beyond(mean_cost(terms, expected) - free)
+
+
+def mean_cost(terms: Sequence[CountTerm], expected: Sequence[Array]) -> Array:
+    total: Any = 0.0
     for term, own in zip(terms, expected, strict=True):
         means = own * term.data.counts_per_unit()
         if (
@@ -24,7 +28,7 @@ def usual_cost(terms: Sequence[CountTerm], expected: Sequence[Array], free: floa
         ):  # with a noise of their own
             means = np.full(means.shape, np.inf)
         total = total + np.interp(np.log(means.clip(1e-6)), _LOG_MEANS, _DEVIANCES).sum(axis=1)
-    return beyond(total)
+    return np.asarray(total)
 
 
 def beyond(mean: Any) -> Array:

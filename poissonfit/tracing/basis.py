@@ -27,11 +27,12 @@ def factorise(
     terms: dict[Node, _Terms] = {}
     for node in ancestors(derivatives):
         terms[node] = {(node,): one} if node.per_bin else {(): node}
-        if node.op == "mapped" and len(node.args) == 2:
+        if node.op == "folded" or (node.op == "mapped" and len(node.args) == 2):
+            *others, operand = node.args
             terms[node] = _collected(
                 [
-                    ((graph.apply("mapped", node.args[0], _product(factors, one)),), coefficient)
-                    for factors, coefficient in terms[node.args[1]].items()
+                    ((graph.apply(node.op, *others, _product(factors, one)),), coefficient)
+                    for factors, coefficient in terms[operand].items()
                 ]
             )
         if not node.per_bin or node in whole or node.op not in ("add", "multiply"):

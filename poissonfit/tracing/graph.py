@@ -10,7 +10,7 @@ import numpy as np
 
 from poissonfit.tracing.operations import OPERATIONS, PRIMITIVES, Rewrite
 
-_ARRAYS, _NUMBERS = ("array", "mapped", "opaque_series"), ("reduced", "largest")
+_ARRAYS, _NUMBERS = ("array", "mapped", "opaque_series", "of_row", "folded"), ("reduced", "largest")
 
 
 class Node:
@@ -90,6 +90,8 @@ class Graph:
         if op in ("mapped", "reduced"):
             factors, rests = zip(*map(self.split, args[1:]), strict=True)
             return math.prod(factors, start=self._node(op, (args[0], *rests)))
+        if op == "folded":
+            return self._folded(*args)
         if op == "opaque":
             return self._node("opaque_part", (self._node("opaque_series", tuple(args)),), ())
         if op in ("add", "multiply", "reciprocal") and all(a.op == "literal" for a in args):
@@ -123,7 +125,7 @@ class Graph:
     def _differentiate(self, node: Node) -> dict[int, Node]:
         if node.op == "parameter":
             return {node.detail: self.leaf("literal", 1.0)}
-        if not node.args or node.is_boolean or node.op.endswith("_series"):
+        if not node.args or node.is_boolean or node.op.endswith(("_series", "of_row")):
             return {}
         args = node.args[0].args if node.op.endswith("_part") else node.args
         inner = [self._gradients[a] for a in args]
@@ -141,6 +143,12 @@ class Graph:
             for k, gradient in enumerate(inner):
                 for j, derivative in gradient.items():
                     sums[j] += self.apply(node.op, *args[:k], derivative, *args[k + 1 :])
+        elif node.op == "folded":
+            order, shift, model = args
+            for j, derivative in inner[2].items():
+                sums[j] += self._folded(order, shift, derivative)
+            for j, derivative in inner[1].items():
+                sums[j] += derivative * self._folded(order + 1, shift, model)
         else:
             for gradient, partial in zip(inner, self._partials(node, *args), strict=True):
                 for j, derivative in gradient.items():
@@ -175,6 +183,17 @@ class Graph:
             self._known[key] = Node(self, op, args, detail, per_bin)
             self.nodes.append(self._known[key])
         return self._known[key]
+
+    def _folded(self, order: Node, shift: Node, model: Node) -> Node:
+        """Return the model behind a response, which is differentiated `order` times by its shift.
+
+        Addends are folded apart, since the derivatives by their amplitudes need that anyway.
+        """
+        if model.op == "add" and all(a.per_bin and a.op != "array" for a in model.args):
+            first, second = (self._folded(order, shift, addend) for addend in model.args)
+            return first + second
+        factor, rest = self.split(model)
+        return factor * self._node("folded", (order, shift, rest))
 
     def _truth(self, node: Node) -> Node:
         return node if node.is_boolean else node.call("not_equal", 0.0)

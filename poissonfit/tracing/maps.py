@@ -109,3 +109,14 @@ class Polygon(Table):
             place = (at - self._nodes[0]) / self._spacing + 1
             piece = np.clip(place, 0, len(self._nodes)).astype(int)
         return (self._slopes if order == 1 else self._bends).take(piece, mode="clip")
+
+
+class RowTable:
+    """An array for each row of a batch, as a function of the row's number."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+
+    def __call__(self, number: Array) -> Array:
+        chosen = self.rows.take(np.ravel(number).astype(np.intp), axis=0, mode="clip")
+        return np.asarray(chosen if np.ndim(number) else chosen[0])

@@ -25,8 +25,8 @@ def differentiate(graph: Graph, value: Node, size: int, order: int) -> tuple[lis
         derivatives = [first.get(j, zero) for j in range(size)]
     if order > 1:
         for j, derivative in first.items():
-            for k, second in graph.gradient(derivative).items():
-                if k >= j:
+            for k, second in graph.gradient(derivative).items() if j < size else ():
+                if j <= k < size:
                     pairs.append((j, k))
                     derivatives.append(second)
     return derivatives, Pairs(pairs)
@@ -48,6 +48,7 @@ class Program:
         self.is_opaque = "opaque" in self._ops
         # Whether each point's value follows from that point's own constants.
         self.is_pointwise = self._ops.isdisjoint(("opaque", "mapped", "reduced", "largest"))
+        self.row_tables = sum(step[0] == "of_row" for step in steps)
         self._compiled: dict[tuple[int, bool], _Code] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -59,7 +60,9 @@ class Program:
         degrees: dict[Node, int] = {}
         for node in ancestors([self.build(Graph())]):
             own = [degrees[arg] for arg in node.args]
-            if node.op == "add" or (node.op == "where" and not own[0]):
+            if node.op == "of_row":
+                degrees[node] = 0
+            elif node.op == "add" or (node.op == "where" and not own[0]):
                 degrees[node] = max(own)
             elif node.op in ("multiply", "mapped", "reduced"):
                 degrees[node] = min(sum(own), 2)

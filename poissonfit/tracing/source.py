@@ -34,7 +34,7 @@ def _expression(node: Node, args: list[str], on_numbers: bool) -> str:
         return f"{args[0]}{index}.{'imag' if imaginary else 'real'}"
     if node.op == "opaque_part":
         return f"{args[0]}[{node.detail}]"
-    if node.op in ("mapped", "reduced"):
+    if node.op in ("mapped", "reduced", "of_row"):
         return f"{args[0]}({', '.join(args[1:])})"
     entry = PRIMITIVES[node.op]
     form = (on_numbers and entry.on_numbers) or entry.numpy

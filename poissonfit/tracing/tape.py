@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from poissonfit.common import PACKAGE, Array, every, some
-from poissonfit.tracing.maps import Take
+from poissonfit.tracing.maps import RowTable, Take
 from poissonfit.tracing.program import Trace, program_of
 from poissonfit.tracing.steps import Excerpt, Step, cached_excerpt, excerpt
 
@@ -133,6 +133,10 @@ class Tape:
             ("mapped" if size > 1 else "reduced", self.function(function), *args), size > 1
         )
 
+    def of_row(self, table: RowTable, row: int) -> int:
+        """Return the step of an array that the step `row` picks from a table."""
+        return self.record(("of_row", self.function(table), row), True)
+
     def choose(self, owners: Array, pieces: Sequence[int]) -> int:
         """Return the array that takes each element from the piece with the number in `owners`."""
         used, owners = np.unique(owners, return_inverse=True)
@@ -156,7 +160,10 @@ class Tape:
                 new.setdefault(waiting.pop(), here)
             elif op == "array":
                 new[here] = self.constant(self.arrays[args[0]][index])
-            elif op in ("mapped", "opaque"):
+            elif op == "of_row" and some(index != index[0]):
+                table = self.functions[self.steps[args[0]][1]]
+                new[here] = self.of_row(RowTable(table.rows[:, index]), args[1])
+            elif op in ("mapped", "opaque", "of_row"):
                 own = index if some(index != index[0]) else index[:1]
                 new[here] = self.mapped(Take(own), [here], len(own))
             else:

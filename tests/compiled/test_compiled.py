@@ -12,7 +12,8 @@ from numba.extending import intrinsic
 
 import poissonfit as pf
 from poissonfit.compiled import functions
-from poissonfit.compiled.lanes import DOUBLES, WIDTH, Lanes
+from poissonfit.compiled.lanes import DOUBLES, Lanes
+from poissonfit.compiled.layout import WIDTH
 from poissonfit.compiled.term import CompiledTerm, obstacle
 
 
