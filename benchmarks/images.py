@@ -10,6 +10,7 @@ from benchmarks import speed  # which first limits the threads of BLAS
 
 # isort: split
 import numpy as np
+from lmfit.models import ConstantModel, Gaussian2dModel
 
 import poissonfit as pf
 from benchmarks.speed import ONE_CORE, RANDOM, duration, header, migrad, race, row, seconds
@@ -20,7 +21,14 @@ IRF = np.exp(-0.5 * ((T - 1) / 0.08) ** 2) + 0.02 * np.exp(-np.abs(T - 1.3) / 0.
 IRF /= IRF.sum()
 LIKE = pf.Histogram(0 * T, response=pf.Convolution(IRF, background="c"))
 DECAY_START = {"a1": 150, "tau1": 0.7, "a2": 70, "tau2": 2.5, "c": 1}
-SPOT_START = {"n": 800, "x0": 0.3, "y0": -0.3, "sigma": 1.4, "c": 3}
+SPOT_START = {
+    "amplitude": 800,
+    "centerx": 0.3,
+    "centery": -0.3,
+    "sigmax": 1.4,
+    "sigmay": 1.4,
+    "c": 3,
+}
 Y, X = (axis.ravel() - 3.0 for axis in np.indices((7, 7)))
 
 
@@ -32,9 +40,9 @@ def reconvolved(a1, tau1, a2, tau2, c):
     return np.convolve(decay(T, a1, tau1, a2, tau2), IRF)[: len(T)] + c
 
 
-def spot(x, y, n, x0, y0, sigma, c):
-    squares = ((x - x0) ** 2 + (y - y0) ** 2) / sigma**2
-    return n / (2 * np.pi * sigma**2) * np.exp(-0.5 * squares) + c
+def spot(amplitude, centerx, centery, sigmax, sigmay, c):
+    squares = ((X - centerx) / sigmax) ** 2 + ((Y - centery) / sigmay) ** 2
+    return amplitude / (2 * np.pi * sigmax * sigmay) * np.exp(-0.5 * squares) + c
 
 
 def bounded(start):
@@ -71,8 +79,8 @@ def loop_section():
     )
     compare(
         "Gaussian spot on 7 × 7 pixels",
-        *(spot, SPOT_START, {"x": X, "y": Y}, lambda *values: spot(X, Y, *values)),
-        *((1000, 0, 0, 1.2, 5), 65536),
+        *(Gaussian2dModel() + ConstantModel(), SPOT_START, {"x": X, "y": Y}, spot),
+        *((1000, 0, 0, 1.2, 1.2, 5), 65536),
     )
     compare(
         "peak on a background, 200 bins",

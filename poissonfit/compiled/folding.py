@@ -49,7 +49,7 @@ class Folding:
             blocks = given.bands.shape[0]
         else:
             self._taps, first, count = (given.bands.number(0, k) for k in range(3))
-            self._offset = build.add(given.offsets.number(self._fit), first)
+            self._offset = build.add(given.offsets.number(self._writer.among_all(self._fit)), first)
             self._evaluate(known, *self._reached(INTEGER(0), count))
             blocks = build.sdiv(build.add(count, INTEGER(BLOCK - 1)), INTEGER(BLOCK))
         for order in sorted({node.args[0].detail for node in self._folded}):
@@ -91,7 +91,12 @@ class Folding:
     def _shift(self, order: int) -> None:
         given, build = self._given, self._build
         shares = [
-            Lanes(build, spread(build, given.mixtures.number(order, power, self._fit)))
+            Lanes(
+                build,
+                spread(
+                    build, given.mixtures.number(order, power, self._writer.among_all(self._fit))
+                ),
+            )
             for power in range(7)
         ]
         with self._range(INTEGER(0), given.entries.shape[1], WIDTH) as start:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from numba.extending import intrinsic
 
 from poissonfit.compiled.layout import Spec
 from poissonfit.compiled.loops import LoopWriter
+from poissonfit.compiled.stepping import write_fits, write_inverses
 from poissonfit.compiled.unrolled import UnrolledWriter
 from poissonfit.compiled.writer import Given, Memory
 from poissonfit.objective.fused import StatisticTrace
@@ -52,8 +54,13 @@ class Kernel(NamedTuple):
 def compile_kernel(spec: Spec) -> Kernel:
     channels, scratch_rows = spec.channels + spec.has_factors, []
     arguments = Given(
-        values=_floats(2),
-        exact=types.Array(types.boolean, 1, "C", readonly=True),
+        values=_floats(2, readonly=False),
+        progress=_floats(2, readonly=False),
+        bounds=_floats(2),
+        rule=_floats(1),
+        trial=_floats(2, readonly=False),
+        flags=_floats(2, readonly=False),
+        there=_floats(2, readonly=False),
         scalars=_floats(1),
         arrays=_floats(3),
         tables=_floats(4),
@@ -74,10 +81,17 @@ def compile_kernel(spec: Spec) -> Kernel:
 
     def write(builder: Any, *inputs: Any) -> None:
         kind = LoopWriter if isinstance(spec.model, tuple) else UnrolledWriter
-        (writer := kind(builder, spec, Given(*inputs))).write()
+        write_fits(writer := kind(builder, spec, Given(*inputs)), spec.stepped)
         scratch_rows.append(writer.scratch_rows)
 
     return Kernel(compiled(write, arguments), scratch_rows[0])
+
+
+@functools.cache
+def inverting_kernel(size: int) -> Callable[..., None]:
+    return compiled(
+        functools.partial(write_inverses, size), (_floats(2), _floats(2, readonly=False))
+    )
 
 
 def compiled(write: Callable[..., None], arguments: Sequence[Any]) -> Callable[..., None]:

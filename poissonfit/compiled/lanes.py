@@ -57,6 +57,27 @@ class Lanes:
     def __rtruediv__(self, other: float) -> Lanes:
         return self.like(other) / self
 
+    def __rmul__(self, other: float) -> Lanes:
+        return self * other
+
+    def __radd__(self, other: float) -> Lanes:
+        return self + other
+
+    def __abs__(self) -> Lanes:
+        return self.intrinsic("fabs")
+
+    def __lt__(self, other: Lanes | float) -> Lanes:
+        return self.compare("<", other)
+
+    def __le__(self, other: Lanes | float) -> Lanes:
+        return self.compare("<=", other)
+
+    def __gt__(self, other: Lanes | float) -> Lanes:
+        return self.compare(">", other)
+
+    def __ge__(self, other: Lanes | float) -> Lanes:
+        return self.compare(">=", other)
+
     def __neg__(self) -> Lanes:
         return self * -1.0
 

@@ -48,6 +48,7 @@ class Spec(NamedTuple):
     is_weighted: bool
     has_factors: bool
     fold: Fold
+    stepped: int  # the number of parameters, if the kernel takes steps too
 
 
 @dataclass

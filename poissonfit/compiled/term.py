@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from poissonfit.common import Array, every, import_extra
-from poissonfit.compiled.layout import Layout, Spec, layout_of, padded
+from poissonfit.compiled.layout import WIDTH, Fold, Layout, Spec, layout_of, padded
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.fused import trace_statistic
-from poissonfit.objective.term import Expansion, Rows
+from poissonfit.objective.term import Expansion, Rows, Stepped
 from poissonfit.prediction.rows import RowInputs
 from poissonfit.statistics.criterion import Criterion
 from poissonfit.tracing.addends import count_addends, kinds_of
@@ -24,6 +24,7 @@ _MOST_UNROLLED = 12  # beyond which a sum gets loops over its components
 _MOST_IN_LOOPS = 150  # beyond which NumPy's matrix products win
 
 _LEAST_ADDENDS = 3
+_WORTH_INVERTING = 256  # matrices, from which that is compiled too
 
 _NO_INPUTS = RowInputs(np.zeros((0, 1)))
 _NO_SHIFTS = np.zeros(0, dtype=np.int64), np.zeros((0, 0, 0))
@@ -84,7 +85,12 @@ def _spec(term: CountTerm, layout: Layout) -> Spec | None:
     has_factors = layout.exposure is not None or (term.inputs or _NO_INPUTS).factors is not None
     model = _model(layout.program, len(term.names))[0]
     limits = traits.lowest, traits.highest
-    return Spec(model, statistic, channels, limits, layout.is_weighted, has_factors, layout.fold)
+    # The taps of a shifted response are found outside the kernel, for each step.
+    has_steps = len(term.names) <= _MOST_UNROLLED and layout.fold is not Fold.SHIFTED
+    size = len(term.names) * (has_steps and isinstance(model, Program))
+    return Spec(
+        model, statistic, channels, limits, layout.is_weighted, has_factors, layout.fold, size
+    )
 
 
 def has_kernel(term: CountTerm) -> bool:
@@ -105,41 +111,70 @@ class CompiledTerm(CountTerm):
         vars(compiled).update(vars(term), _own=term.statistic)
         return compiled
 
-    def _run(self, values: Array, rows: Rows, exact: Array) -> Array | None:
-        """Return cost, gradient and matrix as the rows of one array, if there is a kernel."""
+    def _kernel(self) -> tuple[Layout, Spec] | None:
         layout = layout_of(self.prediction) if self.statistic == self._own else ""
         if isinstance(layout, str) or (spec := _spec(self, layout)) is None:
             return None
+        return layout, spec
+
+    def _run(
+        self,
+        layout: Layout,
+        spec: Spec,
+        start: Array,
+        rows: Rows,
+        exact: Array | bool,
+        bounds: tuple[Array, Array] | None = None,
+        rule: tuple[float, int] = (0.0, 0),
+    ) -> Stepped:
+        """Evaluate at `start`, and take steps if there are `bounds`."""
+        from poissonfit.compiled import stepping
         from poissonfit.compiled.kernel import compile_kernel
         from poissonfit.compiled.loops import scratch
 
         with _lock:
             if spec not in _kernels:
                 _kernels[spec] = compile_kernel(spec)
-        inputs, (free, fits) = self.inputs or _NO_INPUTS, values.shape
-        whole = np.ascontiguousarray(inputs._replace(factors=None).of(rows).extended(values))
-        observed = [padded(array) for array in self.observed]
-        numbers = [np.ascontiguousarray(rows * (len(a) > 1), dtype=np.int64) for a in observed]
+        inputs, (free, fits) = self.inputs or _NO_INPUTS, start.shape
+        values = _in_groups(inputs._replace(factors=None).of(rows).extended(start))
+        progress = np.zeros((stepping.SCALE + 2 * spec.stepped, values.shape[1]))
+        progress[stepping.EXACT, :fits] = exact
+        observed, rows = [padded(array) for array in self.observed], _in_groups(rows, np.int64)
+        numbers = [rows * (len(array) > 1) for array in observed]
         if spec.has_factors:
             factors, own = self._factors(layout, rows)
             observed, numbers = [*observed, padded(factors)], [*numbers, own.astype(np.int64)]
         table = _model(layout.program, free)[1]
-        size = len(whole) if len(table) else free  # loops differentiate by what is held too
-        out = np.empty((1 + size + size * size, fits))
-        offsets, mixtures = layout.shifted(whole) if layout.shifted else _NO_SHIFTS
+        size = len(values) if len(table) else free  # loops differentiate by what is held too
+        out = np.empty((1 + size + size * size, values.shape[1]))
+        offsets, mixtures = layout.shifted(values) if layout.shifted else _NO_SHIFTS
+        limits = (
+            np.empty((2 * free, values.shape[1]))
+            if bounds is None
+            else _in_groups(np.vstack(bounds))
+        )
         _kernels[spec].function(
-            whole,
-            np.ascontiguousarray(exact),
+            *(values, progress, limits, np.array(rule, dtype=float)),
+            *(np.empty((count, WIDTH)) for count in (len(values), 2, len(out))),
             *(layout.scalars, layout.arrays, layout.tables, layout.weights),
             *(tuple(observed), tuple(numbers), self.observed[0].shape[1]),
             *(out, table, scratch(size * bool(len(table)))),
             *(layout.entries, layout.bands, layout.kept, offsets, mixtures),
             np.zeros((_kernels[spec].scratch_rows, (layout.room + 7) // 8 * 8 | 8)),
         )
-        if size == free:
-            return out
-        matrix = 1 + size * (1 + np.arange(free)[:, None]) + np.arange(free)
-        return np.asarray(out[np.r_[: 1 + free, matrix.ravel()]])
+        out, progress = out[:, :fits], progress[:, :fits]
+        matrix = out[1 + size :].reshape(size, size, fits)[:free, :free]
+        scale, step = np.split(progress[stepping.SCALE :], 2)
+        return Stepped(
+            values[:free, :fits],
+            Expansion(out[0], out[1 : 1 + free], matrix),
+            progress[stepping.EXACT] > 0,
+            scale,
+            progress[stepping.STEPS].astype(np.int64),
+            progress[stepping.FALL],
+            step,
+            progress[stepping.ARRIVED] > 0,
+        )
 
     def _factors(self, layout: Layout, rows: Rows) -> tuple[Array, Array]:
         """Return rows of factors for the bins, and which of them each fit takes."""
@@ -151,14 +186,66 @@ class CompiledTerm(CountTerm):
         return factors[rows] * layout.exposure, np.arange(len(rows))
 
     def expand(self, values: Array, rows: Rows, exact: Array) -> Expansion:
-        if (out := self._run(values, rows, exact)) is None:
+        if (kernel := self._kernel()) is None:
             return super().expand(values, rows, exact)
-        size, fits = values.shape
-        result = Expansion(out[0], out[1 : 1 + size], out[1 + size :].reshape(size, size, fits))
-        if not every(finite := np.isfinite(np.add.reduce(out))):
-            invalid = out[0] == np.inf
-            out[1:, invalid] = 0.0
-            again = np.flatnonzero(~finite & ~invalid)
-            if len(again):
-                result.put(again, super().expand(values[:, again], rows[again], exact[again]))
-        return result
+        found = self._run(*kernel, values, rows, exact).here
+        if not every(_are_finite(found)):
+            self._complete(found, values, rows, exact, np.arange(len(rows)))
+        return found
+
+    def stepped(
+        self,
+        start: Array,
+        rows: Rows,
+        bounds: tuple[Array, Array],
+        exact: bool,
+        enough: float,
+        most: int,
+    ) -> Stepped | None:
+        if (kernel := self._kernel()) is None or not kernel[1].stepped:
+            return None
+        found = self._run(*kernel, start, rows, exact, bounds, (enough, most))
+        if not every(found.has_arrived):
+            self._complete(
+                found.here, found.values, rows, found.exact, (~found.has_arrived).nonzero()[0]
+            )
+        return found
+
+    def _complete(
+        self, found: Expansion, values: Array, rows: Rows, exact: Array, fits: Array
+    ) -> None:
+        """Clear the derivatives at invalid points, and leave other broken ones to NumPy."""
+        broken = fits[~_are_finite(Expansion(*(array[..., fits] for array in found)))]
+        is_invalid = found.cost[broken] == np.inf
+        found.gradient[:, broken[is_invalid]] = found.hessian[:, :, broken[is_invalid]] = 0.0
+        if len(again := broken[~is_invalid]):
+            found.put(again, super().expand(values[:, again], rows[again], exact[again]))
+
+    def inverses(self, matrices: Array) -> tuple[Array, Array] | None:
+        size, _, fits = matrices.shape
+        if size > _MOST_UNROLLED or fits < _WORTH_INVERTING:
+            return None
+        from poissonfit.compiled.kernel import inverting_kernel
+
+        with _lock:
+            kernel = inverting_kernel(size)
+        entries = _in_groups(matrices.reshape(size * size, fits))
+        kernel(entries, out := np.empty((size * size + 1, entries.shape[1])))
+        return out[:-1, :fits].reshape(matrices.shape), out[-1, :fits] > 0
+
+
+def _are_finite(found: Expansion) -> Array:
+    total = found.cost + np.add.reduce(found.gradient) + np.add.reduce(found.hessian, (0, 1))
+    return np.asarray(np.isfinite(total))
+
+
+def _in_groups(array: Array, dtype: type = float) -> Array:
+    """Return a copy with the last fit repeated up to whole groups.
+
+    Their number is odd, since rows that are a power of two apart evict each other from the cache.
+    """
+    fits = array.shape[-1]
+    groups = -(-fits // WIDTH)
+    grouped = np.empty((*array.shape[:-1], WIDTH * (groups | (groups > WIDTH))), dtype)
+    grouped[..., :fits], grouped[..., fits:] = array, array[..., -1:]
+    return grouped

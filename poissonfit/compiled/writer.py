@@ -98,10 +98,18 @@ class Given(NamedTuple):
     `observed` and `rows` have an entry for each channel, of which the last may be the factors of
     the bins. Bin axes are at least `WIDTH` long. `out` takes cost, gradient and matrix, with the
     fits last. `table` and `scratch` are for loops.py, and those that follow for folding.py.
+
+    Fits are taken `WIDTH` at a time. `trial` has their values, `flags` whether each is exact and is
+    wanted, and `there` takes the results. For `progress`, `bounds` and `rule`, see stepping.py.
     """
 
     values: Memory
-    exact: Memory
+    progress: Memory
+    bounds: Memory
+    rule: Memory
+    trial: Memory
+    flags: Memory
+    there: Memory
     scalars: Memory
     arrays: Memory
     tables: Memory
@@ -127,7 +135,7 @@ class Writer(ABC):
 
     def __init__(self, builder: Any, spec: Spec, given: Given) -> None:
         self.builder, self.spec, self.model, self.given = builder, spec, spec.model, given
-        self.values, self.scalars, self.out = given.values, given.scalars, given.out
+        self.values, self.scalars, self.out = given.trial, given.scalars, given.there
         self.scratch_rows = 0  # that it needs in `given.room`
 
     @abstractmethod
@@ -140,14 +148,19 @@ class Writer(ABC):
         with cgutils.for_range_slice(self.builder, INTEGER(0), self.given.bins, step) as (tile, _):
             yield tile
 
-    def write(self) -> None:
-        build = self.builder
-        with cgutils.for_range(build, self.values.shape[1]) as fit:
-            is_exact = cgutils.as_bool_bit(build, self.given.exact.number(fit.index))
-            with build.if_else(is_exact) as branches:
+    def evaluate(self, first: Any) -> None:
+        """Write the code that fills `there` for the wanted ones of the fits from `first` on."""
+        build, self._first = self.builder, first
+        with cgutils.for_range(build, INTEGER(WIDTH)) as fit:
+            flags = (self.given.flags.number(k, fit.index) for k in range(2))
+            is_exact, is_wanted = (build.fcmp_ordered(">", flag, flag.type(0.0)) for flag in flags)
+            with build.if_then(is_wanted), build.if_else(is_exact) as branches:
                 for branch, exact in zip(branches, (True, False), strict=True):
                     with branch:
                         self.one_fit(fit.index, exact)
+
+    def among_all(self, fit: Any) -> Any:
+        return self.builder.add(self._first, fit)
 
     @contextlib.contextmanager
     def groups_of(self, tile: Any) -> Iterator[tuple[Any, Any, Lanes]]:
@@ -208,7 +221,7 @@ class Writer(ABC):
         inputs = [
             expected,
             *(
-                a.lanes(rows.number(fit), start)
+                a.lanes(rows.number(self.among_all(fit)), start)
                 for a, rows in zip(self.given.observed, self.given.rows, strict=True)
             ),
         ]

@@ -91,10 +91,10 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
         free = ~(pinned | (at_limit & pressed))
         free |= _redundant(objective, minimum, rows, free, at_limit)
         hessian = restricted(hessian, free)
-    inverse, regular = np.zeros(hessian.shape), np.ones(fits, dtype=bool)
+    inverse, regular = hessian, np.ones(fits, dtype=bool)
     if size:
-        inverse, regular = cholesky_solve(hessian, identity(size).repeat(fits, axis=2))
-        regular &= np.logical_and.reduce(diagonal(inverse * hessian) < _CORRELATED)
+        inverse, regular = _inverses(objective, hessian)
+        regular &= np.logical_and.reduce(diagonal(inverse) * diagonal(hessian) < _CORRELATED)
     covariance = 2 * inverse if free is None else 2 * inverse * (free & free[:, None])
     result = Estimate(
         **vars(minimum),
@@ -121,6 +121,11 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
     if not every(found := have_minima(result.status)):
         result.covariance[:, :, ~found] = np.nan
     return result
+
+
+def _inverses(objective: Objective, matrices: Array) -> tuple[Array, Array]:
+    size, _, fits = matrices.shape
+    return objective.inverses(matrices) or cholesky_solve(matrices, identity(size).repeat(fits, 2))
 
 
 def _redundant(
@@ -196,15 +201,14 @@ def _look_closer(
     """Compare the Hessian with its first-order part, which shows degeneracies exactly."""
     inexact = np.zeros(len(columns), dtype=bool)
     first_order = objective.expand(result.values[:, columns], rows[columns], inexact).hessian
-    moving, size = free[:, columns], len(free)
-    unit = identity(size).repeat(len(columns), axis=2)
-    inverse, definite = cholesky_solve(restricted(first_order, moving), unit)
+    moving = free[:, columns]
+    inverse, definite = _inverses(objective, restricted(first_order, moving))
     variances = diagonal(result.covariance)[:, columns]
     sound = (variances > 2 * _FIRST_ORDER_SHARE * diagonal(inverse)) & (
         diagonal(inverse) * diagonal(first_order) < _MOST_INFLATION
     )
     plain = definite & (sound | ~moving).all(axis=0)
-    plain &= cholesky_solve(restricted(result.hessian[:, :, columns], moving), unit[:, :1])[1]
+    plain &= _inverses(objective, restricted(result.hessian[:, :, columns], moving))[1]
     plain &= np.array([edge is None for edge in result.edges[columns]])
     for i in np.flatnonzero(~plain):
         _analyse(objective, result, rows, columns[i], moving[:, i], first_order[:, :, i])

@@ -1,5 +1,6 @@
 """Values, slopes and standard errors of ``expr`` parameters."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -14,6 +15,7 @@ _STEP = 1e-4  # standard errors
 _LOST, _WIDE_STEP = 1e-12, 1.0  # a change relative to the value, and the step to take then
 _LEAST_STEP = 1e-11  # of the value, to stay clear of its rounding
 _ROUGH_ERROR = 1e-3  # of the value, for a parameter that has none
+_MANY_FITS = 256  # from which the work on arrays outweighs that of the calls
 _FLAT = 20  # a second-order change this many times the linear one leaves it no meaning
 _ROUNDING = 1e-14  # of an expression's value
 TINY = 1e-30  # a scale for a parameter whose value is zero too
@@ -72,12 +74,30 @@ def derived_with_errors(
     The error is NaN if it rests only on limits, or where the expression has no slope: there, as
     at a bound, only an interval means anything.
     """
+    table = objective.table
+    if len(estimate.cost) < _MANY_FITS or not all(map(objective.used_by, table.derived)):
+        return _with_errors(objective, estimate, table.derived, held)
+    parts = []
+    for name in table.derived:  # each in its own few parameters
+        own = np.flatnonzero(objective.uses(name))
+        narrow = Objective([], table, [objective.names[j] for j in own])
+        flags = {key: getattr(estimate, key)[own] for key in ("values", "at_limit", "undetermined")}
+        part = dataclasses.replace(
+            estimate, covariance=estimate.covariance[own[:, None], own], **flags
+        )
+        parts.append(_with_errors(narrow, part, [name], held))
+    values, errors = map(np.concatenate, zip(*parts, strict=True))
+    return values, errors
+
+
+def _with_errors(
+    objective: Objective, estimate: Estimate, names: Sequence[str], held: Held
+) -> tuple[Array, Array]:
     scale = errors = estimate.errors
     if some(missing := np.isnan(errors)):
         scale = np.where(missing, _ROUGH_ERROR * np.abs(estimate.values) + TINY, errors)
         errors = np.where(missing, 0.0, errors)
-    table = objective.table
-    found = _parabolas(objective, table.derived, estimate.values, scale, held)
+    found = _parabolas(objective, names, estimate.values, scale, held)
     variances = np.einsum("jfd,jkf,kfd->df", found.first, estimate.covariance, found.first)
     # What each order adds over one standard error, were the parameters independent.
     linear, quadratic = (
@@ -89,7 +109,7 @@ def derived_with_errors(
         rounding = _ROUNDING * np.abs(found.centre.T) / _STEP**2
         is_flat &= (quadratic > rounding) | (linear == 0)
     if some(missing) or some(is_flat):
-        for row, name in enumerate(table.derived):
+        for row, name in enumerate(names):
             if (uses := objective.uses(name)).any():
                 is_held = missing[uses].any(axis=0) & (variances[row] == 0)
                 variances[row, is_flat[row] | is_held | estimate.undetermined[uses].any(axis=0)] = (

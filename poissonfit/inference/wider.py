@@ -23,6 +23,7 @@ from poissonfit.starts.usual import beyond, usual_cost
 _FAR_STEPS = 8  # a fit that took fewer has stayed near its start
 _MANY = 40  # parameters, above which only a failure or a high cost gives a closer look
 _AMONG_MANY = 2.0  # further standard deviations of the cost, for a row of a batch
+_AFTER_BORROWING = 12.0  # and more cost, which chance gives less than one row in a million
 _FAINT = 4.0  # standard errors, within which an amplitude may be chance
 _BEYOND_CHANCE = 16.0  # the fall in cost that moving a placed component must bring
 _LEFT_BEHIND = 3.0  # standard deviations of the counts at its place, which show a real feature
@@ -76,7 +77,7 @@ class WiderSearch:
             for column in np.flatnonzero(result.success).tolist():
                 self._say_if_strayed(column)
 
-    def _are_doubtful(self, columns: Array) -> Array:
+    def _are_doubtful(self, columns: Array, margin: float = 0.0) -> Array:
         """Return the fits that failed, or whose cost a right model would rarely have."""
         objective, result = self.objective, self.result
         is_doubtful, cost = ~result.success[columns], result.cost[columns]
@@ -86,9 +87,9 @@ class WiderSearch:
         if self.options.implausible == np.inf:
             return is_doubtful
         if len(self.rows) > 1 and every(self.is_placed):  # or chance would put some rows in doubt
-            cost = cost - _AMONG_MANY * np.sqrt(2 * objective.ndata)
+            cost = cost - _AMONG_MANY * np.sqrt(2 * objective.ndata) - margin
         # Every filled bin adds about 1, so most good fits need no prediction.
-        filled = sum((t.observed_in(self.rows[columns])[0] > 0).sum(axis=1) for t, _ in parts)
+        filled = sum(t.filled(self.rows[columns]) for t, _ in parts)
         free = len(self.start) - sum(term.ndata for term, _ in objective.other_parts())
         if len(own := np.flatnonzero(~is_doubtful & (cost > beyond(filled - free)))):
             values, rows = result.values[:, columns[own]], self.rows[columns[own]]
@@ -128,7 +129,7 @@ class WiderSearch:
             for k in np.flatnonzero(found.success & (found.cost < self.result.cost[bad] + _LOWER)):
                 self._offer(bad[k], found.take(np.array([k])))
         is_doubtful = is_doubtful.copy()
-        is_doubtful[bad] = self._are_doubtful(bad) | (
+        is_doubtful[bad] = self._are_doubtful(bad, _AFTER_BORROWING) | (
             self._are_faint()[bad] & ~some(self.is_placed)
         )
         return is_doubtful

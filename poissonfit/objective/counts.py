@@ -83,6 +83,13 @@ class CountTerm(Term):
             return own
         return Normalised(own, *self.data.normalisation(self.observed_in(rows)))
 
+    def filled(self, rows: Rows) -> Array:
+        """Return the number of bins with counts in each row."""
+        counts = self.observed[0]
+        if len(rows) < len(counts) // 2:
+            return np.asarray((counts[rows] > 0).sum(axis=1))
+        return np.asarray((counts > 0).sum(axis=1, dtype=np.int32).take(rows, mode="clip"))
+
     def left_out(self, rows: Rows) -> Array:
         """Return the number of bins that each row's own mask or exposure leaves out."""
         factors = self.inputs and self.inputs.of(rows).factors

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.objective.counts import CountTerm
-from poissonfit.objective.term import ExpandOne, Expansion, Rows, Term, one_fit_of
+from poissonfit.objective.term import ExpandOne, Expansion, Rows, Stepped, Term, one_fit_of
 from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.prediction.routes import Route, route_of
 
@@ -160,6 +161,12 @@ class Objective:
 
     def for_one_fit(self, rows: Rows) -> ExpandOne:
         return one_fit_of(self.expand, rows) if self._only is None else self._only.for_one_fit(rows)
+
+    def stepped(self, *arguments: Any) -> Stepped | None:
+        return None if self._only is None else self._only.stepped(*arguments)
+
+    def inverses(self, matrices: Array) -> tuple[Array, Array] | None:
+        return None if self._only is None else self._only.inverses(matrices)
 
     def gradient_variance(self, values: Array, rows: Rows) -> Array:
         total = Expansion.zeros(*values.shape).hessian

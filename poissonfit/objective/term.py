@@ -42,6 +42,19 @@ class Expansion(NamedTuple):
             whole[..., columns] = piece
 
 
+class Stepped(NamedTuple):
+    """Where undamped steps have taken each fit. `step` is the next one, which would gain `fall`."""
+
+    values: Array
+    here: Expansion
+    exact: Array
+    far_scale: Array
+    evaluations: Array
+    fall: Array
+    step: Array
+    has_arrived: Array
+
+
 def one_fit_of(expand: Callable[[Array, Rows, Array], Expansion], rows: Rows) -> ExpandOne:
     def expand_one(vector: Array, is_exact: bool) -> OneExpansion:
         cost, gradient, hessian = expand(vector[:, None], rows, np.array([is_exact]))
@@ -128,6 +141,22 @@ class Term(ABC):
     def for_one_fit(self, rows: Rows) -> ExpandOne:
         """Return `expand` for the one data set in `rows`, without its axis over fits."""
         return one_fit_of(self.expand, rows)
+
+    def stepped(
+        self,
+        start: Array,
+        rows: Rows,
+        bounds: tuple[Array, Array],
+        exact: bool,
+        enough: float,
+        most: int,
+    ) -> Stepped | None:
+        """Take up to `most` of the solver's plain steps, if the term has a quicker way than it."""
+        return None
+
+    def inverses(self, matrices: Array) -> tuple[Array, Array] | None:
+        """Return those of Hessians, and which are definite, if it is quicker than NumPy."""
+        return None
 
     def host_cost(self, vector: Array) -> float:
         """Return the cost for a minimiser that knows nothing of invalid expectations."""

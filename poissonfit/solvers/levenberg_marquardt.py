@@ -15,24 +15,21 @@ import numpy as np
 from poissonfit import work
 from poissonfit.common import Array, every, some
 from poissonfit.objective.objective import Objective
-from poissonfit.objective.term import Expansion
+from poissonfit.objective.term import Expansion, Stepped
 from poissonfit.prediction.steps import hasty
 from poissonfit.solvers.linear_algebra import diagonal
 from poissonfit.solvers.minimum import Minimum, Status
 from poissonfit.solvers.plain_steps import Reached, take_plain_steps
-from poissonfit.solvers.steps import Point, bounded_step
+from poissonfit.solvers.steps import Point, bounded_step, is_good, near_fall
 
 TOLERANCE = 1e-3  # distance to the minimum, in standard errors
 
 # Which curvature to use.
-_NEAR = 2.0  # predicted fall in cost below which the full Hessian is used
-_NEAR_SHARE = 1e-3  # of the cost, added to that: a model that cannot fit converges only with it
-# Where it takes many calls of the model, it waits for this fall, or for this many steps.
+# Where the full Hessian takes many calls of the model, it waits for this fall, or so many steps.
 _ONE_MORE_STEP, _CHEAP_STEPS = 1e-3, 8
 _LAST_STEP = 2e-5  # a fall that a single fit then takes on trust
 
 # Judging a step.
-_GOOD = 0.3  # share of the predicted fall in cost that a step must reach
 _ROUNDING = 1e-7  # a change in cost that means nothing
 _RELATIVE_ROUNDING = 1e-12  # and the share of the cost that adds to it
 
@@ -109,7 +106,13 @@ def _descend(
 ) -> Minimum:
     fits, tried = len(rows), None
     near = _near if options.near or objective.is_traced else _near_by_calls
-    if fits == 1 and stepper is bounded_step and not (options.damping or options.watch):
+    is_plain = stepper is bounded_step and not (options.damping or options.watch)
+    most = min(options.max_steps, _INVALID_TRIALS) - 1
+    if is_plain and (
+        stepped := objective.stepped(start, rows, bounds, options.near, options.aim**2, most)
+    ):
+        return _after_kernel(objective, stepped, rows, bounds, options)
+    if fits == 1 and is_plain:
         trusts = near is _near_by_calls and options.aim <= TOLERANCE
         reached = take_plain_steps(
             objective.for_one_fit(rows),
@@ -117,8 +120,7 @@ def _descend(
             bounds,
             is_exact=options.near,
             enough=_LAST_STEP if trusts else options.aim**2,
-            good=_GOOD,
-            most=min(options.max_steps, _INVALID_TRIALS) - 1,
+            most=most,
             near=near,
         )
         if reached.step is not None:
@@ -133,20 +135,53 @@ def _descend(
         steps, values, exact = 0, start, np.full(fits, options.near)
         here = objective.expand(start, rows, exact)
         far_scale = diagonal(here.hessian)
-    result, never = Minimum.unsolved(start, Status.INFEASIBLE), np.zeros(fits, dtype=np.int64)
-    point = Point(
+    point = Point.at(values, bounds, rows, here, exact, far_scale, options.damping)
+    return _damped(objective, point, options, stepper, near, steps, tried)
+
+
+def _after_kernel(
+    objective: Objective,
+    stepped: Stepped,
+    rows: Array,
+    bounds: tuple[Array, Array],
+    options: Options,
+) -> Minimum:
+    """Record the fits that its plain steps have finished, and go on with the others."""
+    values, here, exact, far_scale, evaluations, fall, step, has_arrived = stepped
+    result = Minimum(
         values,
-        *bounds,
-        rows,
-        *here,
-        exact,
-        far_scale,
-        never + options.damping,
-        np.arange(fits),
-        never,
-        never,
+        here.cost,
+        here.gradient + np.einsum("jkf,kf->jf", here.hessian, step),
+        here.hessian,
+        fall,
+        np.full(len(rows), _CONVERGED, dtype=np.int8),
+        evaluations,
+        ~_are_usual(here.hessian, far_scale) | options.near,
+        np.zeros(len(rows), dtype=bool),
+        np.empty(len(rows), dtype=object),
     )
-    if not every(valid := here.cost < np.inf):
+    if len(rest := np.flatnonzero(~has_arrived)):
+        point = Point.at(values, bounds, rows, here, exact, far_scale, 0.0).take(rest)
+        point.column = np.arange(len(rest))
+        found = _damped(objective, point, options, bounded_step, _near, 0, None)
+        found.evaluations += evaluations[rest] - 1
+        found.doubtful |= found.evaluations >= USUAL_STEPS
+        result.put(rest, found)
+    return result
+
+
+def _damped(
+    objective: Objective,
+    point: Point,
+    options: Options,
+    stepper: Stepper,
+    near: Callable[[int, Any], Any],
+    steps: int,
+    tried: Expansion | None,
+) -> Minimum:
+    """Go on from a point that took so many `steps`. `tried` is the expansion after the next."""
+    result = Minimum.unsolved(point.values, Status.INFEASIBLE)
+    if not every(valid := point.cost < np.inf):
         point = point.take(valid.nonzero()[0])
 
     last_step, aborted, is_grainy = options.max_steps, False, objective.is_grainy
@@ -185,7 +220,7 @@ def _descend(
 
 
 def _near(step: int, cost: Any) -> Any:
-    return _NEAR + _NEAR_SHARE * abs(cost)
+    return near_fall(cost)
 
 
 def _near_by_calls(step: int, cost: Any) -> Any:
@@ -215,6 +250,11 @@ def _arrived(reached: Reached, options: Options, *, goes_on: bool) -> Minimum:
     )
 
 
+def _are_usual(hessian: Array, far_scale: Array) -> Array:
+    ratio, (low, high) = diagonal(hessian) / far_scale, _USUAL_CURVATURES
+    return np.asarray(np.logical_and.reduce((ratio > low) & (ratio < high)))
+
+
 def _given_up(point: Point, fall: Array, options: Options, steps: int) -> Array | bool:
     if work.is_spent(work.AMPLE):
         return True
@@ -241,7 +281,7 @@ def _move(point: Point, trial: Array, fall: Array, exact: Array, there: Expansio
             np.where(exact, far_scale, diagonal(hessian)) if some(exact) else diagonal(hessian)
         )
     fell = point.cost - cost
-    if not every(fell > _GOOD * fall) or np.count_nonzero(point.damping):
+    if not every(is_good(fell, fall)) or np.count_nonzero(point.damping):
         rejected = _adapt_damping(point, fell, fall).nonzero()[0]
         if len(rejected):
             far_scale = far_scale.copy()
@@ -263,7 +303,7 @@ def _move(point: Point, trial: Array, fall: Array, exact: Array, there: Expansio
 def _adapt_damping(point: Point, fell: Array, fall: Array) -> Array:
     """Set the damping by how well the fall in cost was predicted. Return the rejected steps."""
     rounding = _ROUNDING + _RELATIVE_ROUNDING * np.abs(point.cost)
-    accepted, good, damping = fell > -rounding, fell > _GOOD * fall - rounding, point.damping
+    accepted, good, damping = fell > -rounding, is_good(fell + rounding, fall), point.damping
     in_valley = (fall > _STILL_FALLING) & (damping > _NEGLIGIBLE_IN_VALLEYS)
     lowered = _RELIEF * damping * ((damping > _NEGLIGIBLE) | in_valley)
     idle = (point.idle + 1) * (fell <= rounding)
@@ -305,10 +345,7 @@ def _record(
         status = np.where(over, _CONVERGED, np.where(stuck, Status.STALLED, Status.TOO_MANY_STEPS))
         over |= stuck | np.broadcast_to(is_last, candidates.shape)[chosen]
         point.damping[chosen] *= _AFTER_FALSE_ARRIVAL
-    ratio = diagonal(here.hessian) / here.far_scale
-    usual = np.logical_and.reduce(
-        (ratio > _USUAL_CURVATURES[0]) & (ratio < _USUAL_CURVATURES[1])
-    ) & (steps < USUAL_STEPS and not options.near)
+    usual = _are_usual(here.hessian, here.far_scale) & (steps < USUAL_STEPS and not options.near)
     column = here.column if len(chosen) < len(result.cost) else slice(None)
     result.values[:, column], result.cost[column] = here.values, here.cost
     gradient = here.gradient + np.add.reduce(here.hessian * (trial - here.values), 1)

@@ -1,6 +1,7 @@
 """Many small symmetric systems at once. Matrices have shape (size, size, fits)."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -64,15 +65,29 @@ def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
             solution[:, :, i], definite[i] = solve_one(matrices[:, :, i], right[:, :, i])
         return solution, definite
     # LAPACK's overhead exceeds the work on a tiny matrix, so eliminate across the fits instead.
-    upper, solution = matrices.copy(), right.copy()
-    for j in range(size - 1):
-        ratios = upper[j, j + 1 :, None] / upper[j, j]
-        upper[j + 1 :, j + 1 :] -= ratios * upper[j, j + 1 :]
-        solution[j + 1 :] -= ratios * solution[j]
+    solution, pivots = eliminate(matrices, right)
+    return solution, np.logical_and.reduce(is_pivot(pivots, diagonal(matrices)))
+
+
+def eliminate(matrices: Array, right: Array) -> tuple[Array, Array]:
+    """Return the solution and the pivots. The kernel runs this too, on its own numbers."""
+    size, upper, solution = len(matrices), matrices.copy(), right.copy()
+    inverses = []
+    for j in range(size):
+        inverses.append(1.0 / upper[j, j])
+        for k in range(j + 1, size):
+            ratio = upper[j, k] * inverses[j]
+            upper[k, k:] -= ratio * upper[j, k:]
+            solution[k] -= ratio * solution[j]
     for j in range(size - 1, -1, -1):
-        solution[j] /= upper[j, j]
+        solution[j] *= inverses[j]
         solution[:j] -= upper[:j, j, None] * solution[j]
-    return solution, np.logical_and.reduce(diagonal(upper) > SINGULAR * np.abs(diagonal(matrices)))
+    return solution, diagonal(upper)
+
+
+def is_pivot(pivot: Any, entry: Any) -> Any:
+    """Return whether a pivot is positive, beyond the rounding of its entry on the diagonal."""
+    return pivot > SINGULAR * abs(entry)
 
 
 def eigensystem(matrix: Array) -> tuple[Array, Array]:

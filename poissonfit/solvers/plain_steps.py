@@ -9,7 +9,7 @@ from typing import NamedTuple
 from poissonfit.common import Array
 from poissonfit.objective.term import ExpandOne, OneExpansion
 from poissonfit.solvers.linear_algebra import solve_one
-from poissonfit.solvers.steps import APPROACH
+from poissonfit.solvers.steps import crosses, is_good
 
 
 class Reached(NamedTuple):
@@ -35,11 +35,10 @@ def take_plain_steps(
     *,
     is_exact: bool,
     enough: float,
-    good: float,
     most: int,
     near: Callable[[int, float], float],
 ) -> Reached:
-    """Step until the predicted fall is `enough`, or a step gains less than the share `good` of it.
+    """Step until the predicted fall is `enough`, or a step gains too little of it.
 
     `near` is the fall below which the full Hessian is used, given the step's number and the cost.
     """
@@ -49,7 +48,7 @@ def take_plain_steps(
     while steps < most:
         ascent, is_plain = solve_one(hessian, gradient)
         for (low, high), value, up in zip(limits, vector.tolist(), ascent.tolist(), strict=True):
-            is_plain &= low < value < high and low <= value - up / APPROACH <= high
+            is_plain &= low < value < high and not crosses(value, -up, low, high)
         if not is_plain:
             break
         fall = 0.5 * float(gradient.dot(ascent))
@@ -58,7 +57,7 @@ def take_plain_steps(
             break
         trial, is_near = vector - ascent, fall < near(steps + 1, cost)
         there = expand(trial, is_near)
-        if not cost - there[0] > good * fall:
+        if not is_good(cost - there[0], fall):
             tried = there
             break
         vector, is_exact, steps = trial, is_near, steps + 1

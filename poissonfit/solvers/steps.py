@@ -1,16 +1,22 @@
 """Damped Newton steps that respect the bounds."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from poissonfit.common import Array, every, some
+from poissonfit.objective.term import Expansion
 from poissonfit.solvers.linear_algebra import descent_step, diagonal, identity, restricted
 from poissonfit.solvers.minimum import Columns
 
 # Far from the minimum, a step covers at most this share of the way to a bound. Landing on
 # one early, at a width or an amplitude of zero, would hide the other parameters for good.
 APPROACH = 0.8
+
+_NEAR = 2.0  # predicted fall in cost below which the full Hessian is used
+_NEAR_SHARE = 1e-3  # of the cost, added to that: a model that cannot fit converges only with it
+_GOOD = 0.3  # share of the predicted fall in cost that a step must reach
 
 
 @dataclass
@@ -31,6 +37,22 @@ class Point(Columns):
     idle: Array  # damped steps since the cost last fell
     invalid: Array  # trials so far that left the valid region
 
+    @classmethod
+    def at(
+        cls,
+        values: Array,
+        bounds: tuple[Array, Array],
+        rows: Array,
+        here: Expansion,
+        exact: Array,
+        far_scale: Array,
+        damping: float,
+    ) -> "Point":
+        never, columns = np.zeros(len(rows), dtype=np.int64), np.arange(len(rows))
+        return cls(
+            values, *bounds, rows, *here, exact, far_scale, never + damping, columns, never, never
+        )
+
     @property
     def scale(self) -> Array:
         """The positive diagonal that the damping multiplies."""
@@ -38,9 +60,30 @@ class Point(Columns):
         return np.where(own > 0, own, np.abs(self.far_scale))
 
 
-def held_at_bounds(values: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+# The rules of a step. One fit, a block of them and the kernel each run these on their own numbers.
+
+
+def held_at_bounds(values: Any, gradient: Any, lower: Any, upper: Any) -> Any:
     """Return which parameters are on a bound that the cost presses them against."""
     return ((values <= lower) & (gradient >= 0)) | ((values >= upper) & (gradient <= 0))
+
+
+def crosses(values: Any, step: Any, lower: Any, upper: Any) -> Any:
+    """Return which parameters a step takes too near to a bound."""
+    beyond = values + step * (1 / APPROACH)
+    return (beyond < lower) | (beyond > upper)
+
+
+def newton_fall(gradient: Array, step: Array) -> Any:
+    return -0.5 * np.add.reduce(gradient * step)
+
+
+def is_good(fell: Any, predicted: Any) -> Any:
+    return fell > _GOOD * predicted
+
+
+def near_fall(cost: Any) -> Any:
+    return _NEAR + _NEAR_SHARE * abs(cost)
 
 
 def bounded_step(point: Point, damping: Array) -> tuple[Array, Array, Array]:
@@ -53,12 +96,10 @@ def bounded_step(point: Point, damping: Array) -> tuple[Array, Array, Array]:
     else:
         free = ~held_at_bounds(values, gradient, point.lower, point.upper)
         step = descent_step(restricted(matrix, free), gradient * free, point.far_scale)
-    remaining = -0.5 * np.add.reduce(gradient * step)
-    beyond = values + step / APPROACH
-    if not (some(beyond < point.lower) or some(beyond > point.upper)):
+    remaining = newton_fall(gradient, step)
+    if not some(crossing := crosses(values, step, point.lower, point.upper)):
         return values + step, remaining, remaining
 
-    crossing = (beyond < point.lower) | (beyond > point.upper)
     trial, fall = values + step, remaining.copy()
     stopped = np.flatnonzero(crossing.any(axis=0))
     trial[:, stopped], fall[stopped] = _stop_at_bounds(

@@ -53,9 +53,10 @@ def test_cost_and_derivatives(facts):
     values, rows = np.array([own[name] for name in term.names], dtype=float), np.zeros(4, dtype=int)
     for exact in (rows > 0, rows == 0):
         expected = term.expand(values, rows, exact)
-        out = CompiledTerm.of(term)._run(values, rows, exact)  # with no help from NumPy
-        flat = np.vstack([part.reshape(-1, 4) for part in expected])
-        assert out == pytest.approx(flat, rel=1e-8, abs=1e-8)
+        own = CompiledTerm.of(term)
+        found = own._run(*own._kernel(), values, rows, exact).here  # with no help from NumPy
+        for part, reference in zip(found, expected, strict=True):
+            assert part == pytest.approx(reference, rel=1e-8, abs=1e-8)
 
 
 def test_a_shift_for_each_row_and_rows_own_exposure():
