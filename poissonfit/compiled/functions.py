@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
+
+from numpy.polynomial import Chebyshev, Polynomial
 
 from poissonfit.compiled.lanes import Lanes, integers
 from poissonfit.tracing.operations import PRIMITIVES
@@ -25,39 +28,65 @@ def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     return halves[1].times_plus(x, halves[0])
 
 
-def exp(x: Lanes) -> Lanes:
-    """Return e^x = 2^k e^r, with a Taylor series for |r| <= ln(2) / 2."""
-    x = x.compare("<", -746.0).choose(-746.0, x)
-    x = x.compare(">", 710.0).choose(710.0, x)
+def _economised(taylor: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+    """Return fewer coefficients that are as good over a range, by Chebyshev's polynomials."""
+    series = Polynomial(taylor).convert(domain=[low, high], kind=Chebyshev)
+    dropped = series - series.truncate(terms)
+    return list((Polynomial(taylor) - dropped.convert(kind=Polynomial)).coef[:terms])
+
+
+_EXP = _economised([1 / math.factorial(n) for n in range(1, 17)], -0.347, 0.347, 11)
+_ARTANH = _economised([2 / (2 * n + 1) for n in range(1, 14)], 0.0, 0.0295, 7)
+
+
+def _exp_parts(x: Lanes) -> tuple[Lanes, Any]:
+    """Return e^r and k, in the lowest bits of an integer, for e^x = 2^k e^r."""
     shifted = x.times_plus(1 / math.log(2), _ROUNDER)
     k = shifted - _ROUNDER
     r = k.times_plus(-_LN2_LOW, k.times_plus(-_LN2_HIGH, x))
-    series = _polynomial(r, [1 / math.factorial(n) for n in range(1, 14)]).times_plus(r, 1.0)
-    # 2^k comes as two factors, so that results near underflow and overflow round properly.
-    build = x.builder
-    both = build.add(build.sub(shifted.bits(), x.like(_ROUNDER).bits()), integers(2 * 1023))
-    first = build.lshr(both, integers(1))
-    for exponent in (first, build.sub(both, first)):
-        series = series * x.with_bits(build.shl(exponent, integers(52)))
-    return series
+    return _polynomial(r, _EXP).times_plus(r, 1.0), shifted.bits()
 
 
-def log(x: Lanes) -> Lanes:
-    """Return ln x = k ln 2 + 2 artanh((m - 1) / (m + 1)), with m within a factor √2 of 1."""
+def exp(x: Lanes) -> Lanes:
     build = x.builder
-    subnormal = x.compare("<", 2.0**-1022)
-    bits = (x * subnormal.choose(2.0**54, 1.0)).bits()
-    moved = build.add(bits, integers((1023 << 52) - _BITS_OF_ROOT_HALF))
+
+    def far_out() -> Lanes:
+        """2^k comes as two factors, so that results near underflow and overflow round properly."""
+        series, k = _exp_parts((x < -746).choose(-746.0, (x > 710).choose(710.0, x)))
+        both = build.add(build.sub(k, x.like(_ROUNDER).bits()), integers(2 * 1023))
+        first = build.lshr(both, integers(1))
+        for exponent in (first, build.sub(both, first)):
+            series = series * x.with_bits(build.shl(exponent, integers(52)))
+        return series
+
+    series, k = _exp_parts(x)
+    usual = x.with_bits(build.add(series.bits(), build.shl(k, integers(52))))
+    is_zero = x < -746
+    return is_zero.choose(0.0, usual).unless_any(~((abs(x) < 700) | is_zero), far_out)
+
+
+def _log_of_normal(x: Lanes, scale: Lanes | float) -> Lanes:
+    """Return ln(x / 2^scale) = k ln 2 + 2 artanh((m - 1) / (m + 1)), with m within √2 of 1."""
+    build = x.builder
+    moved = build.add(x.bits(), integers((1023 << 52) - _BITS_OF_ROOT_HALF))
     exponent = x.with_bits(build.or_(build.lshr(moved, integers(52)), x.like(2.0**52).bits()))
-    k = exponent - subnormal.choose(2.0**52 + 1023 + 54, 2.0**52 + 1023)
+    k = exponent - (scale + (2.0**52 + 1023))
     m = x.with_bits(
         build.add(build.and_(moved, integers((1 << 52) - 1)), integers(_BITS_OF_ROOT_HALF))
     )
     s = (m - 1.0) / (m + 1.0)
-    fraction = s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(10)])
-    result = k.times_plus(_LN2_HIGH, k.times_plus(_LN2_LOW, fraction))
-    result = x.compare("<", math.inf).choose(result, x)
-    return x.compare(">", 0.0).choose(result, x.compare("==", 0.0).choose(-math.inf, math.nan))
+    fraction = s * _polynomial(s * s, _ARTANH).times_plus(s * s, 2.0)
+    return k.times_plus(_LN2_HIGH, k.times_plus(_LN2_LOW, fraction))
+
+
+def log(x: Lanes) -> Lanes:
+    def special() -> Lanes:
+        is_tiny = x < 2.0**-1022
+        result = _log_of_normal(x * is_tiny.choose(2.0**54, 1.0), is_tiny.choose(54.0, 0.0))
+        result = (x < math.inf).choose(result, x)
+        return (x > 0).choose(result, x.compare("==", 0.0).choose(-math.inf, math.nan))
+
+    return _log_of_normal(x, 0.0).unless_any(~((x >= 2.0**-1022) & (x < math.inf)), special)
 
 
 def expit(x: Lanes) -> Lanes:

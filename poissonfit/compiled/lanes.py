@@ -6,6 +6,7 @@ careful rounding of the deviance and turn NaN into anything.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -125,6 +126,21 @@ class Lanes:
             )
         return self.builder.extract_element(vector, INDEX(0))
 
+    def any(self) -> Any:
+        """Return whether any of these truth values is true, as one LLVM truth value."""
+        flags = self.builder.bitcast(self.value, ir.IntType(WIDTH))
+        return self.builder.icmp_unsigned("!=", flags, flags.type(0))
+
+    def unless_any(self, rare: Lanes, other: Callable[[], Lanes]) -> Lanes:
+        """Return these, or what `other` writes where any lane is `rare`. That seldom runs."""
+        build, usual = self.builder, self.builder.block
+        with build.if_then(rare.any(), likely=False):
+            value, block = other().value, build.block
+        merged = build.phi(DOUBLES)
+        merged.add_incoming(self.value, usual)
+        merged.add_incoming(value, block)
+        return self.like(merged)
+
     def bits(self) -> Any:
         return self.builder.bitcast(self.value, INTEGERS)
 
@@ -136,3 +152,18 @@ class Lanes:
         return self.builder.call(
             cgutils.get_or_insert_function(self.builder.module, kind, name), args
         )
+
+
+def totals(vectors: Sequence[Lanes]) -> Lanes:
+    """Return the sum of each of `WIDTH` vectors in a lane, in half the steps of `Lanes.total`."""
+    size, build = 1, vectors[0].builder
+    while len(vectors) > 1:
+        # Lanes go in runs of `size`, from each of a pair in turn.
+        even = [k // size % 2 * (WIDTH - size) + k for k in range(WIDTH)]
+        picks = [ir.Constant(ir.VectorType(INDEX, WIDTH), [k + s for k in even]) for s in (0, size)]
+        vectors = [
+            a.like(build.fadd(*(build.shuffle_vector(a.value, b.value, pick) for pick in picks)))
+            for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+        ]
+        size *= 2
+    return vectors[0]

@@ -54,7 +54,11 @@ class LoopWriter(Writer):
     groups = GROUPS
     model: tuple[Formula, ...]
 
-    def one_fit(self, fit: Any, exact: bool) -> None:
+    def fits(self, chosen: Lanes, exact: bool) -> None:
+        with self.each_of(chosen) as fit:
+            self._one_fit(fit, exact)
+
+    def _one_fit(self, fit: Any, exact: bool) -> None:
         build, size, room = self.builder, self.values.shape[0], self.given.scratch
         cost, (expected, slope, curvature) = Sum(build), (Buffer(build, GROUPS) for _ in range(3))
         with self._range(size) as j, self._range(build.add(size, INTEGER(1))) as k:

@@ -56,9 +56,9 @@ def write_fits(writer: Writer, size: int) -> None:
         with cgutils.for_range(build, INTEGER(2**31)) as loop:
             writer.evaluate(first)
             is_first = Lanes(build, spread(build, build.icmp_signed("==", loop.index, INTEGER(0))))
-            going = _step(writer, size, first, is_first).choose(1.0, 0.0)
-            given.flags.store(going, 1, 0)
-            with build.if_then(build.fcmp_ordered("==", going.total(), going.total().type(0.0))):
+            going = _step(writer, size, first, is_first)
+            given.flags.store(going.choose(1.0, 0.0), 1, 0)
+            with build.if_then(build.not_(going.any())):
                 loop.do_break()
 
 

@@ -5,15 +5,20 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
+
+from numba.core import cgutils
 
 from poissonfit.compiled.folding import Folding
-from poissonfit.compiled.lanes import Lanes, spread
-from poissonfit.compiled.layout import Fold
+from poissonfit.compiled.lanes import INTEGER, Lanes, spread, totals
+from poissonfit.compiled.layout import WIDTH, Fold
 from poissonfit.compiled.writer import Buffer, Sum, Writer, compute
 from poissonfit.tracing.basis import factorise
 from poissonfit.tracing.graph import Graph, Node, ancestors
 from poissonfit.tracing.program import Program, differentiate
+
+# A sum over bins: of the cost, of the slope times one array, or of the curvature times two.
+_Key: TypeAlias = tuple[Node, ...]
 
 
 def _cheapest_terms(
@@ -55,12 +60,13 @@ class UnrolledWriter(Writer):
 
         def in_bins(start: Any) -> dict[Node, Any]:
             found = known | {node: folding.read(node, start) for node in folded}
-            compute(self.builder, ancestors(outputs, skip=behind), found, known.__getitem__)
+            compute(self.builder, ancestors(outputs, skip=found), found, known.__getitem__)
             return found
 
         return in_bins
 
-    def one_fit(self, fit: Any, exact: bool) -> None:
+    def fits(self, chosen: Lanes, exact: bool) -> None:
+        """What is the same in all bins is computed with a fit in each lane, before and after."""
         build, size, graph = self.builder, self.model.size, Graph()
         value = self.model.build(graph)
         derivatives, pairs = differentiate(graph, value, size, 1 + exact)
@@ -69,29 +75,74 @@ class UnrolledWriter(Writer):
         known: dict[Node, Any] = {}
 
         def input_of(node: Node) -> Lanes:
-            is_parameter = node.op == "parameter"
-            number = (
-                self.values.number(node.detail, fit)
-                if is_parameter
-                else self.scalars.number(node.detail)
-            )
-            return Lanes(build, spread(build, number))
+            if node.op == "parameter":
+                return self.values.lanes(node.detail, 0)
+            return Lanes(build, spread(build, self.scalars.number(node.detail)))
 
-        compute(
-            build,
-            (n for n in ancestors([value, *factors, *parts]) if not n.per_bin),
-            known,
-            input_of,
-        )
-        cost = Sum(build)
-        slopes = {part: Sum(build) for part in dict.fromkeys(parts)}
+        common = [node for node in ancestors([value, *factors, *parts]) if not node.per_bin]
+        compute(build, common, known, input_of)
         first_order = dict.fromkeys(part for row in terms[:size] for _, part in row)
-        products = {
-            key: Sum(build) for key in itertools.combinations_with_replacement(first_order, 2)
-        }
+        keys: list[_Key] = [(), *((part,) for part in dict.fromkeys(parts))]
+        keys += itertools.combinations_with_replacement(first_order, 2)
+        sums = self._sums(chosen, known, value, keys, exact)
+
+        def combined(row: list[tuple[Node, Node]], sums: Callable[[Node], Lanes]) -> Lanes:
+            first, *rest = (sums(part) * known[factor] for factor, part in row)
+            total: Lanes = sum(rest, first)
+            return total
+
+        def product(a: Node, b: Node) -> Lanes:
+            return sums[(a, b) if (a, b) in sums else (b, a)]
+
+        def store(lanes: Lanes, row: int) -> None:
+            self.out.store(chosen.choose(lanes, self.out.lanes(row, 0)), row, 0)
+
+        chained = [combined(row, lambda part: sums[part,]) for row in terms]
+        second_order = dict(zip(pairs.pairs, chained[size:], strict=True))
+        for row, lanes in enumerate([sums[()], *chained[:size]]):
+            store(lanes, row)
+        for j, k in itertools.combinations_with_replacement(range(size), 2):
+            halves = {a: combined(terms[k], functools.partial(product, a)) for _, a in terms[j]}
+            entry = combined(terms[j], halves.__getitem__)
+            for place in {j * size + k, k * size + j}:
+                store(
+                    entry + second_order[j, k] if (j, k) in second_order else entry,
+                    1 + size + place,
+                )
+
+    def _sums(
+        self, chosen: Lanes, known: dict[Node, Any], value: Node, keys: list[_Key], exact: bool
+    ) -> dict[_Key, Lanes]:
+        """Return each key's sum over the bins, with a fit in each lane."""
+        build, parts = self.builder, [key[0] for key in keys if len(key) == 1]
+        used = {arg for node in ancestors([value, *parts]) if node.per_bin for arg in node.args}
+        inputs = [node for node in known if node in {*used, value, *parts}]
+        numbers, raw = Buffer(build, len(inputs)), Buffer(build, WIDTH * len(keys))
+        for k, node in enumerate(inputs):
+            numbers.write(
+                INTEGER(k), known[node].choose(1.0, 0.0) if node.is_boolean else known[node]
+            )
+        with self.each_of(chosen) as fit:
+            own = {node: numbers.spread(INTEGER(k), fit) for k, node in enumerate(inputs)}
+            own = {n: lanes > 0 if n.is_boolean else lanes for n, lanes in own.items()}
+            own |= {node: known[node] for node in inputs if node.op == "literal"}
+            for k, total in enumerate(self._over_bins(own, value, keys, fit, exact)):
+                raw.write(build.add(fit, INTEGER(WIDTH * k)), total.read())
+        reduced = Buffer(build, len(keys))
+        with cgutils.for_range(build, INTEGER(len(keys))) as key:
+            first = build.mul(key.index, INTEGER(WIDTH))
+            vectors = [raw.read(build.add(first, INTEGER(lane))) for lane in range(WIDTH)]
+            reduced.write(key.index, totals(vectors))
+        return {key: reduced.read(INTEGER(k)) for k, key in enumerate(keys)}
+
+    def _over_bins(
+        self, known: dict[Node, Any], value: Node, keys: list[_Key], fit: Any, exact: bool
+    ) -> list[Sum]:
+        build = self.builder
+        sums = {key: Sum(build) for key in keys}
         buffers = {
             node: Buffer(build, self.groups)
-            for node in dict.fromkeys([value, *slopes])
+            for node in dict.fromkeys([value, *(key[0] for key in keys if len(key) == 1)])
             if node.per_bin or (self.spec.is_weighted and self.spec.fold is Fold.NONE)
         }
         in_bins = self._in_bins(list(buffers), known, fit)
@@ -106,32 +157,13 @@ class UnrolledWriter(Writer):
             with self.groups_of(tile) as (group, start, counted):
                 expected = buffers[value].read(group) if value in buffers else known[value]
                 own = [counted.choose(t, 0.0) for t in self.terms(expected, fit, start, exact)]
-                cost.add(own[0])
+                sums[()].add(own[0])
                 slope.write(group, own[1])
                 curvature.write(group, own[2])
             with self.groups_of(tile) as (group, _, _):
                 model = known | {node: buffer.read(group) for node, buffer in buffers.items()}
-                for part, total in slopes.items():
-                    total.add(model[part], slope.read(group))
-                weight = curvature.read(group)
-                for (a, b), total in products.items():
-                    total.add(model[a] * weight, model[b])
-
-        def combined(row: list[tuple[Node, Node]], sums: Callable[[Node], Lanes]) -> Lanes:
-            first, *rest = (sums(part) * known[factor] for factor, part in row)
-            total: Lanes = sum(rest, first)
-            return total
-
-        def product(a: Node, b: Node) -> Lanes:
-            return products[(a, b) if (a, b) in products else (b, a)].read()
-
-        chained = [combined(row, lambda part: slopes[part].read()) for row in terms]
-        second_order = dict(zip(pairs.pairs, chained[size:], strict=True))
-        for row, lanes in enumerate([cost.read(), *chained[:size]]):
-            build.store(lanes.total(), self.out.address(row, fit))
-        for j, k in itertools.combinations_with_replacement(range(size), 2):
-            halves = {a: combined(terms[k], functools.partial(product, a)) for _, a in terms[j]}
-            entry = combined(terms[j], halves.__getitem__)
-            number = (entry + second_order[j, k] if (j, k) in second_order else entry).total()
-            for place in {j * size + k, k * size + j}:
-                build.store(number, self.out.address(1 + size + place, fit))
+                weights = slope.read(group), curvature.read(group)
+                for key in keys[1:]:
+                    weight = weights[0] if len(key) == 1 else model[key[0]] * weights[1]
+                    sums[key].add(model[key[-1]], weight)
+        return list(sums.values())

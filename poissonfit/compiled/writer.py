@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from poissonfit.compiled.functions import on_lanes
-from poissonfit.compiled.lanes import DOUBLES, INTEGER, INTEGERS, Lanes, spread
+from poissonfit.compiled.lanes import DOUBLE, DOUBLES, INTEGER, INTEGERS, Lanes, spread
 from poissonfit.compiled.layout import WIDTH, Spec
 from poissonfit.compiled.voigt import voigt_series
 from poissonfit.tracing.graph import Graph, Node, ancestors
@@ -52,6 +52,12 @@ class Buffer:
 
     def read(self, group: Any) -> Lanes:
         return Lanes(self._builder, self._builder.load(self._builder.gep(self._slots, [group])))
+
+    def spread(self, group: Any, lane: Any) -> Lanes:
+        """Return one lane of a vector in all lanes."""
+        build = self._builder
+        numbers = build.bitcast(build.gep(self._slots, [group]), DOUBLE.as_pointer())
+        return Lanes(build, spread(build, build.load(build.gep(numbers, [lane]))))
 
     def write(self, group: Any, lanes: Lanes) -> None:
         self._builder.store(lanes.value, self._builder.gep(self._slots, [group]))
@@ -139,8 +145,8 @@ class Writer(ABC):
         self.scratch_rows = 0  # that it needs in `given.room`
 
     @abstractmethod
-    def one_fit(self, fit: Any, exact: bool) -> None:
-        """Write the code that fills one column of `out`."""
+    def fits(self, chosen: Lanes, exact: bool) -> None:
+        """Write the code that fills the `chosen` columns of `out`."""
 
     @contextlib.contextmanager
     def tiles(self) -> Iterator[Any]:
@@ -151,13 +157,20 @@ class Writer(ABC):
     def evaluate(self, first: Any) -> None:
         """Write the code that fills `there` for the wanted ones of the fits from `first` on."""
         build, self._first = self.builder, first
-        with cgutils.for_range(build, INTEGER(WIDTH)) as fit:
-            flags = (self.given.flags.number(k, fit.index) for k in range(2))
-            is_exact, is_wanted = (build.fcmp_ordered(">", flag, flag.type(0.0)) for flag in flags)
-            with build.if_then(is_wanted), build.if_else(is_exact) as branches:
-                for branch, exact in zip(branches, (True, False), strict=True):
-                    with branch:
-                        self.one_fit(fit.index, exact)
+        is_exact, is_wanted = (self.given.flags.lanes(k, 0) > 0 for k in range(2))
+        for exact, chosen in ((True, is_wanted & is_exact), (False, is_wanted & ~is_exact)):
+            with build.if_then(chosen.any()):
+                self.fits(chosen, exact)
+
+    @contextlib.contextmanager
+    def each_of(self, chosen: Lanes) -> Iterator[Any]:
+        build, flags = self.builder, Buffer(self.builder, 1)
+        flags.write(INTEGER(0), chosen.choose(1.0, 0.0))
+        with (
+            cgutils.for_range(build, INTEGER(WIDTH)) as fit,
+            build.if_then((flags.spread(INTEGER(0), fit.index) > 0).any()),
+        ):
+            yield fit.index
 
     def among_all(self, fit: Any) -> Any:
         return self.builder.add(self._first, fit)
@@ -203,7 +216,7 @@ class Writer(ABC):
 
         def at(point: Any) -> dict[Node, Any]:
             found = dict(known)
-            compute(build, ancestors(outputs), found, functools.partial(leaf, point))
+            compute(build, ancestors(outputs, skip=known), found, functools.partial(leaf, point))
             return found
 
         if not self.spec.is_weighted:
@@ -237,7 +250,6 @@ class Writer(ABC):
         value, slope, curvature = (known[node] for node in wanted)
         if self.spec.has_factors:
             slope, curvature = slope * factor, curvature * factor * factor
-        invalid = expected.compare("<", self.spec.limits[0]) | expected.compare(
-            ">", self.spec.limits[1]
-        )
+        low, high = self.spec.limits
+        invalid = expected < low if high == float("inf") else (expected < low) | (expected > high)
         return [invalid.choose(float("inf"), value), slope, curvature]
