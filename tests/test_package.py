@@ -18,8 +18,8 @@ PUBLIC = """
     BatchResult Computed ConstantBias Convolution Cost CostSum Efficiency Events FitPart FitResult
     FitWarning GoodnessOfFit Histogram InputError Interval JointResult MisfitWarning OnOff
     Statistic Status ToyStudy ToySummary combine constant_bias count_interval cumulative fit
-    fit_many guess load_modelresult log_density make_cost minimize models patch_lmfit shape_only
-    toy_study unpatch_lmfit
+    fit_many guess load_modelresult log_density make_cost minimize models patch_lmfit per_row
+    shape_only toy_study unpatch_lmfit
 """
 
 

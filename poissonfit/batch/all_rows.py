@@ -33,6 +33,7 @@ class Care(NamedTuple):
     is_placed: Array | None = None
     refines: bool = False
     pooled: Pooled | None = None  # with it, the rows' results are wanted
+    is_near: bool = False  # the first-order matrix of an earlier pass will do
 
 
 class Passed(NamedTuple):
@@ -79,7 +80,7 @@ class PassTask:
             return passed._replace(total=passed.total._replace(cost=np.array([np.inf])))
         if len(kept := is_in.nonzero()[0]):
             own = found if len(kept) == len(rows) else found.take(kept)
-            parts = eliminated(finer, own, rows[kept], self.shared)
+            parts = eliminated(finer, own, rows[kept], self.shared, not care.is_near)
             passed.values[:, rows[kept]], passed.follow[..., rows[kept]] = own.values, parts.follow
             passed = passed._replace(total=parts.reduced.summed(), was_refined=finer is not pinned)
         if care.pooled is None:
@@ -124,6 +125,7 @@ class AllRows(Term):
 
     is_sum_of_squares = is_parabola = False
     best: _State
+    _is_near: bool
 
     def __init__(self, task: PassTask, supply: Supply) -> None:
         self.task, self.supply, self._refines = task, supply, False
@@ -142,16 +144,15 @@ class AllRows(Term):
     def objective(self) -> Objective:
         return Objective([self], self._rows.table, self.names)
 
-    def begin(self, centre: Array, is_placed: Array) -> None:
+    def begin(self, centre: Array, is_placed: Array, is_near: bool) -> None:
         """Fit all rows from their start values, and keep those that have a minimum."""
-        self.best = self._passed(centre, Care(is_placed), None)
+        self.best, self._is_near = self._passed(centre, Care(is_placed), None), is_near
         self._known = {centre.tobytes(): self.best.total}
 
-    def review(self, pooled: Pooled, fits: Fits | None) -> None:
+    def review(self, pooled: Pooled, fits: Fits) -> None:
         """Fit all rows with every check, those that were left out too, and store the results."""
-        care = Care(
-            np.ones(len(self._rows.names), dtype=bool), pooled=None if fits is None else pooled
-        )
+        is_placed = np.ones(len(self._rows.names), dtype=bool)
+        care = Care(is_placed, pooled=pooled, is_near=self._is_near)
         self.best = self._passed(centre := pooled.estimate.values[:, 0], care, self.best, fits)
         self._known = {centre.tobytes(): self.best.total}
 
@@ -159,7 +160,9 @@ class AllRows(Term):
         if not every(np.isfinite(centre)):
             return Reduced.zero(len(centre))._replace(cost=np.array([np.inf]))
         if (key := centre.tobytes()) not in self._known:
-            state = self._passed(centre, Care(refines=self._refines), self.best)
+            state = self._passed(
+                centre, Care(refines=self._refines, is_near=self._is_near), self.best
+            )
             self._known[key] = state.total
             if state.total.cost[0] < self.best.total.cost[0]:
                 self.best = state._replace(status=self.best.status)
@@ -180,6 +183,8 @@ class AllRows(Term):
         total = Reduced.zero(len(centre))
         for first in sorted(totals):  # so that the sum does not depend on the workers
             total = total.plus(totals[first])
+        if care.is_near and near is not None:
+            total = total._replace(first_order=near.total.first_order, direct=near.total.direct)
         return _State(centre, values, follow, status, total.cleared())
 
     def _results(

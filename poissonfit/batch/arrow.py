@@ -74,10 +74,14 @@ class Eliminated(NamedTuple):
     shared_noise: Array | None  # a row's own move, times its gradient, where weights link them
 
 
-def eliminated(pinned: Objective, found: Minimum, rows: Array, shared: Array) -> Eliminated:
-    """Reduce rows that are at their minimum, with the parameters `shared` pinned."""
+def eliminated(
+    pinned: Objective, found: Minimum, rows: Array, shared: Array, has_first: bool = False
+) -> Eliminated:
+    """Reduce rows at their minimum. Without `has_first`, the Hessian stands for its first order."""
     free = (found.values > pinned.lower) & (found.values < pinned.upper)
-    first_order = pinned.expand(found.values, rows, rows < 0).hessian
+    first_order = (
+        pinned.expand(found.values, rows, rows < 0).hessian if has_first else found.hessian
+    )
     hessian, stiffened = found.hessian.copy(), first_order.copy()
     for column in present(found.edges):
         unit = units(np.abs(first_order[:, :, column].diagonal()))

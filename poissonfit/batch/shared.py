@@ -12,6 +12,7 @@ from poissonfit.batch.all_rows import AllRows, PassTask, Supply
 from poissonfit.batch.arrow import Pooled
 from poissonfit.batch.backend import block_size
 from poissonfit.batch.fits import Fits, FitTask
+from poissonfit.batch.incidental import warn_if_biased
 from poissonfit.batch.remote import quietly
 from poissonfit.batch.rows import Block, loaded
 from poissonfit.batch.workers import Resources
@@ -20,6 +21,7 @@ from poissonfit.inference.covariance import verify
 from poissonfit.inference.messages import describe
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
+from poissonfit.prediction.black_box import fresh_steps
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.linear_algebra import descent_step, diagonal, restricted
 from poissonfit.solvers.minimise import minimise
@@ -30,6 +32,7 @@ from poissonfit.starts.usual import beyond, mean_cost
 
 _OPTIONS = Options(aim=0.005, max_steps=60)  # each step is a pass over the rows
 _SAMPLE = 512  # rows, from all over the batch, on which the start is found
+_TOYS = 1024  # and those that are simulated, to look for a bias
 _BRIGHTEST = 3  # of them, whose separate fits offer other starts
 _ROUNDS = 4  # of steps, each followed by a review of the rows
 _SAME_CURVATURE, _AS_GOOD = 0.01, 0.01  # relative; and in cost
@@ -74,6 +77,12 @@ def fit_shared(
                         joint = other
                         fits.put(slice(None), own)
         _warn_about(joint)
+        state, some_rows = joint.rows.best, _sample(task, supply, _TOYS)
+        if joint.pooled.estimate.success[0] and some(is_own):
+            count, block = int(have_minima(state.status).sum()), supply.arguments(some_rows)[1]
+            values, follow = (own[..., :: some_rows.step] for own in (state.values, state.follow))
+            with fresh_steps():
+                warn_if_biased(objective, joint.pooled, count, values, follow, block)
     return joint
 
 
@@ -82,7 +91,7 @@ def _settled(
 ) -> Joint:
     """Minimise, and go on for as long as a closer look at the rows moves the minimum."""
     outer = rows.objective()
-    rows.begin(centre, is_placed)
+    rows.begin(centre, is_placed, is_near)
     for _ in range(_ROUNDS):
         minimum = minimise(outer, centre[:, None], FIRST_ROW, _OPTIONS._replace(near=is_near))
         minimum.doubtful[:] = True  # sums of many rows hide a degeneracy well
@@ -108,14 +117,19 @@ def _distance(joint: Joint) -> float:
     return math.sqrt(abs((gradient * step).sum()) / 2)
 
 
+def _sample(task: PassTask, supply: Supply, most: int) -> range:
+    """Return rows from all over the batch, and fewer if each takes long."""
+    count = supply.blocks[-1].stop
+    step = -(-count // min(most, 4 * block_size(task.objectives[0])))
+    while math.gcd(step, math.prod(supply.shape[1:])) > 1:  # or it would take a few columns
+        step += 1
+    return range(0, count, step)
+
+
 def _start(task: PassTask, is_placed: Array, supply: Supply) -> tuple[Array, bool]:
     """Return shared values from a fit of some rows, and whether that fit succeeded."""
-    (objective,), count = task.objectives, supply.blocks[-1].stop
-    step = -(-count // min(_SAMPLE, 4 * block_size(objective)))
-    while math.gcd(step, math.prod(supply.shape[1:])) > 1:  # or it would sample a few columns
-        step += 1
-    start, block = supply.arguments(range(0, count, step))
-    numbers = range(0, count, step)
+    (objective,), numbers = task.objectives, _sample(task, supply, _SAMPLE)
+    start, block = supply.arguments(numbers)
 
     def arguments(own: range) -> tuple[Array, Block]:
         return (
@@ -133,7 +147,7 @@ def _start(task: PassTask, is_placed: Array, supply: Supply) -> tuple[Array, boo
             break
     if not tried or not have_minima(best.pooled.estimate.status)[0]:
         return given, False
-    if not best.pooled.estimate.success[0] and step > 1 and every(is_placed[task.shared]):
+    if not best.pooled.estimate.success[0] and numbers.step > 1 and every(is_placed[task.shared]):
         return given, False  # the sample may have missed the rows that tell
     return _in_order(best, start, block, is_placed), bool(best.pooled.estimate.success[0])
 

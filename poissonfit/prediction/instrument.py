@@ -142,7 +142,8 @@ class Convolved(Downstream):
         return np.asarray(stack[0, 0])
 
     def derivatives(self, values: Array, order: int) -> Derivatives:
-        return self._convolve(*self.inner.expand(values, order), values, order)
+        found = self.inner.derivatives(values, order)
+        return self._convolve(found.stack(), found.pairs, values, order)
 
     def _convolve(self, stack: Array, pairs: Pairs, values: Array, order: int) -> Derivatives:
         size = len(values) * bool(order)

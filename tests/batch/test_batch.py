@@ -268,14 +268,12 @@ def test_non_integer_rows_warn():
         (np.ones((3, 8)), {"c": {"value": [1, 2]}}, "one for each row"),
         (np.ones((3, 8)), {"c": {"value": [1, 2, 3], "vary": False}}, "not free"),
         (np.ones((8, 8)), {"c": np.ones(8)}, "could be a start value"),
-        (np.ma.masked_equal(np.eye(8), 1), {}, "cannot mask"),
-        (pf.Histogram(np.eye(8), exposure=1 + np.eye(8)), {}, "must share"),
         (np.ones((3, 8)), {"backend": "gpu"}, "backend"),
         (np.ones((3, 8)), {"workers": 0}, "workers"),
         (np.ones((3, 8)), {"executor": 4}, "executor"),
         (np.broadcast_to(A, (10**10, 8)), {}, "limit of 16 GiB"),
     ],
-    ids=range(11),
+    ids=range(9),
 )
 def test_bad_arguments(counts, options, message):
     with pytest.raises(pf.InputError, match=message):

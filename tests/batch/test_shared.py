@@ -198,3 +198,18 @@ def test_blocks_workers_and_pickles_change_nothing(monkeypatch):
     assert parts.intervals("tau1")["tau1"].upper == pytest.approx(
         whole.intervals("tau1")["tau1"].upper, rel=1e-3
     )
+
+
+def test_many_faint_rows_warn_of_their_bias():
+    """A row's own centre takes one count's worth of its n, so the variance is low by 1 / n."""
+
+    def line(x, n, center, sigma):
+        return peak(x, n, center, sigma, 0)
+
+    generator, x = np.random.default_rng(1), np.linspace(-6, 6, 40)
+    faint, bright = (generator.poisson(line(x, 0.3 * n, 0, 1), (300, 40)) for n in (12, 1200))
+    start = {"n": {"value": 4, "min": 0}, "center": 0, "sigma": 1}
+    with pytest.warns(pf.FitWarning, match=r"biases sigma by -[2-4]\.\d standard errors"):
+        value, error = pf.fit_many(line, faint, start, x=x, shared="sigma").shared["sigma"]
+    assert value == pytest.approx(np.sqrt(1 - 1 / 12), abs=2 * error)
+    assert pf.fit_many(line, bright, start, x=x, shared="sigma").success.all()

@@ -101,13 +101,13 @@ def test_masks_on_every_argument():
     assert best(gauss, pf.Histogram(SPIKED, variances=hidden(SPIKED)), x=X) == plain(~BAD)
     assert pf.OnOff(SPIKED, COUNTS, hidden(1.0)).mask.tolist() == (~BAD).tolist()
     rows = [hidden(SPIKED)] * 2
-    for counts, x in ((rows, X), (np.ma.stack(rows), X), ([SPIKED] * 2, hidden(X))):
+    own = [COUNTS, hidden(SPIKED)]
+    for counts, x in ((rows, X), (np.ma.stack(rows), X), ([SPIKED] * 2, hidden(X)), (own, X)):
         assert [v[1] for v in pf.fit_many(gauss, counts, START, x=x).values.values()] == plain(~BAD)
     cost = pf.make_cost(gauss, hidden(SPIKED), START, x=X)
     cost.mask = X[0] < X
     assert [p.value for p in pf.minimize(cost).params.values()] == plain(~BAD & (X[0] < X))
     for attempt, argument in (
-        (lambda: pf.fit_many(gauss, [hidden(SPIKED), COUNTS], START, x=X), "counts"),
         (lambda: pf.Histogram.from_events(X, 3, weights=hidden(X)), "weights"),
         (lambda: pf.Convolution(hidden(X**2)), "kernel"),
         (lambda: best(gauss, pf.Histogram(COUNTS, response=np.eye(20)), x=hidden(X)), "x"),
