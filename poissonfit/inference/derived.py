@@ -10,6 +10,7 @@ from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate
 from poissonfit.objective.objective import Objective
 from poissonfit.prediction.differences import Parabolas, parabolas
+from poissonfit.solvers.linear_algebra import diagonal
 
 _STEP = 1e-4  # standard errors
 _LOST, _WIDE_STEP = 1e-12, 1.0  # a change relative to the value, and the step to take then
@@ -17,6 +18,7 @@ _LEAST_STEP = 1e-11  # of the value, to stay clear of its rounding
 _ROUGH_ERROR = 1e-3  # of the value, for a parameter that has none
 _MANY_FITS = 256  # from which the work on arrays outweighs that of the calls
 _FLAT = 20  # a second-order change this many times the linear one leaves it no meaning
+_MISLEADING = 3.0  # times its error, by which a parameter at a limit could move a quantity
 _ROUNDING = 1e-14  # of an expression's value
 TINY = 1e-30  # a scale for a parameter whose value is zero too
 
@@ -71,12 +73,15 @@ def derived_with_errors(
 ) -> tuple[Array, Array]:
     """Return every derived parameter and its error.
 
-    The error is NaN if it rests only on limits, or where the expression has no slope: there, as
+    The error is NaN if it rests mostly on limits, or where the expression has no slope: there, as
     at a bound, only an interval means anything.
     """
-    table = objective.table
+    table, play = objective.table, 0.0 * estimate.at_limit
+    if some(estimate.at_limit):  # how far each could leave its limit, were the others held
+        rise = np.maximum(np.abs(estimate.gradient), np.abs(diagonal(estimate.hessian) / 2) ** 0.5)
+        play = np.where(estimate.at_limit & (rise > 0), 1 / rise, 0.0)
     if len(estimate.cost) < _MANY_FITS or not all(map(objective.used_by, table.derived)):
-        return _with_errors(objective, estimate, table.derived, held)
+        return _with_errors(objective, estimate, table.derived, held, play)
     parts = []
     for name in table.derived:  # each in its own few parameters
         own = np.flatnonzero(objective.uses(name))
@@ -85,13 +90,13 @@ def derived_with_errors(
         part = dataclasses.replace(
             estimate, covariance=estimate.covariance[own[:, None], own], **flags
         )
-        parts.append(_with_errors(narrow, part, [name], held))
+        parts.append(_with_errors(narrow, part, [name], held, play[own]))
     values, errors = map(np.concatenate, zip(*parts, strict=True))
     return values, errors
 
 
 def _with_errors(
-    objective: Objective, estimate: Estimate, names: Sequence[str], held: Held
+    objective: Objective, estimate: Estimate, names: Sequence[str], held: Held, play: Array
 ) -> tuple[Array, Array]:
     scale = errors = estimate.errors
     if some(missing := np.isnan(errors)):
@@ -108,6 +113,8 @@ def _with_errors(
     if some(is_flat):
         rounding = _ROUNDING * np.abs(found.centre.T) / _STEP**2
         is_flat &= (quadratic > rounding) | (linear == 0)
+    if some(missing):
+        is_flat |= np.einsum("jfd,jf->df", np.abs(found.first), play) > _MISLEADING * variances**0.5
     if some(missing) or some(is_flat):
         for row, name in enumerate(names):
             if (uses := objective.uses(name)).any():

@@ -368,3 +368,12 @@ def test_the_error_of_a_quantity_with_a_large_offset():
     batch = pf.fit_many(lambda x, c: c, [[280, 310]], params, x=[0, 1])
     found = result.params["date"].stderr, result.uvars["date"].std_dev, batch.errors["date"][0]
     assert found == pytest.approx([np.sqrt(590) / 2 / 86400 / 400] * 3, rel=2e-3)
+
+
+def test_no_error_is_quoted_where_a_limit_hides_nearly_all_of_it():
+    start = {"a": {"value": 1, "min": 0}, "b": 9, "c": 9, "mixed": {"expr": "a + c / 1000"}}
+    start["total"] = {"expr": "a + b"}
+    result = pf.fit(lambda x, a, b, c: np.array([a + b, b, c]), [90, 110, 400], start, x=range(3))
+    assert result.at_limit == ["a"]
+    assert result.params["mixed"].stderr is None  # and not 0.02, where its interval reaches 7
+    assert result.params["total"].stderr == pytest.approx(np.sqrt(50), rel=1e-3)
