@@ -100,7 +100,8 @@ def _with_errors(
 ) -> tuple[Array, Array]:
     scale = errors = estimate.errors
     if some(missing := np.isnan(errors)):
-        scale = np.where(missing, _ROUGH_ERROR * np.abs(estimate.values) + TINY, errors)
+        rough = _ROUGH_ERROR * (np.abs(estimate.values) + play) + TINY
+        scale = np.where(missing, rough, errors)
         errors = np.where(missing, 0.0, errors)
     found = _parabolas(objective, names, estimate.values, scale, held)
     variances = np.einsum("jfd,jkf,kfd->df", found.first, estimate.covariance, found.first)
