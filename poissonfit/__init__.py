@@ -10,6 +10,7 @@ from poissonfit.api.fit import fit
 from poissonfit.api.guess import guess
 from poissonfit.api.load import load_modelresult
 from poissonfit.api.patch import patch_lmfit, unpatch_lmfit
+from poissonfit.api.questions import compare, forecast
 from poissonfit.common import FitWarning, InputError, MisfitWarning
 from poissonfit.data.efficiency import Efficiency
 from poissonfit.data.events import Events
@@ -17,6 +18,8 @@ from poissonfit.data.histogram import Histogram
 from poissonfit.data.on_off import OnOff
 from poissonfit.data.per_row import per_row
 from poissonfit.data.response import Convolution
+from poissonfit.hypotheses.comparison import Comparison
+from poissonfit.hypotheses.detection import DetectionLimit
 from poissonfit.hypotheses.limits import Computed
 from poissonfit.inference.combine import combine
 from poissonfit.inference.count_interval import count_interval
@@ -47,11 +50,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BatchResult",
+    "Comparison",
     "Computed",
     "ConstantBias",
     "Convolution",
     "Cost",
     "CostSum",
+    "DetectionLimit",
     "Efficiency",
     "Events",
     "FitPart",
@@ -69,11 +74,13 @@ __all__ = [
     "ToyStudy",
     "ToySummary",
     "combine",
+    "compare",
     "constant_bias",
     "count_interval",
     "cumulative",
     "fit",
     "fit_many",
+    "forecast",
     "guess",
     "load_modelresult",
     "log_density",

@@ -15,6 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 # Programs rely on these. Add to the list, and never take from it.
 PUBLIC = """
+    Comparison DetectionLimit compare forecast
     BatchResult Computed ConstantBias Convolution Cost CostSum Efficiency Events FitPart FitResult
     FitWarning GoodnessOfFit Histogram InputError Interval JointResult MisfitWarning OnOff
     Statistic Status ToyStudy ToySummary combine constant_bias count_interval cumulative fit

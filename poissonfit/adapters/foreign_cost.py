@@ -48,6 +48,22 @@ class ForeignCost:
             covariance if covariance.ndim == 2 else covariance**0.5,
         )
 
+    def expecting(self, table: ParameterTable) -> ForeignCost:
+        """Return the cost of the data that are expected at the table's values."""
+        names = self.needed()
+        truth = table.compute(names, table.free, table.start(table.free))[:, 0]
+        if self.is_gaussian:
+            return self.gaussian(names, truth, self.gaussian_arguments()[2])
+        data = ForeignData(self.cost)
+        return ForeignCost(data.with_data(data.expected(truth)).cost)
+
+    def has_data_of(self, other: ForeignCost) -> bool:
+        names = ("value", "covariance") if self.is_constraint else ("data", "mask", "value")
+        own, theirs = (
+            [getattr(c.cost, name, np.zeros(0)) for name in names] for c in (self, other)
+        )
+        return type(self.cost) is type(other.cost) and all(map(np.array_equal, own, theirs))
+
     def needed(self) -> list[str]:
         return list(self.limits)
 

@@ -19,7 +19,7 @@ class ForeignData:
     def __init__(self, cost: Any) -> None:
         import iminuit.cost as known
 
-        self._cost, kind = cost, type(cost)
+        self.cost, kind = cost, type(cost)
         self._is_squares = kind is known.LeastSquares and cost.loss == "linear"
         self._is_binned = kind in (known.ExtendedBinnedNLL, known.BinnedNLL, known.Template)
         self._is_weighted = self._is_binned and cost.data.ndim > (
@@ -32,17 +32,17 @@ class ForeignData:
         )
 
     def __call__(self, vector: Array) -> float:
-        return float(self._cost(*vector) / self._cost.errordef)
+        return float(self.cost(*vector) / self.cost.errordef)
 
     def expected(self, vector: Array) -> Array:
         if self._is_constant:
             return np.zeros(0)
         if not (self._is_squares or self._is_binned):
             raise self._unknown("expected data")
-        found = self._cost.prediction(tuple(vector))
+        found = self.cost.prediction(tuple(vector))
         found = found[0] if isinstance(found, tuple) else found  # a Template adds its errors
         return np.array(
-            np.broadcast_to(found, self._cost.y.shape) if self._is_squares else found, float
+            np.broadcast_to(found, self.cost.y.shape) if self._is_squares else found, float
         ).ravel()
 
     def simulator(self, vector: Array) -> Draw:
@@ -51,19 +51,19 @@ class ForeignData:
             raise self._unknown("toys")
         means = self.expected(vector)
         if not is_counts:
-            errors = self._cost.yerror if self._is_squares else 0.0
+            errors = self.cost.yerror if self._is_squares else 0.0
             return lambda random, toys: [
                 means + errors * random.standard_normal((toys, len(means)))
             ]
-        used = np.zeros(self._cost.data.shape, dtype=bool)
-        used[... if self._cost.mask is None else self._cost.mask] = True
+        used = np.zeros(self.cost.data.shape, dtype=bool)
+        used[... if self.cost.mask is None else self.cost.mask] = True
         draw = poisson_draws(np.where(used.ravel(), means, 0.0), self._is_multinomial)
         return lambda random, toys: [draw(random, toys)]
 
     def with_data(self, data: Array) -> ForeignData:
         if self._is_constant:
             return self
-        cost = copy.copy(self._cost)
+        cost = copy.copy(self.cost)
         cost._data = np.array(cost.data, dtype=float)
         if self._is_squares:
             cost.y = data
@@ -74,12 +74,12 @@ class ForeignData:
         else:
             cost.data = data.reshape(cost.data.shape)
         other = copy.copy(self)
-        other._cost = cost
+        other.cost = cost
         return other
 
     def _unknown(self, what: str) -> InputError:
         return InputError(
             f"cost: this needs {what}, which cannot be made for iminuit's "
-            f"{type(self._cost).__name__}. Write that part with pf.make_cost (for events, with "
+            f"{type(self.cost).__name__}. Write that part with pf.make_cost (for events, with "
             "pf.Events), or as a NormalConstraint or plain LeastSquares."
         )

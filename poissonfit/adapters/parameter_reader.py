@@ -47,6 +47,8 @@ def _updated(setting: Setting, name: str, given: Any) -> Setting:
     for key, value in changes.items():
         if key not in _KEYS:
             raise unknown_name(f"params[{name!r}]", key, _KEYS)
+        if key == "vary" and type(value) is not bool and np.ndim(value):
+            raise InputError(f"params[{name!r}]: vary is an array. Pass True or False.")
         if key in ("value", "min", "max"):
             changes[key] = (
                 float(value) if type(value) in (int, float) else _number(value, name, key)

@@ -10,6 +10,7 @@ import numpy as np
 
 from poissonfit.batch.rows import Loader
 from poissonfit.common import Array
+from poissonfit.inference.bias import first_order_bias
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.estimate import estimate
 from poissonfit.inference.intervals import profile_ends
@@ -106,3 +107,17 @@ class RootTask(RowTask):
         factors = error_factors(objective, best, rows, [objective.names[j]])[0]
         roots = np.copysign(np.sqrt(np.maximum(rise, 0.0)), best[j] - self._pin.target) / factors
         return [np.where(held.settled & (rise > -UNDERCUT), roots + 0.0, np.nan)]
+
+
+class BiasTask(RowTask):
+    """The fields of a `Bias`."""
+
+    fits_per_row = 16
+
+    def blank(self, count: int) -> list[Array]:
+        size, derived = len(self.objectives[0].names), len(self.objectives[0].table.derived)
+        return [np.full((size + derived, count), np.nan), np.zeros((size, count), dtype=bool)]
+
+    def answers(self, objective: Objective, best: Array, rows: Array) -> list[Array]:
+        objective, found = _again(objective, best, rows)
+        return list(first_order_bias(objective, best, rows, found.at_limit))

@@ -88,7 +88,11 @@ class PassTask:
         if len(kept):
             care.pooled.spread_to(joint := fitted.estimate.take(kept), parts)
             fitted.estimate.put(kept, joint)
-        fits = Fits.of(Fitted(fitted.estimate, objective.with_terms(finer.terms), inaccurate), rows)
+        fits = Fits.of(
+            Fitted(fitted.estimate, objective.with_terms(finer.terms), inaccurate),
+            rows,
+            self.shared,
+        )
         fits.strayed, fits.fractional = strayed, fractional[rows]
         return passed._replace(fits=fits.among(objective, rows, count))
 

@@ -11,25 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from poissonfit.batch.rows import Block, Loaded, loaded
-from poissonfit.common import Array, every, some
+from poissonfit.common import Array, some
 from poissonfit.inference.covariance import Estimate, Valley
 from poissonfit.inference.profile import lowest_cost
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.other_rows import OtherRows
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.linear_algebra import (
-    cholesky_solve,
     diagonal,
-    eigensystem,
     identity,
-    restricted,
+    solve_within,
     units,
 )
 from poissonfit.solvers.minimise import minimise
 from poissonfit.solvers.minimum import Minimum, Status, have_minima, present
 
 _STIFF = 1e6  # times the curvature, which holds a row on the edge of the valid region
-_OPEN = 1e-10  # a scaled eigenvalue below which a row leaves that direction alone
 _ABSORBED = 1e-9  # the share of its curvature below which the rows' own take up a shared parameter
 _FOLLOWS = 1e-4  # of its error, by which a parameter must follow an undetermined one to be so too
 
@@ -95,7 +92,7 @@ def eliminated(
     if pinned.needs_sandwich:
         meat = pinned.gradient_variance(found.values, rows)
         scatter = _between(follow, meat)
-        noise = _solved(hessian, free, np.einsum("ijf,jkf->ikf", meat, follow))
+        noise = solve_within(hessian, free, np.einsum("ijf,jkf->ikf", meat, follow))
     reduced = Reduced(
         lowest_cost(found)[0],
         (follow * found.gradient[:, None]).sum(axis=0),
@@ -113,21 +110,9 @@ def _between(follow: Array, matrices: Array) -> Array:
 
 
 def _following(matrices: Array, free: Array, shared: Array) -> Array:
-    return np.asarray(identity(len(free))[:, shared] - _solved(matrices, free, matrices[:, shared]))
-
-
-def _solved(matrices: Array, free: Array, right: Array) -> Array:
-    """Solve within the free parameters, and within the directions that have a curvature."""
-    matrices, right = restricted(matrices, free), right * free[:, None]
-    solution, definite = cholesky_solve(matrices, right)
-    if not every(definite):
-        unit = units(np.abs(diagonal(matrices)[:, ~definite]))
-        sizes, vectors = eigensystem((matrices[:, :, ~definite] * unit * unit[:, None]).T)
-        vectors *= unit.T[:, :, None]
-        inverse = np.where(np.abs(sizes) > _OPEN, 1 / np.abs(sizes), 0.0)
-        along = np.einsum("fjn,jaf->fna", vectors, right[:, :, ~definite]) * inverse[:, :, None]
-        solution[:, :, ~definite] = np.einsum("fjn,fna->jaf", vectors, along)
-    return solution
+    return np.asarray(
+        identity(len(free))[:, shared] - solve_within(matrices, free, matrices[:, shared])
+    )
 
 
 class Pooled(NamedTuple):
@@ -148,7 +133,7 @@ class Pooled(NamedTuple):
         added = np.einsum("iaf,jaf->ijf", np.einsum("iaf,ab->ibf", follow, covariance), follow)
         if rows.shared_noise is not None:
             held = joint.at_limit | joint.undetermined
-            inverse = _solved(self.total.hessian, ~held, identity(len(held)))[:, :, 0]
+            inverse = solve_within(self.total.hessian, ~held, identity(len(held)))[:, :, 0]
             half = np.einsum("iaf,ab,jbf->ijf", rows.shared_noise, inverse, follow)
             added += half + half.transpose(1, 0, 2)
         for column in present(found.valleys):

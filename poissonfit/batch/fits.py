@@ -18,6 +18,8 @@ from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimum import Columns, Status, have_minima
 from poissonfit.starts.guessing import guessed_for_rows
 
+_NONE = np.zeros(0, dtype=int)
+
 
 @dataclass
 class Fits(Columns):
@@ -52,7 +54,7 @@ class Fits(Columns):
         )
 
     @classmethod
-    def of(cls, fitted: Fitted, rows: Array) -> Fits:
+    def of(cls, fitted: Fitted, rows: Array, shared: Array = _NONE) -> Fits:
         """Keep only numbers that can be quoted: the others become NaN."""
         found, objective, inaccurate = fitted
         point = values = found.values
@@ -66,7 +68,7 @@ class Fits(Columns):
                 np.where(failed, np.nan, own) for own in (point, values, errors, covariance, cost)
             )
             if len(own := np.flatnonzero(found.status == Status.DEGENERATE)):
-                kept = determined(objective, found.take(own), rows[own])
+                kept = determined(objective, found.take(own), rows[own], shared)
                 values[:, own], errors[:, own], covariance[:, :, own] = kept
         return cls(
             values,

@@ -23,7 +23,8 @@ def gaps(value: Any) -> Array | None:
         pairs = zip(value, found, strict=True)
         return np.array([np.zeros(np.shape(v), bool) if own is None else own for v, own in pairs])
     # astropy's Masked arrays are no subclass of NumPy's.
-    mask = getattr(value, "mask", None) if isinstance(value, np.ndarray) else None
+    has_mask = isinstance(value, np.ndarray) or hasattr(value, "uncertainty")  # or its NDData
+    mask = getattr(value, "mask", None) if has_mask else None
     return np.asarray(mask) if mask is not None and np.any(mask) else None
 
 
@@ -38,7 +39,10 @@ def unit_of(value: Any) -> Any:
     """Return the unit of a quantity, or None."""
     if isinstance(value, list | tuple):
         return next((unit for item in value[:1] if (unit := unit_of(item)) is not None), None)
-    if isinstance(value, float | int) or type(value) is np.ndarray or not hasattr(value, "to"):
+    if isinstance(value, float | int) or type(value) is np.ndarray:
+        return None
+    value = value.data if hasattr(value, "dims") and hasattr(value, "coords") else value
+    if not hasattr(value, "to"):
         return None
     return getattr(value, "unit", getattr(value, "units", None))
 
@@ -90,6 +94,9 @@ def dimensionless(value: Any) -> Any:
 
 
 def _converted(value: Any, unit: Any) -> Any:
+    if hasattr(value, "dims") and hasattr(value, "coords"):  # a quantity inside a DataArray
+        numbers = _converted(value.data, unit)
+        return None if numbers is None else value.copy(data=numbers)
     try:
         converted = value.to(unit)
     except Exception:  # each library has its own
@@ -180,6 +187,8 @@ def is_rearranged(own: Labels, like: Labels) -> bool:
 def _order(own: Any, wanted: Any, argument: str) -> Array | None:
     if own is None or wanted is None or own.equals(wanted) or own.nlevels != wanted.nlevels:
         return None
+    if own.dtype.kind == wanted.dtype.kind == "f" and own.dtype != wanted.dtype:
+        own, wanted = own.astype(np.float32), wanted.astype(np.float32)  # as one was stored
     if not wanted.isin(own).all():
         return None
     if not own.is_unique:

@@ -156,6 +156,22 @@ class Data(ABC):
             "take. Fit the total as a parameter."
         )
 
+    def at_signal(self, expected: Array, fitted: Array) -> Self:
+        """Return data whose background, if any, is at `expected` what it is here at `fitted`."""
+        return self
+
+    def is_same_as(self, other: Data) -> bool:
+        """Return whether two fits are to one measurement, whatever their models and responses."""
+        own, theirs = (
+            [d.fitted(), *d.observed()] if d.events is None else [d.events, *d.arguments().values()]
+            for d in (self, other)
+        )
+        return (
+            self.kind == other.kind
+            and len(own) == len(theirs)
+            and all(map(np.array_equal, own, theirs))
+        )
+
     def in_fine_bins(self, axes: Sequence[Array]) -> Data:
         """Return its `events` between these edges, with the same likelihood."""
         raise TypeError("only events can be put in other bins")

@@ -91,6 +91,8 @@ class Counts(Binned):
             rows = self.labels and Labels(None, (self.labels.indexes[-1], None))
             self.response = checked_response(aligned(response, rows, "response"), shape[-1])
         self._place(edges, measured_edges)
+        if self.axes and not self.axis_labels and self.labels and self.labels.names:
+            self.axis_labels = tuple(map(str, self.labels.names[-len(self.axes) :]))
         if exposure is not None:
             numbers = without_unit(exposure, "exposure")
             self.exposure = checks.per_bin(numbers, shape, "exposure", self.labels)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
@@ -139,6 +140,14 @@ class SourceAndBackground(Binned):
     def asimov(self, expected: Array) -> list[Array]:
         on, off, ratio = self.observed()
         return list(profiled(on, expected, off, ratio))
+
+    def at_signal(self, expected: Array, fitted: Array) -> Self:
+        other, off = copy.copy(self), self.asimov(fitted)[1]
+        other.off, other.counts = copy.copy(self.off), np.zeros(self.counts.shape)
+        other.off.counts = np.zeros(self.counts.shape)
+        other.counts[self.fitted()] = np.maximum(expected + self.in_use(self.ratio) * off, 0.0)
+        other.off.counts[self.fitted()] = off
+        return other
 
     def simulator(self, expected: Array, fixed_total: bool) -> Draw:
         if fixed_total:

@@ -19,7 +19,7 @@ class PerRow:
         raise InputError(
             "pf.per_row is for the variables, fixed parameters, exposure and off counts of "
             "pf.fit_many. All rows share their edges and response, and a single fit has no rows. "
-            "Pass a plain array here."
+            "Pass a plain value here; of several arrays in one argument, mark their np.stack."
         )
 
     __float__ = __array__

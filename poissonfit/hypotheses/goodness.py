@@ -155,7 +155,7 @@ def _are_calibrated(objective: Objective, moments: Cumulants, counts: Array | fl
 class MomentsTask(RowTask):
     """For rows of plain counts: statistic, mean, spread and p-value; and if that is calibrated."""
 
-    fits_per_row = 16
+    fits_per_row = 2
 
     def __init__(self, objective: Objective, load: Loader, name: str) -> None:
         super().__init__(objective, load)

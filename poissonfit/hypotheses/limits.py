@@ -5,7 +5,6 @@ Cranmer, Gross and Vitells, Eur. Phys. J. C 71, 1554 (2011).
 """
 
 import math
-from typing import Self
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
@@ -54,19 +53,11 @@ class Computed(float):
     error: float
     pvalue: float
 
-    def _described(self, method: str, error: float, pvalue: float) -> Self:
-        self.method, self.error, self.pvalue = method, float(error), float(pvalue)
-        return self
 
-
-def _method(test: RatioTest, by_toys: bool) -> str:
-    test.warn_if_unsettled()
-    if by_toys and test.signal is None and test.hidden:
-        warn(
-            f"Without a signal, nothing determines {', '.join(test.hidden)}, and toys search those "
-            "only for one signal at a time. Set vary=False there, or test each signal alone."
-        )
-    return "toys" if test.used_toys else "exact" if by_toys else "asymptotic"
+def computed(value: float, method: str, error: float, pvalue: float) -> Computed:
+    own = Computed(value)
+    own.method, own.error, own.pvalue = method, float(error), float(pvalue)
+    return own
 
 
 def feldman_cousins(test: RatioTest, sigma: float, cl: float) -> Interval:
@@ -92,13 +83,13 @@ def feldman_cousins(test: RatioTest, sigma: float, cl: float) -> Interval:
 def significance(test: RatioTest, by_toys: bool) -> Computed:
     """Return the signed number of standard deviations between the fit and the null."""
     null = test.at_null
-    _warn_if_in_doubt(test)
+    warn_if_in_doubt(test)
     if not by_toys or math.isinf(null.root):
-        _warn_if_hidden(test)
+        warn_if_hidden(test)
         if math.isfinite(null.root) and abs(null.root) > 1:
-            _warn_if_few_counts(test, test.estimate.values, 3)
+            warn_if_few_counts(test, test.estimate.values, 3)
         z = null.root / test.error_factor + 0.0
-        return Computed(z)._described("asymptotic", 0.0, ndtr(-abs(z)))
+        return computed(z, "asymptotic", 0.0, ndtr(-abs(z)))
     chance = test.chance(null, null, excess if null.root >= 0 else deficit, is_step=False)
     if not test.used_toys and chance.value < 1e-8:
         warn(
@@ -113,9 +104,7 @@ def significance(test: RatioTest, by_toys: bool) -> Computed:
         )
     z = max(float(-ndtri(min(chance.value, 1.0))), 0.0)
     error = chance.error * math.sqrt(2 * math.pi) * math.exp(z * z / 2)
-    return Computed(math.copysign(z, null.root) + 0.0)._described(
-        _method(test, by_toys), error, chance.value
-    )
+    return computed(math.copysign(z, null.root) + 0.0, test.method(by_toys), error, chance.value)
 
 
 class _TooFewToysError(Exception):
@@ -144,7 +133,7 @@ def _upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Comput
     # Data that are far above the null never look like a downward fluctuation of it.
     near_null = null.root < CLEAR_SIGNAL
     if near_null and cls:
-        _warn_if_in_doubt(test)
+        warn_if_in_doubt(test)
     # Expected data are those of the null, or of the bound that keeps the fit from following.
     is_bounded = near_null and test.is_null_lowest
     floor = null.values if is_bounded or (cls and near_null) else None
@@ -162,21 +151,13 @@ def _upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Comput
             ratio, math.hypot(with_signal.error, ratio * without.error) / max(without.value, 1e-12)
         )
 
-    def by_formula(h: Hypothesis) -> Chance:
-        root = max(-h.root, 0.0) / test.error_factor
-        expected = math.inf if asimov is None else _expected_root(test, *asimov, h)
-        if root > expected > 0 and is_bounded:
-            root = (root**2 + expected**2) / (2 * expected)
-        return Chance(
-            math.exp(min(log_ndtr(-root) - (log_ndtr(expected - root) if cls else 0.0), 0.0))
-        )
-
     def chance(h: Hypothesis) -> Chance:
-        return (
-            Chance(1.0)
-            if cls and h.target <= null.target
-            else (by_simulation if by_toys else by_formula)(h)
-        )
+        if cls and h.target <= null.target:
+            return Chance(1.0)
+        if by_toys:
+            return by_simulation(h)
+        expected = math.inf if asimov is None else expected_root(test, *asimov, h)
+        return Chance(by_formula(test, h, expected, is_bounded=is_bounded, cls=cls))
 
     grid = SMOOTH if not by_toys or grid_for(test) is not NOISY else NOISY
     end = outermost(test, chance, 1 - cl, float(ndtri(cl)), 1, grid)
@@ -197,23 +178,33 @@ def _upper_limit(test: RatioTest, cl: float, by_toys: bool, cls: bool) -> Comput
         )
     elif not by_toys and math.isfinite(end.value):
         if near_null:
-            _warn_if_hidden(test)
-        _warn_if_few_counts(test, test.hypothesis(end.value).values, 5)
-    return Computed(end.value)._described(_method(test, by_toys), end.error, 1 - cl)
+            warn_if_hidden(test)
+        warn_if_few_counts(test, test.hypothesis(end.value).values, 5)
+    return computed(end.value, test.method(by_toys), end.error, 1 - cl)
+
+
+def by_formula(
+    test: RatioTest, h: Hypothesis, expected: float, *, is_bounded: bool, cls: bool
+) -> float:
+    """Return the p-value or CLs of a hypothesis that is `expected` deviations from the null."""
+    root = max(-h.root, 0.0) / test.error_factor
+    if root > expected > 0 and is_bounded:
+        root = (root**2 + expected**2) / (2 * expected)
+    return math.exp(min(log_ndtr(-root) - (log_ndtr(expected - root) if cls else 0.0), 0.0))
 
 
 def _is_no_signal(test: RatioTest, limit: float) -> bool:
     return limit == test.best or (limit < math.inf and -test.hypothesis(limit).root < _NO_RISE)
 
 
-def _expected_root(test: RatioTest, asimov: Objective, null: Array, h: Hypothesis) -> float:
+def expected_root(test: RatioTest, asimov: Objective, null: Array, h: Hypothesis) -> float:
     """Return how many standard deviations lie between the null and a hypothesis."""
     found = held_at(asimov, null, FIRST_ROW, test.name, h.target, h.values, test.pin)
     rise = float(found.cost[0] - asimov.cost(null, FIRST_ROW)[0])
     return math.sqrt(max(rise, 0.0)) / test.error_factor
 
 
-def _warn_if_in_doubt(test: RatioTest) -> None:
+def warn_if_in_doubt(test: RatioTest) -> None:
     if math.isinf(test.at_null.root) and not all(
         np.isfinite(term.prediction.expected(test.at_null.values[place])).all()
         for term, place in test.objective.count_parts()
@@ -226,7 +217,7 @@ def _warn_if_in_doubt(test: RatioTest) -> None:
         warn(f"The fit with {test.name} = {test.null:g} {doubt}.")
 
 
-def _warn_if_hidden(test: RatioTest) -> None:
+def warn_if_hidden(test: RatioTest) -> None:
     if test.hidden:
         warn(
             f"Without a signal, nothing determines {', '.join(test.hidden)}. The asymptotic form "
@@ -240,15 +231,26 @@ def _warn_if_hidden(test: RatioTest) -> None:
         )
 
 
-def _warn_if_few_counts(test: RatioTest, values: Array, least: float) -> None:
-    """Count as a single bin would that had the same skewness in this parameter's score."""
-    second = third = observed = 0.0
+def warn_if_few_counts(
+    test: RatioTest, values: Array, least: float, is_observed: bool = True
+) -> None:
     if test.signal is not None:
         direction = np.eye(len(values))[test.signal]
     else:
         slopes = gradients(test.objective, [test.name], values, test.scale)[1][0]
         direction = (slopes * test.scale**2)[:, 0]
-    for term, place in test.simulable.count_parts():
+    objective = test.simulable if is_observed else test.simulable.asimov(values)
+    if (counts := few_counts(objective, values, direction, least)) is not None:
+        warn(
+            f"Only about {counts:.1f} counts bear on {test.name!r}, which is too few for the "
+            "asymptotic form. Use method='toys'."
+        )
+
+
+def few_counts(objective: Objective, values: Array, direction: Array, least: float) -> float | None:
+    """Count as a single bin would that had the same skewness in this score, if those are few."""
+    second = third = observed = 0.0
+    for term, place in objective.count_parts():
         if direction[place].any():
             stack = term.prediction.expand(values[place], 1)[0]
             slope = np.abs(np.tensordot(direction[place], stack[1:], 1))
@@ -261,7 +263,5 @@ def _warn_if_few_counts(test: RatioTest, values: Array, least: float) -> None:
             observed += (weight * slope**2 * ratios).sum()
     # A deep deficit is as far from normal as a small expectation is.
     if second**3 < least * third**2 or second**2 * observed < _LEAST_OBSERVED * third**2:
-        warn(
-            f"Only about {second**2 * min(second, observed) / third**2:.1f} counts bear on "
-            f"{test.name!r}, which is too few for the asymptotic form. Use method='toys'."
-        )
+        return second**2 * min(second, observed) / third**2
+    return None

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from poissonfit.solvers.other_starts import other_starts, reach_of
 
 _MOST_OUTCOMES = 3000
 _BELOW = 0.01  # standard errors below the null, at which a bound is looked for
-_TIE = 1e-3  # in cost; above the fits' own error
+TIE = 1e-3  # in cost; above the fits' own error
 _MOST_APPROACHES, _LEVELLED = 12, 0.002  # steps toward a null, and the last one's change in sigma
 _FLAT = 0.1  # of the information on a parameter, below which a start is on a plateau
 _ALL_BUT = 0.1  # standard deviations between a bound and a null that stands for it
@@ -53,7 +53,7 @@ class RatioTest:
         resources: Resources,
     ) -> None:
         self.objective, self.estimate, self.name = objective, estimate, name
-        self.toys, self._seed, self.resources = toys, seed, resources
+        self.toys, self.seed, self.resources = toys, seed, resources
         self.best = float(objective.table.compute([name], objective.names, estimate.values)[0, 0])
         self.scale = first_scale(estimate)
         self.error_factor = float(
@@ -61,7 +61,7 @@ class RatioTest:
         )
         self._backend: Objective | None = None
         self._fitted = self._unsettled = 0.0
-        self.used_toys = False
+        self.used_toys = self._is_enumerated = False
         self.search: Search | None = None
         self._base = self._regular_point(null)
         self.null, self.is_null_reachable = self._nearest_reachable(null)
@@ -131,12 +131,21 @@ class RatioTest:
         return reached, reached == target
 
     @functools.cached_property
+    def reach(self) -> float:
+        """A distance above the null at which the data begin to tell."""
+        slopes = gradients(self.objective, [self.name], self.estimate.values, self.scale)[1]
+        return float(abs(self.best - self.null) + np.nansum(np.abs(slopes * self.scale)) or 1.0)
+
+    @property
+    def highest(self) -> float:
+        return self.objective.table.settings[self.name].max
+
+    @functools.cached_property
     def is_null_lowest(self) -> bool:
         """Whether bounds keep the parameter from going below the null."""
         if self.best < self.null and self.estimate.at_limit.any() and self.at_null.root > -_ALL_BUT:
             return True  # or all but, as for the logarithm of a yield that is zero
-        slopes = gradients(self.objective, [self.name], self.estimate.values, self.scale)[1]
-        step = _BELOW * (abs(self.best - self.null) + np.nansum(np.abs(slopes * self.scale)) or 1.0)
+        step = _BELOW * self.reach
         return self._nearest_reachable(self.null - step)[0] > self.null - step / 2
 
     @functools.cached_property
@@ -248,39 +257,45 @@ class RatioTest:
         is_step: bool = True,
     ) -> Chance:
         """Return the probability under `truth` that the root's `measure` reaches the observed."""
+        threshold, extreme = measure(np.array(tested.root)) - TIE, 0.0
+        for roots, weights in self.roots(tested, truth, is_step=is_step):
+            extreme += weights[measure(roots) >= threshold].sum()
+        if self._is_enumerated:
+            return Chance(float(extreme))
+        # Counting the data among the toys keeps the test from rejecting too often.
+        value = (round(extreme * self.toys) + 1) / (self.toys + 1)
+        return Chance(value, math.sqrt(value * (1 - value) / self.toys))
+
+    def roots(
+        self, tested: Hypothesis, truth: Hypothesis, *, is_step: bool = True
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield blocks of the signed roots that `truth` gives, with their probabilities."""
         search = self.search if self._is_faint(truth) else None
         away, pin = self._away_from(tested), self._pin_at(tested)
-        threshold = measure(np.array(tested.root)) - _TIE
-        if (enumerated := self.outcomes(truth.values)) is not None:
+        enumerated = self.outcomes(truth.values)
+        self._is_enumerated = enumerated is not None
+        if enumerated is not None:
             drawn, weights = enumerated
-            roots, settled = Roots(self.simulable, self.name, tested, search, pin, away).of(
-                drawn, len(weights)
-            )
-            self._fitted, self._unsettled = (
-                self._fitted + 1,
-                self._unsettled + weights[~settled].sum(),
-            )
-            return Chance(float(weights[measure(roots) >= threshold].sum()))
+            task = Roots(self.simulable, self.name, tested, search, pin, away)
+            roots, settled = task.of(drawn, len(weights))
+            self._fitted += 1
+            self._unsettled += weights[~settled].sum()
+            yield roots, weights
+            return
         self.used_toys = True
-        simulator = Simulator(self.simulable, truth.values, self._seed)
         if self._backend is None:
             fits = self.toys * (30 if is_step else 2) * (10 if self.search else 1)
             self._backend = choose_backend(self.simulable, fits, self.resources.backend).objective
-        task, extreme = Roots(self._backend, self.name, tested, search, pin, away), 0
-        task.simulator = simulator
+        task = Roots(self._backend, self.name, tested, search, pin, away)
+        task.simulator = Simulator(self.simulable, truth.values, self.seed)
         resources = (
             dataclasses.replace(self.resources, progress=False) if is_step else self.resources
         )
         blocks = blocks_of(self.toys, min(block_size(self._backend), 1024))
         for _, (roots, settled) in run(task, blocks, as_argument, resources, "toy"):
-            extreme += int(np.count_nonzero(measure(roots) >= threshold))
-            self._fitted, self._unsettled = (
-                self._fitted + len(roots),
-                self._unsettled + int(np.count_nonzero(~settled)),
-            )
-        # Counting the data among the toys keeps the test from rejecting too often.
-        value = (extreme + 1) / (self.toys + 1)
-        return Chance(value, math.sqrt(value * (1 - value) / self.toys))
+            self._fitted += len(roots)
+            self._unsettled += int(np.count_nonzero(~settled))
+            yield roots, np.full(len(roots), 1 / self.toys)
 
     def _pin_at(self, tested: Hypothesis) -> Pin | None:
         """A quantity of one parameter is held by holding that, which is exact at any value."""
@@ -321,6 +336,17 @@ class RatioTest:
         j = self.search.signal
         curvature = self.objective.expand(truth.values, FIRST_ROW, FIRST_ROW < 0).hessian[j, j, 0]
         return bool((truth.values[j, 0] - self.search.null) ** 2 * curvature / 2 < CLEAR_SIGNAL**2)
+
+    def method(self, by_toys: bool) -> str:
+        """Return how an answer was found, and warn of what puts toys in doubt."""
+        self.warn_if_unsettled()
+        if by_toys and self.signal is None and self.hidden:
+            warn(
+                f"Without a signal, nothing determines {', '.join(self.hidden)}, and toys search "
+                "those only for one signal at a time. Set vary=False there, or test each signal "
+                "alone."
+            )
+        return "toys" if self.used_toys else "exact" if by_toys else "asymptotic"
 
     def warn_if_unsettled(self) -> None:
         if self._unsettled > 0.05 * self._fitted:

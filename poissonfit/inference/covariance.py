@@ -103,6 +103,9 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
         undetermined=np.zeros((size, fits), dtype=bool),
         valleys=np.empty(fits, dtype=object),
     )
+    for term, _ in objective.count_parts():  # too few bins can have a Hessian that looks sound
+        if term.inputs is not None or objective.ndata < size:
+            regular &= objective.ndata - term.left_out(rows) >= size
     closer = (converged & (minimum.doubtful | ~regular)).nonzero()[0]
     if len(closer):
         _look_closer(

@@ -19,6 +19,8 @@ from poissonfit.objective.objective import Objective
 from poissonfit.solvers.linear_algebra import diagonal, restricted, units
 
 _BLOCK = 4096  # bins, each with a few dozen outcomes
+_MANY = 30_000  # bins in all fits, from which their moments are interpolated
+_TABLE_STEP, _LEAST_MEAN = 0.01, 1e-12
 
 
 @dataclass(frozen=True)
@@ -171,9 +173,21 @@ def _again(
         yield moments, next(anew)[2] if kept is None else kept, place
 
 
+def _from_table(term: CountTerm, expected: Array, name: str) -> _Moments:
+    """Those of plain counts depend on the expectation alone, and smoothly on its logarithm."""
+    places = np.log(expected) / _TABLE_STEP
+    first, below = np.floor(places.min()), np.floor(places)
+    means = np.exp(_TABLE_STEP * np.arange(first, below.max() + 2))
+    table = np.array(_moments(term, means[None], 0, name))[:, 0]
+    numbers, shares = (below - first).astype(np.intp), places - below
+    return _Moments(*(row.take(numbers) + shares * np.diff(row).take(numbers) for row in table))
+
+
 def _moments(term: CountTerm, expected: Array, offset: int, name: str) -> _Moments:
     """Sum over each bin's outcomes, for the bins from `offset` on, a block at a time."""
     expected = np.nan_to_num(expected).clip(0, term.statistic.traits.highest)
+    if expected.size > _MANY and len(term.observed) == 1 and expected.max() > _LEAST_MEAN:
+        return _from_table(term, np.maximum(expected, _LEAST_MEAN), name)
     outcomes, found = term.data.outcomes, np.empty((len(_Moments._fields), *expected.shape))
     assert outcomes is not None
     width = max(1, _BLOCK // len(expected))

@@ -65,8 +65,19 @@ class CountTerm(Term):
         curve, axes = self.prediction.curve, list(self.data.axes)
         if not self.data.has_range:
             axes = axes_that_hold(curve, self.data.events, axes, values)
-        data = self.data.in_fine_bins(fine_axes(curve, tuple(axes), values, anywhere))
-        return CountTerm(data, data.likelihood, predict(curve, data, values[:, :1]))
+        return self.in_bins(
+            self.data.in_fine_bins(fine_axes(curve, tuple(axes), values, anywhere)), values
+        )
+
+    def in_bins(self, data: Data, values: Array) -> CountTerm:
+        """Return the term of the same model for its events as they are counted in `data`."""
+        return CountTerm(data, data.likelihood, predict(self.prediction.curve, data, values[:, :1]))
+
+    def at_signal(self, truth: Array, best: Array) -> Self:
+        """Return the term whose toys at `truth` have any background of the fit at `best`."""
+        return self.replace(
+            data=self.data.at_signal(self.expectation(truth), self.expectation(best))
+        )
 
     @property
     def is_shape(self) -> bool:
@@ -103,6 +114,10 @@ class CountTerm(Term):
         return dict(zip(self.prediction.curve.names[len(self.names) :], held, strict=True))
 
     def simulator(self, truth: Array, fixed_total: bool) -> Draw:
+        return self.data.simulator(self.expectation(truth), fixed_total or self.is_shape)
+
+    def expectation(self, truth: Array) -> Array:
+        """Return the expected counts, or say why no data can be made from them."""
         expected = self.prediction.expected(truth)[0]
         highest = min(self.statistic.traits.highest, 1e18)
         invalid = ~((expected >= self.statistic.traits.lowest) & (expected <= highest))
@@ -117,7 +132,7 @@ class CountTerm(Term):
                 "like: a shape takes its total from the data, and there are no counts. Pass like= "
                 "a histogram with the total that you want."
             )
-        return self.data.simulator(expected, fixed_total or self.is_shape)
+        return np.asarray(expected)
 
     def asimov(self, truth: Array) -> Term:
         channels = self.data.asimov(self.prediction.expected(truth)[0])

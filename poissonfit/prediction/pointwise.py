@@ -33,8 +33,8 @@ def require_pointwise(curve: Curve, sampling: Sampling, vector: Array) -> None:
         raise InputError(
             "model: its value at one point depends on the other points, as in a convolution "
             "or a normalisation by the sum, so it cannot be integrated over bins, nor "
-            "continued for period=. Normalise it by a formula, or pass the counts with x= set "
-            "to the bin centres."
+            "continued for period=. Normalise it by a formula, and use numbers for x[0] and the "
+            "like. Without period=, you can also pass the counts with x= set to the bin centres."
         )
 
 

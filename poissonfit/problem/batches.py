@@ -1,5 +1,6 @@
 """Read the arguments of a batch: many data sets, their bins, and what each has of its own."""
 
+import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +18,7 @@ from poissonfit.data.foreign import is_numpy_histogram
 from poissonfit.data.kinds import as_data
 from poissonfit.data.measurement import Measurement, data_of
 from poissonfit.data.per_row import PerRow, unmarked
-from poissonfit.problem.coordinates import with_bins_last
+from poissonfit.problem.coordinates import warn_of_row_axis, with_bins_last
 from poissonfit.problem.functions import takes_parameters
 from poissonfit.problem.own_inputs import (
     Rows,
@@ -34,17 +35,27 @@ from poissonfit.problem.variables import first_argument, is_array
 
 
 def read_template(
-    model: Any, params: Any, cost: Any, keywords: Mapping[str, Any], edges: Any, like: Any
+    model: Any,
+    params: Any,
+    cost: Any,
+    keywords: Mapping[str, Any],
+    edges: Any,
+    like: Any,
+    names: tuple[Any, ...] | None = None,
 ) -> Problem:
-    """Return the problem of one data set, whose bins come from `like`, `edges` or the model."""
-    if like is not None:
-        if edges is not None:
-            raise InputError("edges: like= already gives the bins. Pass only one of the two.")
-        return read_problem(model, as_data(like), params, cost, keywords)
+    """Return the problem of one data set, whose bins come from `like`, `edges` or the model.
+
+    `names` are those that the counts have for their axes of bins.
+    """
+    if like is not None and edges is not None:
+        raise InputError("edges: like= already gives the bins. Pass only one of the two.")
     if edges is not None:
         axes = edge_arrays(edges)
-        empty = Counts(np.zeros([max(np.size(axis) - 1, 0) for axis in axes]), axes)
-        return read_problem(model, empty, params, cost, keywords)
+        like = Counts(np.zeros([max(np.size(axis) - 1, 0) for axis in axes]), axes)
+    if like is not None:
+        if names and (like := copy.copy(as_data(like))).axes and not any(like.axis_labels):
+            like.axis_labels = tuple(map(str, names))
+        return read_problem(model, as_data(like), params, cost, keywords)
     plain = {n: np.asarray(v) if gaps(v) is not None else v for n, v in keywords.items()}
     with no_fit_warnings():
         problem = read_problem(model, [0, 0], params, cost, plain)
@@ -83,11 +94,14 @@ def read_stack(
         counts, keywords, frame = with_bins_last(model, counts, params, keywords, edges, like)
         labels, counts = labels_of(counts) or _labels_of_rows(counts), _bare(counts)
     params, keywords, starts = _split_starts(model, params, keywords, counts.shape)
-    problem, rows, own = _in_rows(model, params, keywords, edges, like, counts.shape, labels)
+    problem, rows, own = _in_rows(
+        model, params, keywords, edges, like, counts.shape, labels, frame.bins if frame else 0
+    )
     if whole is None:
         counts, data = _without_shared_gaps(counts, problem.data.for_batch())
         stack = Stack(problem, rows.shape, [Source(counts, rows.shape)], frame=frame)
     else:
+        _warn_if_transposed(problem, rows)
         stack, data = _of_data_object(problem, whole, rows.shape, has_bins=like is not None)
     stack.problem = problem.replace(data=data)
     add_facts(stack, rows, facts)
@@ -107,6 +121,7 @@ def _in_rows(
     like: Any,
     shape: tuple[int, ...],
     labels: Labels | None,
+    named_bins: int,
 ) -> tuple[Problem, Rows, dict[str, PerRow]]:
     """Return one data set's problem, the rows, and the keywords that differ between them."""
     own = {name: value for name, value in keywords.items() if isinstance(value, PerRow)}
@@ -116,7 +131,9 @@ def _in_rows(
         if rows is not None:
             given = {name: rows.by_column(value, name) for name, value in keywords.items()}
             given |= {name: typical_entry(rows, value, name) for name, value in own.items()}
-        problem = read_template(model, params, None, given, edges, like)
+        problem = read_template(
+            model, params, None, given, edges, like, rows and rows.columns and rows.columns.names
+        )
         bins = problem.data.counts.shape
         leading = max(len(shape) - len(bins), 0)
         is_other = rows is not None and leading != len(rows.shape)
@@ -128,7 +145,7 @@ def _in_rows(
         return problem, Rows.of(shape, leading, labels)
 
     if own:
-        problem, rows = likely_row_axes(read, shape, labels, own)
+        problem, rows = likely_row_axes(read, shape, labels, own, named_bins)
     else:
         problem, rows = read(None)
         if labels is not None and rows.shape:
@@ -136,6 +153,14 @@ def _in_rows(
     if like is not None and rows.shape and not is_in_order(rows.columns, like.labels):
         raise InputError("like: its bins are in another order than those of the rows. Reindex it.")
     return problem, rows, own
+
+
+def _warn_if_transposed(problem: Problem, rows: Rows) -> None:
+    """A data object has its bins last, whatever the names of its dimensions say."""
+    variables = {*problem.variables, *problem.axis_names} - {"x"}  # lmfit's name for any
+    if rows.labels and rows.labels.names and rows.columns and rows.columns.names:
+        for name in variables.intersection(rows.labels.names):
+            warn_of_row_axis(name, rows.columns.names[-1])
 
 
 def _of_data_object(
@@ -229,8 +254,22 @@ def _split_starts(
         raise InputError("params: a sequence has one value for all rows. Pass arrays by name.")
     if takes_parameters(model, params, keywords):  # whose keywords go to it as they are
         return params, dict(keywords), starts
+    first = (
+        keywords.get(first_argument(model) or "")
+        if not isinstance(model, Model) and callable(model)
+        else None
+    )
+
+    def is_grid(given: Any) -> bool:
+        """An array of the first variable's shape, in several dimensions, is another variable."""
+        return np.ndim(unmarked(first)) > 1 and getattr(given, "shape", ()) == np.shape(
+            unmarked(first)
+        )
+
     keywords = {
-        name: typical(name, given) if _is_parameter(model, params, name, given, shape) else given
+        name: typical(name, given)
+        if not is_grid(given) and _is_parameter(model, params, name, given, shape)
+        else given
         for name, given in keywords.items()
     }
     return params, keywords, starts

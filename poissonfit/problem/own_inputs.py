@@ -58,6 +58,7 @@ class Rows(NamedTuple):
         if own is not None and self.whole is not None:
             names = set(own.names or ()), set((self.labels and self.labels.names) or ())
             is_number = names[0] <= names[1] if all(names) else value.ndim <= len(self.shape)
+            _refuse_other_places(own, self.whole, name)
             value = aligned(value, self.labels if is_number else self.whole, name)
             if all(names) and names[0] <= set(self.whole.names or ()):
                 shape = self.shape + self.bins * (not is_number)
@@ -69,6 +70,19 @@ class Rows(NamedTuple):
                 "pf.per_row needs those as its first axes."
             )
         return Source(array, self.shape)
+
+
+def _refuse_other_places(own: Labels, whole: Labels, name: str) -> None:
+    known = dict(zip(whole.names or (), whole.indexes, strict=False))
+    for dimension, index in zip(own.names or (), own.indexes, strict=False):
+        wanted = known.get(dimension)
+        if index is not None and wanted is not None and index.dtype == wanted.dtype:
+            is_there = wanted.isin(index)
+            if is_there.any() and not is_there.all():
+                raise InputError(
+                    f"{name}: its coordinate {dimension!r} has only some of the counts' labels. "
+                    "Select the same ones from both, or pass .values to go by position."
+                )
 
 
 def typical_entry(rows: Rows, marked: PerRow, name: str) -> Any:
@@ -87,8 +101,11 @@ def likely_row_axes(
     shape: tuple[int, ...],
     labels: Labels | None,
     own: Mapping[str, PerRow],
+    bins: int,
 ) -> tuple[Problem, Rows]:
     """Find how many axes number the rows, where no variable that they share says so."""
+    if bins:  # the names of the dimensions have told
+        return read(Rows.of(shape, len(shape) - bins, labels))
     found, errors = [], []
     for leading in range(max(len(shape) - 1, 1), 0, -1):
         try:
@@ -162,7 +179,11 @@ def _fact(rows: Rows, value: Any, name: str) -> Source:
     given = (
         without_unit(dimensionless(given), name) if name == "exposure" else pure_number(given, name)
     )
-    if isinstance(value, PerRow) or (np.shape(given) == rows.shape + rows.bins and rows.shape):
+    is_named = set(getattr(given, "dims", ())).intersection(
+        (rows.labels and rows.labels.names) or ()
+    )
+    is_whole = rows.shape and np.shape(given) == rows.shape + rows.bins
+    if isinstance(value, PerRow) or is_named or is_whole:
         source = rows.source(PerRow(given), name)
         if source.shape not in ((), (1,) * len(rows.bins), rows.bins):
             raise InputError(

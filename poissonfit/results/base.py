@@ -21,12 +21,14 @@ from poissonfit.common import Array, InputError, checks_keywords, unknown_name, 
 from poissonfit.display import report
 from poissonfit.files.atomic import write_atomically
 from poissonfit.files.writing import require_storable, written
+from poissonfit.hypotheses.detection import DetectionLimit
 from poissonfit.hypotheses.limits import Computed
 from poissonfit.inference import contours
 from poissonfit.inference.goodness import GoodnessOfFit
 from poissonfit.inference.interval import Interval, level
 from poissonfit.inference.intervals import require_likelihood
 from poissonfit.pickling import PickledByValue
+from poissonfit.results import questions
 from poissonfit.results.low_counts import (
     DEFAULT_TOYS,
     feldman_cousins_intervals,
@@ -403,6 +405,112 @@ class Result(PickledByValue):
         """
         resources = Resources(backend, workers, executor, progress)
         return found_limit(self._solution, name, cl, method, cls, null, toys, seed, resources)
+
+    @checks_keywords
+    def expected_limits(
+        self,
+        name: str,
+        cl: float = 0.95,
+        *,
+        method: Literal["asymptotic", "toys"] = "asymptotic",
+        null: float = 0.0,
+        toys: int | None = None,
+        seed: Seed | None = None,
+        backend: BackendName = "auto",
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> tuple[Computed, ...]:
+        """Return the CLs limits that are expected without a signal, at -2, -1, 0, +1 and +2 sigma.
+
+        The arguments are those of `upper_limit`.
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, s: 100 + s, [104], x=[0], s=1)
+        >>> [round(limit) for limit in result.expected_limits("s")]
+        [11, 15, 21, 30, 41]
+        """
+        options = method, null, toys, seed, Resources(backend, workers, executor, progress)
+        return questions.expected_limits(self._solution, name, cl, *options)
+
+    @checks_keywords
+    def plot_cls(
+        self,
+        name: str,
+        cl: float = 0.95,
+        *,
+        ax: Axes | None = None,
+        method: Literal["asymptotic", "toys"] = "asymptotic",
+        null: float = 0.0,
+        toys: int | None = None,
+        seed: Seed | None = None,
+        backend: BackendName = "auto",
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> Axes:
+        """Draw CLs against the signal, with the bands of `expected_limits`. Return the axes.
+
+        Examples
+        --------
+        >>> ax = pf.fit(lambda x, s: 100 + s, [104], x=[0], s=1).plot_cls("s")
+        """
+        options = method, null, toys, seed, Resources(backend, workers, executor, progress)
+        return cast("Axes", questions.drawn_cls(self._solution, ax, name, cl, *options))
+
+    @checks_keywords
+    def detection_limit(
+        self,
+        name: str,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+        *,
+        method: Literal["asymptotic", "toys"] = "asymptotic",
+        null: float = 0.0,
+        toys: int | None = None,
+        seed: Seed | None = None,
+        backend: BackendName = "auto",
+        workers: int | None = None,
+        executor: ExecutorLike | None = None,
+        progress: bool | None = None,
+    ) -> DetectionLimit:
+        """Return the decision threshold and the detection limit of a signal, as in ISO 11929.
+
+        Parameters
+        ----------
+        name : str
+            A free or ``expr`` parameter. All others are taken at their fitted values.
+        alpha, beta : float, optional
+            The chances of detecting a signal that is not there, and of missing one at the limit.
+        method, null, toys, seed, backend, workers, executor, progress : optional
+            As for `upper_limit`.
+
+        Returns
+        -------
+        DetectionLimit
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, s: 3 + s, [4], x=[0], s=1)
+        >>> print(f"{result.detection_limit('s', method='toys').limit:.2f}")
+        8.84
+        """
+        options = method, null, toys, seed, Resources(backend, workers, executor, progress)
+        return questions.found_detection_limit(self._solution, name, alpha, beta, *options)
+
+    def bias(self) -> dict[str, float]:
+        """Return each free and derived parameter's expected excess over the truth, to first order.
+
+        Subtract it from the fitted value. It is NaN for a parameter without a standard error.
+
+        Examples
+        --------
+        >>> result = pf.fit(lambda x, tau: 100 / tau, [20], x=[0], tau=1)
+        >>> print(f"{result.bias()['tau']:.2f}")
+        0.25
+        """
+        return questions.found_bias(self._solution)
 
     @checks_keywords
     def significance(

@@ -14,7 +14,12 @@ from poissonfit.inference.interval import Interval, level
 from poissonfit.inference.messages import INACCURATE
 from poissonfit.pickling import PickledByValue
 from poissonfit.results import batch_tables
-from poissonfit.results.batch_inference import row_goodness, row_intervals, row_significance
+from poissonfit.results.batch_inference import (
+    row_bias,
+    row_goodness,
+    row_intervals,
+    row_significance,
+)
 from poissonfit.results.batch_record import Batch
 from poissonfit.results.batch_rows import expected_counts, row_number, solution_of_row
 from poissonfit.results.low_counts import DEFAULT_TOYS
@@ -218,6 +223,19 @@ class BatchResult(PickledByValue):
         """
         resources = self._batch.allowed(workers, executor)
         return row_significance(self._batch, name, method, null, toys, seed, resources)
+
+    def bias(
+        self, *, workers: int | None = None, executor: ExecutorLike | None = None
+    ) -> dict[str, Floats]:
+        """Return `FitResult.bias` for each row, with NaN for rows that did not succeed.
+
+        Examples
+        --------
+        >>> batch = pf.fit_many(lambda x, tau: 100 / tau, [[20], [50]], x=[0], tau=1)
+        >>> print(batch.bias()["tau"].round(2))
+        [0.25 0.04]
+        """
+        return row_bias(self._batch, self._batch.allowed(workers, executor))
 
     def plot(self, name: str, *, ax: Axes | None = None, **style: object) -> Axes:
         """Draw the map of a parameter, with the rows that have no value in red.

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from poissonfit.batch.afterwards import IntervalTask, RootTask
+from poissonfit.batch.afterwards import BiasTask, IntervalTask, RootTask
 from poissonfit.batch.all_rows import NO_TOYS
 from poissonfit.batch.shared import Joint
 from poissonfit.batch.simulation import checked_seed
@@ -18,6 +18,7 @@ from poissonfit.batch.workers import Resources, keeping
 from poissonfit.common import Array, FitWarning, InputError, some, warn
 from poissonfit.hypotheses.goodness import MomentsTask
 from poissonfit.hypotheses.ratios import RatioTest
+from poissonfit.inference.bias import Bias, require_bias, warn_about_bias
 from poissonfit.inference.goodness import GoodnessOfFit, has_cumulants
 from poissonfit.inference.interval import Interval
 from poissonfit.inference.intervals import checked_names, profile_ends, warn_if_no_width
@@ -32,6 +33,7 @@ from poissonfit.results.low_counts import (
     check_goodness,
     check_significance,
     found_significance,
+    require_own_likelihood,
     tested_goodness,
 )
 from poissonfit.results.solution import Solution
@@ -39,8 +41,11 @@ from poissonfit.solvers.minimum import are_successes, have_minima
 from poissonfit.solvers.other_starts import reach_of
 
 _Answer = TypeVar("_Answer")
-_LINKED = 0.3  # a correlation with a shared parameter, from which its profile matters to a row
-_NO_PARABOLA = 0.15  # the share by which that profile may miss its parabola
+_LINKED = (
+    0.3  # standard errors by which a row moves a shared parameter, so that its profile matters
+)
+_FURTHER = 1.5  # a null moves a shared parameter by more than the covariance predicts
+_NO_PARABOLA = 0.03  # the share of a row's rise by which that profile may miss its parabola
 
 
 def _is_shared(batch: Batch, name: str) -> bool:
@@ -111,20 +116,25 @@ def row_intervals(
 
 
 def _warn_unless_parabola(
-    batch: Batch, joint: Joint, outer: Objective, names: Sequence[str], sigma: float
+    batch: Batch, joint: Joint, outer: Objective, names: Sequence[str], sigmas: Array | float
 ) -> None:
     """A row's own profile takes the cost of the other rows to second order."""
     found, covariance = joint.pooled.estimate, batch.fits.covariance
     uses = np.flatnonzero(np.any([batch.objective.uses(name) for name in names], axis=0))
     errors = batch.fits.errors[: len(covariance)]
     for k, j in enumerate(joint.pooled.shared):
-        if some(np.abs(covariance[uses, j] / errors[uses] / errors[j]) > _LINKED):
+        shifts = np.nan_to_num(np.abs(sigmas * covariance[uses, j] / errors[uses] / errors[j]))
+        if (sigma := shifts.max(initial=0.0)) > _LINKED:
             move = sigma * found.covariance[:, k] / found.errors[k]
             points = found.values + np.hstack([move, -move])
             points = points[:, ((points >= outer.lower) & (points <= outer.upper)).all(axis=0)]
             parabola = (move * (joint.pooled.total.hessian[:, :, 0] @ move)).sum() / 2
             rises = outer.cost(points, FIRST_ROW.repeat(points.shape[1])) - found.cost
-            if some(np.abs(rises / parabola - 1) > _NO_PARABOLA):
+            # That miss changes a row's own rise, of which it is only a part.
+            if some(
+                np.abs(rises - parabola)
+                > _NO_PARABOLA * parabola * np.max(np.abs(sigmas)) ** 2 / sigma**2
+            ):
                 warn(
                     f"shared: the cost of all rows is no parabola in {outer.names[k]!r}, so the "
                     "answers for the rows' own parameters are approximate. For exact ones, add "
@@ -174,7 +184,9 @@ def row_significance(
         waiting = waiting if batch.stack else waiting[:0]
         if batch.joint is not None:
             with _of_all_rows(batch.joint, resources) as outer:
-                _warn_unless_parabola(batch, batch.joint, outer, [name], 1.0)
+                _warn_unless_parabola(
+                    batch, batch.joint, outer, [name], _FURTHER * np.nan_to_num(found)
+                )
     seed, quiet = checked_seed(seed), dataclasses.replace(resources, progress=False)
 
     def answer(solution: Solution, row: int) -> float:
@@ -250,3 +262,22 @@ def row_goodness(
         array.reshape(batch.shape) for array in (*numbers[:4], methods, numbers[4])
     ]
     return GoodnessOfFit(*arrays, name=statistic)  # type: ignore[misc]
+
+
+def row_bias(batch: Batch, resources: Resources) -> dict[str, Array]:
+    objective, fits = batch.objective, batch.fits
+    require_own_likelihood(objective)
+    require_bias(objective)
+    if batch.joint is not None:
+        raise InputError(
+            "bias: with shared parameters, every row adds to that of all others. Simulate the "
+            "counts from best_fit, and fit them again."
+        )
+    task = BiasTask(objective, batch.load)
+    bias, names = Bias(*task.blank(len(fits.cost))), [*objective.names, *objective.table.derived]
+    for part, found in batch.answers(task, resources):
+        bias.values[:, part], bias.is_near_bound[:, part] = found
+    has_none = ~are_successes(fits.status)
+    bias.values[np.isnan(fits.errors) | has_none], bias.is_near_bound[:, has_none] = np.nan, False
+    warn_about_bias(names, bias, np.where(fits.errors > 0, fits.errors, np.inf))
+    return {name: own.reshape(batch.shape) for name, own in zip(names, bias.values, strict=True)}

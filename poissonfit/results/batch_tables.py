@@ -69,7 +69,7 @@ def axes_of(frame: Frame | None, shape: tuple[int, ...]) -> list[tuple[str, Arra
         own = frame.coordinates.get(name) if frame else None
         steps = np.diff(own.values) if own is not None and own.dtype.kind in "iufM" else None
         if own is None or steps is None or (len(shape) > 1 and len(set(np.sign(steps))) > 1):
-            axes.append((str(name), np.arange(size)))
+            axes.append((str(name) if own is None else f"position along {name}", np.arange(size)))
         else:
             unit = own.attrs.get("units")
             axes.append((f"{name} ({unit})" if unit else str(name), own.values))

@@ -26,7 +26,7 @@ DEFAULT_TOYS = 10_000  # of a significance
 _IN_THE_TAIL = 10  # toys that must be expected beyond a critical value
 
 
-def _toys_for(toys: int | None, cl: float) -> int:
+def toys_for(toys: int | None, cl: float) -> int:
     least = math.ceil(_IN_THE_TAIL / (1 - cl) - 1e-6) if cl < 1 else math.inf
     if least > MOST_TOYS or (toys is None and least > 100_000):
         raise InputError(
@@ -39,18 +39,21 @@ def _toys_for(toys: int | None, cl: float) -> int:
     return toys
 
 
-def _by_toys(method: str) -> bool:
+def uses_toys(method: str, has_toys: bool = False) -> bool:
     if method not in ("asymptotic", "toys"):
         raise unknown_name("method", method, ["asymptotic", "toys"])
+    if has_toys and method != "toys":
+        warn("toys: the asymptotic method uses none. Pass method='toys', or remove toys=.")
     return method == "toys"
 
 
-def _warn_if_unused(has_toys: bool) -> None:
-    if has_toys:
-        warn("toys: the asymptotic method uses none. Pass method='toys', or remove toys=.")
+def limit_level(cl: float) -> float:
+    if (cl := level(None, cl)[1]) <= 0.5:
+        raise InputError(f"cl: got {cl}. An upper limit needs a level above 0.5, such as 0.9.")
+    return cl
 
 
-def _require_own_likelihood(objective: Objective) -> None:
+def require_own_likelihood(objective: Objective) -> None:
     require_likelihood(objective)
     for term, _ in objective.count_parts():
         if term.statistic != term.data.likelihood:
@@ -65,7 +68,7 @@ def _check_null(objective: Objective, name: str, null: float) -> None:
         raise InputError(f"name: got {name!r}. Pass the name of one parameter.")
     if not (isinstance(null, numbers.Real) and math.isfinite(null)):
         raise InputError(f"null: got {null!r}. Pass a finite number.")
-    _require_own_likelihood(objective)
+    require_own_likelihood(objective)
     checked_names(objective, name)
 
 
@@ -74,11 +77,11 @@ def check_significance(
 ) -> bool:
     """Return whether it is by toys."""
     _check_null(objective, name, null)
-    _toys_for(toys, 0.9)
-    return _by_toys(method)
+    toys_for(toys, 0.9)
+    return uses_toys(method)
 
 
-def _test(
+def ratio_test(
     solution: Solution,
     name: str,
     null: float,
@@ -111,11 +114,11 @@ def feldman_cousins_intervals(
     seed: Any,
     resources: Resources,
 ) -> dict[str, Interval]:
-    found, toys = {}, _toys_for(toys, cl)
+    found, toys = {}, toys_for(toys, cl)
     with np.errstate(all="ignore"):
         for name in checked_names(solution.minimum()[0], names):
             found[name] = limits.feldman_cousins(
-                _test(solution, name, 0.0, toys, seed, resources, is_size=False), sigma, cl
+                ratio_test(solution, name, 0.0, toys, seed, resources, is_size=False), sigma, cl
             )
             warn_if_no_width(name, found[name].lower, found[name].upper)
             remember(solution, name, [found[name]])
@@ -128,13 +131,13 @@ def check_goodness(objective: Objective, statistic: str, method: str, toys: int)
         raise unknown_name("statistic", statistic, ["deviance", "pearson"])
     if method not in ("auto", "moments", "toys", "chi2"):
         raise unknown_name("method", method, ["auto", "moments", "toys", "chi2"])
-    _require_own_likelihood(objective)
+    require_own_likelihood(objective)
     for term in objective.terms:
         if reason := term.why_no_goodness():
             raise InputError(reason)
     if statistic == "pearson" and not all(term.is_plain for term, _ in objective.count_parts()):
         raise InputError("statistic: 'pearson' would ignore the templates' errors. Use 'deviance'.")
-    return _toys_for(toys, 0.9)
+    return toys_for(toys, 0.9)
 
 
 def tested_goodness(
@@ -176,12 +179,11 @@ def found_limit(
     seed: Any,
     resources: Resources,
 ) -> Computed:
-    by_toys, (_, cl) = _by_toys(method), level(None, cl)
-    _warn_if_unused(toys is not None and not by_toys)
-    if cl <= 0.5:
-        raise InputError(f"cl: got {cl}. An upper limit needs a level above 0.5, such as 0.9.")
+    by_toys, cl = uses_toys(method, toys is not None), limit_level(cl)
     with np.errstate(all="ignore"):
-        test = _test(solution, name, null, _toys_for(toys, cl) if by_toys else 0, seed, resources)
+        test = ratio_test(
+            solution, name, null, toys_for(toys, cl) if by_toys else 0, seed, resources
+        )
         if cls:
             warn_unless_absence(test)
         limit = limits.upper_limit(test, cl, by_toys, cls, is_free=toys is None)
@@ -199,10 +201,9 @@ def found_significance(
     seed: Any,
     resources: Resources,
 ) -> Computed:
-    by_toys = _by_toys(method)
-    _warn_if_unused(toys != DEFAULT_TOYS and not by_toys)
+    by_toys = uses_toys(method, toys != DEFAULT_TOYS)
     with np.errstate(all="ignore"):
-        test = _test(solution, name, null, _toys_for(toys, 0.9) * by_toys, seed, resources)
+        test = ratio_test(solution, name, null, toys_for(toys, 0.9) * by_toys, seed, resources)
         if not test.is_null_reachable:
             raise InputError(
                 f"null: {null:g} is outside the bounds of {name!r}. Widen them, or pass null=."

@@ -12,6 +12,7 @@ from poissonfit.common import Array, every
 
 # An eigenvalue below this, in a matrix scaled to a unit diagonal, is lost in rounding.
 SINGULAR = 1e-13
+_OPEN = 1e-10  # and below this, a solution leaves that direction alone
 _NO_SLOPE = 1e-7  # cost for each standard error, which is lost in rounding too
 _LARGEST_ACROSS_FITS = 16  # rows of a matrix; for more, LAPACK wins however many there are
 _LARGE, _SPARSE = 300, 0.05  # rows, and the share of entries, for a sparse factorisation
@@ -98,6 +99,20 @@ def eigensystem(matrix: Array) -> tuple[Array, Array]:
 def units(scale: Array) -> Array:
     """Return the factors that bring a diagonal to 1, where it is more than an underflow."""
     return np.where(scale > _UNDERFLOW, scale, 1.0) ** -0.5
+
+
+def solve_within(matrices: Array, free: Array, right: Array) -> Array:
+    """Solve within the free parameters, and within the directions that have a curvature."""
+    matrices, right = restricted(matrices, free), right * free[:, None]
+    solution, definite = cholesky_solve(matrices, right)
+    if not every(definite):
+        unit = units(np.abs(diagonal(matrices)[:, ~definite]))
+        sizes, vectors = eigensystem((matrices[:, :, ~definite] * unit * unit[:, None]).T)
+        vectors *= unit.T[:, :, None]
+        inverse = np.where(np.abs(sizes) > _OPEN, 1 / np.abs(sizes), 0.0)
+        along = np.einsum("fjn,jaf->fna", vectors, right[:, :, ~definite]) * inverse[:, :, None]
+        solution[:, :, ~definite] = np.einsum("fjn,fna->jaf", vectors, along)
+    return solution
 
 
 def descent_step(matrices: Array, gradient: Array, scale: Array) -> Array:

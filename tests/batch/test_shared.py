@@ -213,3 +213,22 @@ def test_many_faint_rows_warn_of_their_bias():
         value, error = pf.fit_many(line, faint, start, x=x, shared="sigma").shared["sigma"]
     assert value == pytest.approx(np.sqrt(1 - 1 / 12), abs=2 * error)
     assert pf.fit_many(line, bright, start, x=x, shared="sigma").success.all()
+
+
+def test_a_row_with_too_few_bins_is_degenerate():
+    x, hidden = np.linspace(0, 20, 100), np.zeros((5, 100), dtype=bool)
+    counts = np.random.default_rng(9).poisson(peak(x, 38, 10, 0.5, 1), hidden.shape)
+    hidden[0, 1:], counts[0, 0] = True, 2
+    masked = np.ma.masked_array(counts, hidden)
+    batch = pf.fit_many(peak_model(), masked, x=x, shared=["sigma", "c"])
+    assert list(batch.status) == [pf.Status.DEGENERATE] + [pf.Status.CONVERGED] * 4
+
+
+def test_a_null_that_moves_the_shared_parameter_far_warns():
+    counts = np.random.default_rng(1).poisson(100 * np.exp(-T / 2) + 5, (4, len(T)))
+    start = {"a": 90, "tau": 2, "c": 5}
+    batch = pf.fit_many(
+        lambda x, a, tau, c: a * np.exp(-x / tau) + c, counts, start, x=T, shared="tau"
+    )
+    with pytest.warns(pf.FitWarning, match="no parabola in 'tau'"):
+        batch.significance("c")

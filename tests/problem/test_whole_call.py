@@ -441,3 +441,11 @@ def test_bare_events_in_a_refit():
     result = pf.fit(flat, pf.Events([-0.5, 0.5], (-1, 1)), c=1)
     with pytest.raises(pf.InputError, match=r"Pass a new pf\.Events"):
         result.fit([-0.3, 0.2])
+
+
+def test_the_mask_of_astropys_nddata():
+    nddata = pytest.importorskip("astropy.nddata")
+    result = pf.fit(
+        lambda x, c: c, nddata.NDDataArray([4, 6, 99], mask=np.arange(3) > 1), x=range(3), c=1
+    )
+    assert result.params["c"].value == pytest.approx(5)

@@ -151,3 +151,80 @@ def test_the_map_marks_failed_pixels():
     assert pf.fit_many(peak, cube[1], KNOWN_SHAPE).plot("c_error").get_xlabel() == "u"
     with pytest.raises(pf.InputError, match="Did you mean 'amplitude'"):
         batch.plot("amplitde")
+
+
+SQUARE = xr.DataArray(
+    np.random.default_rng(2).poisson(50 * np.exp(-np.arange(6.0)[:, None, None] / 2), (6, 2, 6)),
+    {"t": np.arange(6.0), "x": 10.0 * np.arange(6)},
+    ("t", "y", "x"),
+)
+
+
+def falling(t, a, tau):
+    return a * np.exp(-t / tau)
+
+
+@pytest.mark.parametrize(
+    "where",
+    [
+        {"t": np.arange(6.0)},
+        {"edges": np.arange(7.0) - 0.5},
+        {"t": pf.per_row(SQUARE.t + 0 * SQUARE.x)},
+    ],
+)
+def test_a_square_image_is_fitted_along_the_named_dimension(where):
+    maps = pf.fit_many(falling, SQUARE, {"a": 40, "tau": 1}, **where).to_xarray()
+    expected = pf.fit_many(falling, SQUARE, {"a": 40, "tau": 1}).values["tau"]
+    assert maps["tau"].dims == ("y", "x")
+    assert maps["tau"].values == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::poissonfit.MisfitWarning")
+def test_a_doubt_about_the_dimension_of_the_bins_is_said():
+    for counts, t in ((SQUARE, 1e3 * np.arange(6)), (pf.Histogram(SQUARE), np.arange(6))):
+        with pytest.warns(pf.FitWarning, match="taken to run along 'x'"):
+            pf.fit_many(lambda t, c: c, counts, t=t, c=1)
+
+
+def test_spots_go_by_the_names_of_their_dimensions():
+    def spot(x, y, x0, y0):
+        return 200 * np.exp(-((x - x0) ** 2 + (y - y0) ** 2) / 2) + 1
+
+    (y, x), edges, start = np.indices((7, 7)), np.arange(8) - 0.5, {"x0": 3, "y0": 3}
+    counts = np.random.default_rng(1).poisson(spot(x, y, 4, 2), (7, 7, 7))
+    spots = xr.DataArray(counts, dims=("spot", "y", "x"))
+    own = {n: pf.per_row(xr.DataArray(np.tile(x[0], (7, 1)), dims=("spot", n))) for n in "xy"}
+    for where in ({"edges": (edges, edges)}, own, {"x": x, "y": y}):
+        assert pf.fit_many(spot, spots, start, **where).values["x0"] == pytest.approx(4, abs=0.1)
+    alone = pf.fit(spot, pf.Histogram(spots[0], (edges, edges)), start)
+    assert alone.params["x0"].value == pytest.approx(4, abs=0.1)
+
+
+def test_units_and_labels_of_an_exposure():
+    units = pytest.importorskip("astropy.units")
+    plain = pf.fit_many(peak, IMAGE, KNOWN_SHAPE, x=X).values["c"] * [[1], [2], [4]]
+    live = xr.DataArray([25.0, 50, 100] * units.percent, {"v": np.float32([30, 20, 10]) + 0.1})
+    cube = CUBE.assign_coords(v=CUBE.v + 0.1)
+    for exposure in (live, pf.per_row(live)):
+        found = pf.fit_many(peak, cube, KNOWN_SHAPE, exposure=exposure).values["c"]
+        assert found == pytest.approx(plain, rel=1e-3)
+    with pytest.raises(pf.InputError, match="only some of the counts' labels"):
+        pf.fit_many(peak, CUBE, KNOWN_SHAPE, exposure=live.assign_coords(v=[20.0, 30, 40]))
+    with pytest.raises(pf.InputError, match="vary is an array"):
+        pf.fit_many(peak, CUBE, KNOWN_SHAPE | {"c": {"value": 1, "vary": [True, False]}})
+
+
+def test_a_fraction_between_merged_lifetimes_is_not_kept():
+    def decay(t, a, f, tau1, tau2, c):
+        return a * (f * np.exp(-t / tau1) + (1 - f) * np.exp(-t / tau2)) + c
+
+    t, lifetime = np.arange(64) * 0.2, {"min": 0.1, "max": 10}
+    counts = np.random.default_rng(2).poisson(20 * np.exp(-t / 2) + 0.5, (80, 64))
+    start = {"a": 4, "f": {"value": 0.5, "min": 0, "max": 1}, "c": 0.1}
+    start |= {"tau1": lifetime | {"value": 0.8}, "tau2": lifetime | {"value": 3}}
+    batch = pf.fit_many(decay, counts, start | {"mean": {"expr": "f * tau1 + (1 - f) * tau2"}}, t=t)
+    one = pf.fit_many(lambda t, a, tau, c: falling(t, a, tau) + c, counts, t=t, a=9, tau=2, c=1)
+    merged = (batch.status == pf.Status.DEGENERATE) & (batch.chisqr > one.chisqr - 1e-3)
+    assert merged.sum() > 10
+    assert batch.errors["mean"][merged] == pytest.approx(one.errors["tau"][merged], rel=0.15)
+    assert not (np.abs(batch.values["f"][merged] - 0.5) < 0.49).any()

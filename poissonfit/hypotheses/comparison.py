@@ -1,0 +1,245 @@
+"""The likelihood-ratio test of a simple model against a richer one."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import chi2
+
+from poissonfit.batch.backend import block_size, blocks_of, choose_backend
+from poissonfit.batch.simulation import Simulator, with_toys
+from poissonfit.batch.workers import Resources, as_argument, run
+from poissonfit.common import Array, InputError, some, warn
+from poissonfit.hypotheses.limits import few_counts
+from poissonfit.hypotheses.ratios import TIE
+from poissonfit.hypotheses.search import Search
+from poissonfit.inference.covariance import Estimate
+from poissonfit.inference.intervals import first_scale
+from poissonfit.inference.profile import held_minimum, lowest_cost
+from poissonfit.objective.objective import Objective
+from poissonfit.objective.term import FIRST_ROW
+from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.linear_algebra import diagonal, eigensystem, units
+from poissonfit.solvers.minimise import minimise
+from poissonfit.solvers.other_starts import reach_of
+
+_OPTIONS = Options(aim=0.02, max_steps=50)
+_SAME_COST = 0.02
+_MOST_SETS = 60  # of amplitudes that are tried at zero
+_NO_EFFECT = 1e-9  # an eigenvalue of the scaled information
+_WORTH_SAYING = 0.01  # a p-value that a better place for the rich model would have
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    statistic : float
+        The simple fit's cost less the rich one's: -2 ln of their likelihood ratio.
+    pvalue : float
+        The chance of as large a gain if the simple model is right. By toys, it is never below
+        1 / (toys + 1).
+    method : str
+        ``"toys"`` or ``"chi2"``.
+    pvalue_error : float
+        The Monte Carlo uncertainty, or 0 if no toys were used.
+
+    Examples
+    --------
+    >>> flat = pf.fit(lambda x, a: a, [90, 110], x=[0, 1], a=1)
+    >>> sloped = pf.fit(lambda x, a, b: a + b * x, [90, 110], x=[0, 1], a=1, b=0)
+    >>> print(f"{pf.compare(flat, sloped, method='chi2').statistic:.2f}")
+    2.00
+    """
+
+    statistic: float
+    pvalue: float
+    method: str
+    pvalue_error: float = 0.0
+
+
+class Fit(NamedTuple):
+    objective: Objective
+    estimate: Estimate
+
+
+class _Nesting(NamedTuple):
+    """Values at which the rich model is the simple one, if it `holds`, and which make it so."""
+
+    values: Array
+    pinned: list[int]
+    holds: bool
+
+
+def _nesting(simple: Fit, rich: Fit) -> _Nesting:
+    """Go by name where the models have the same, and try amplitudes at zero."""
+    (objective, found), table = rich, simple.objective.table
+    cost, names = simple.estimate.cost[0], objective.names
+    known = [j for j, name in enumerate(names) if name in table.settings]
+    named = found.values.copy()
+    named[known] = table.compute(
+        [names[j] for j in known], simple.objective.names, simple.estimate.values
+    )
+    named = np.clip(named, objective.lower, objective.upper)
+    fixed = [j for j in known if not simple.objective.used_by(names[j])]
+    can_vanish = reach_of(objective, found.values + (found.values == 0))[1] & (objective.lower <= 0)
+    amplitudes = [
+        j for j in np.flatnonzero(can_vanish & (objective.upper >= 0)).tolist() if j not in fixed
+    ]
+    added = [j for j in amplitudes if j not in known]
+    sets = (own for count in (1, 2) for own in itertools.combinations(amplitudes, count))
+    for zeros in itertools.islice(itertools.chain([added, []], sets), _MOST_SETS):
+        starts, held = np.hstack([named, found.values]), np.zeros((len(names), 2), dtype=bool)
+        starts[fixed], starts[list(zeros)], held[[*fixed, *zeros]] = named[fixed], 0.0, True
+        if (
+            len(known) + len(zeros) == len(names)
+            and abs(objective.cost(starts[:, :1], FIRST_ROW)[0] - cost) < _SAME_COST
+        ):
+            return _Nesting(starts[:, :1], [*fixed, *zeros], True)
+        there = held_minimum(objective, starts, FIRST_ROW.repeat(2), held)
+        for values in there.values.T[np.abs(there.cost - cost) < _SAME_COST, :, None]:
+            if _rank(objective, values, ~held[:, 0]) <= len(simple.objective.names):
+                return _Nesting(values, [*fixed, *zeros], True)
+    return _Nesting(named, added, False)
+
+
+def _rank(objective: Objective, values: Array, free: Array) -> int:
+    """Return in how many ways the free parameters can change the model."""
+    matrix = objective.expand(values, FIRST_ROW, FIRST_ROW < 0).hessian
+    unit = units(diagonal(matrix))[:, 0] * free
+    return int((eigensystem(matrix[:, :, 0] * unit * unit[:, None])[0] > _NO_EFFECT).sum())
+
+
+def _searches(rich: Fit, nesting: _Nesting) -> Iterator[Search]:
+    """Yield a search for each added component, and for each sign that it may have."""
+    (objective, found), scale = rich, first_scale(rich.estimate)
+    for j in nesting.pinned:
+        null, point = nesting.values[j, 0] * nesting.holds, nesting.values.copy()
+        point[j] = found.values[j]
+        if search := Search.of(objective, point, j, null, scale[j, 0]):
+            for sign, bound in ((1, objective.upper), (-1, objective.lower)):
+                if sign * (bound[j, 0] - null) > 0:
+                    yield dataclasses.replace(search, direction=sign)
+
+
+class _Gains:
+    """Fits toys with both models. The rich one's terms take the toys of those in `order`."""
+
+    def __init__(
+        self,
+        objectives: list[Objective],
+        order: Sequence[int | None],
+        starts: Sequence[Array],
+        searches: Sequence[Search],
+        simulator: Simulator,
+    ) -> None:
+        self.objectives, self._order, self._searches = objectives, order, searches
+        self._starts, self._simulator = starts, simulator
+
+    def __call__(self, toys: range) -> tuple[Array, Array]:
+        drawn, (simple, rich), rows = (
+            self._simulator.draw(toys),
+            self.objectives,
+            np.arange(len(toys)),
+        )
+        start = self._starts[0].repeat(len(rows), 1)
+        plain, settled = lowest_cost(minimise(with_toys(simple, drawn), start, rows, _OPTIONS))
+        pairs = zip(rich.terms, self._order, strict=True)
+        rich = rich.with_terms([t if k is None else t.with_observed(drawn[k]) for t, k in pairs])
+        lowest, is_sure = self.lowest(rich, rows)
+        return plain - lowest, settled & is_sure
+
+    def lowest(self, rich: Objective, rows: Array) -> tuple[Array, Array]:
+        null, *others = (start.repeat(len(rows), 1) for start in self._starts[1:])
+        best = minimise(rich, null, rows, _OPTIONS)
+
+        def try_from(starts: Sequence[Array]) -> None:
+            for start in starts:
+                found = minimise(rich, start, rows, _OPTIONS)
+                best.put(better := (found.cost < best.cost).nonzero()[0], found.take(better))
+
+        for _, own in itertools.groupby(self._searches, lambda search: search.signal):
+            base = null if self._searches[0] in (own := list(own)) else best.values.copy()  # type: ignore[assignment]
+            try_from([start for search in own for start in search.starts(rich, base, rows)])
+        try_from(others)
+        return lowest_cost(best)
+
+
+def compared(
+    simple: Fit, rich: Fit, order: Sequence[int | None], toys: int, seed: int, resources: Resources
+) -> Comparison:
+    """`order` has, for each term of the rich fit, the simple fit's term with the same data."""
+    gain, nesting = float(simple.estimate.cost[0] - rich.estimate.cost[0]), _nesting(simple, rich)
+    if nesting.holds and gain < -_SAME_COST:
+        warn(
+            "rich: it holds the simple model, yet fits worse, so it is at a local minimum. Fit it "
+            "again from the simple model's values."
+        )
+    if not toys:
+        return Comparison(gain, float(chi2.sf(gain, _degrees(simple, rich, nesting))), "chi2")
+    searches, truth = list(_searches(rich, nesting)), simple.estimate.values
+    wide = rich.objective.simulable(
+        np.hstack([rich.estimate.values, nesting.values]), bool(searches)
+    )
+    terms = list(simple.objective.terms)
+    for number, (term, place) in enumerate(simple.objective.parts()):
+        if (own := term.as_counts()) and own.data.events is not None:
+            terms[number] = own.in_bins(wide.terms[order.index(number)].data, truth[place])  # type: ignore[attr-defined]
+    narrow = simple.objective.with_terms(terms)
+    work = toys * (3 + sum(len(search.candidates.T) // 4 for search in searches))
+    backends = [choose_backend(own, work, resources.backend).objective for own in (narrow, wide)]
+    starts = truth, nesting.values, rich.estimate.values
+    task = _Gains(backends, order, starts, searches, Simulator(narrow, truth, seed))
+    blocks = blocks_of(toys, min(block_size(backends[1]), 1024))
+    found = [own for _, own in run(task, blocks, as_argument, resources, "toy")]
+    gains, settled = map(np.concatenate, zip(*found, strict=True))
+    if np.mean(~settled) > 0.05:
+        warn(
+            f"{np.mean(~settled):.0%} of the toy fits did not settle, so this result is uncertain. "
+            "Give bounds to parameters that can run away, such as widths."
+        )
+
+    def chance(observed: float) -> float:
+        return (1 + np.count_nonzero(~(gains < observed - TIE))) / (1 + toys)
+
+    pvalue, elsewhere = (
+        chance(gain),
+        simple.estimate.cost[0] - task.lowest(rich.objective, FIRST_ROW)[0][0],
+    )
+    if chance(elsewhere) < min(_WORTH_SAYING, pvalue / 2):
+        warn(
+            f"rich: from other start values it gains {elsewhere:.3g} rather than {gain:.3g}, for "
+            f"p = {chance(elsewhere):.2g}. Fit it again without start values for what it adds."
+        )
+    return Comparison(gain, pvalue, "toys", math.sqrt(pvalue * (1 - pvalue) / toys))
+
+
+def _degrees(simple: Fit, rich: Fit, nesting: _Nesting) -> int:
+    """Return the degrees of freedom of Wilks' theorem, or say why it does not hold."""
+    objective, null, size = rich.objective, nesting.values, len(rich.objective.names)
+    degrees = size - len(simple.objective.names)
+    if not (nesting.holds and degrees and len(objective.terms) == len(simple.objective.terms)):
+        reason = "the simple model is not seen to be a special case of the rich one"
+    elif _rank(objective, null, np.ones(size, dtype=bool)) < size:
+        reason = "the simple model leaves some of the rich one's parameters without meaning"
+    elif some((null <= objective.lower) | (null >= objective.upper)) or some(
+        simple.estimate.at_limit
+    ):
+        reason = "the simple model lies on a bound"
+    else:
+        directions = (
+            np.eye(size)[nesting.pinned] if nesting.pinned else (rich.estimate.values - null).T
+        )
+        simulable = objective.simulable(np.hstack([rich.estimate.values, null]))
+        if all(few_counts(simulable, null, own, 3) is None for own in directions):
+            return degrees
+        reason = "too few counts bear on what the rich model adds"
+    raise InputError(f"method: the χ² rule does not hold, since {reason}. Leave method= out.")
