@@ -5,6 +5,7 @@ with that likelihood or with another spelling, or is a refusal that docs/data.md
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -450,3 +451,59 @@ def test_systematics_give_errors_and_nothing_else(context, name):
     refused(
         lambda: pf.fit_many(density, [own.observed], PARAMS, x=X, like=data), "systematics", row
     )
+
+
+@each_kind
+@each_context
+def test_expected_and_detection_limits(kind, context):
+    result, true = fitted(kind, context), reference(kind, context)
+    b = true.profile(0).x
+    asimov = true.kind.expected(b), b
+    median = brentq(
+        lambda s: true.profile(s, *asimov).fun - true.cost(0, b, *asimov) - 1.96**2, 1, 200
+    )
+    for name, to in AS.items():
+        assert result.expected_limits(name)[2] == pytest.approx(to(median), rel=tolerance(kind))
+    found = result.detection_limit("s")
+    assert found.threshold == pytest.approx(median * 1.645 / 1.96, rel=0.12)  # as if Gaussian
+    # Of a shape, the signal's share is what is measured.
+    growth = ((8 * B + found.limit) / (8 * B + true.value)) ** 2 if kind == "shape only" else 1
+    assert found.limit == pytest.approx(found.threshold + 1.645 * true.error * growth, rel=0.1)
+
+
+@each_kind
+@each_context
+def test_bias_of_a_derived_parameter_follows_its_curvature(kind, context):
+    result = fitted(kind, context)
+    if kind == "finite template":
+        refused(result.bias, "template", "`bias` with finite templates or shared parameters")
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pf.FitWarning)  # s is near its bound
+        bias, s = result.bias(), result.params["s"]
+    of_ratio = s.stderr**2 / (8 * B + s.value) if kind == "shape only" else 0  # others are linear
+    assert bias["s"] == pytest.approx(of_ratio, abs=0.05 * s.stderr)
+    assert bias["t"] - (1 + s.value / 20) * bias["s"] == pytest.approx(s.stderr**2 / 40, rel=0.12)
+
+
+@each_kind
+@each_context
+def test_forecast_and_compare(kind, context):
+    own, true = KINDS[kind], reference(kind, context)
+
+    def cost(params):
+        made = pf.make_cost(own.model, own.data, params, **own.variables)
+        return made + NormalConstraint("b", *CONSTRAINT) if context == "sum" else made
+
+    result = fitted(kind, context)
+    truth = {name: result.params[name].value for name in "sb"}
+    assert pf.forecast(cost(PARAMS), **truth).params["s"].stderr == pytest.approx(
+        true.error, rel=0.06
+    )
+    simple = pf.minimize(cost(PARAMS | {"s": {"value": 0, "vary": False}}))
+    if kind == "weighted events":
+        refused(lambda: pf.compare(simple, result), "weights", "toys for weighted `Events`")
+        return
+    toys, chance = 100 if kind == "black box" else 400, norm.sf(true.significance)
+    found = pf.compare(simple, result, toys=toys, **QUIETLY)
+    assert found.pvalue == pytest.approx(chance, abs=3 * np.sqrt(chance / toys) + 0.01)

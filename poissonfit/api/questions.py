@@ -76,6 +76,11 @@ def forecast(
         warn(INACCURATE)
     if not solution.success:
         warn(solution.message)
+    elif held := [n for n, own in zip(objective.names, found.at_limit[:, 0], strict=True) if own]:
+        warn(
+            f"truth: {', '.join(held)} lies on a bound, so the other errors take it as known. "
+            "Limits allow for it. For the Cramér-Rao bounds, remove that bound."
+        )
     return (
         finished_single(solution) if isinstance(solution, SingleSolution) else JointResult(solution)
     )

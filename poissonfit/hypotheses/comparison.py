@@ -32,6 +32,9 @@ from poissonfit.solvers.other_starts import reach_of
 _OPTIONS = Options(aim=0.02, max_steps=50)
 _SAME_COST = 0.02
 _MOST_SETS = 60  # of amplitudes that are tried at zero
+_BESIDE = 1e-3  # of the way from no signal to the fitted one, where even a square has a slope
+_STEPS = np.array([0.0, _BESIDE, 1.0])
+_FAINT, _E_FOLDS = 0.05, 10.0  # of its effect, and of a logarithm, at which a component has faded
 _NO_EFFECT = 1e-9  # an eigenvalue of the scaled information
 _WORTH_SAYING = 0.01  # a p-value that a better place for the rich model would have
 
@@ -95,10 +98,17 @@ def _nesting(simple: Fit, rich: Fit) -> _Nesting:
         j for j in np.flatnonzero(can_vanish & (objective.upper >= 0)).tolist() if j not in fixed
     ]
     added = [j for j in amplitudes if j not in known]
-    sets = (own for count in (1, 2) for own in itertools.combinations(amplitudes, count))
-    for zeros in itertools.islice(itertools.chain([added, []], sets), _MOST_SETS):
+    shapes = [j for j in range(len(names)) if j not in known and j not in added]
+    sets = itertools.chain(
+        (dict.fromkeys(own, 0.0) for own in (added, [])),
+        ({j: 0.0} for j in amplitudes),
+        ({j: v} for j in [*shapes, *added] for v in (0.0, 1.0) if _allows(objective, j, v)),
+        (dict.fromkeys(own, 0.0) for own in itertools.combinations(amplitudes, 2)),
+    )
+    for zeros in itertools.islice(sets, _MOST_SETS):
         starts, held = np.hstack([named, found.values]), np.zeros((len(names), 2), dtype=bool)
-        starts[fixed], starts[list(zeros)], held[[*fixed, *zeros]] = named[fixed], 0.0, True
+        starts[fixed], held[[*fixed, *zeros]] = named[fixed], True
+        starts[list(zeros)] = np.array([*zeros.values()])[:, None]
         if (
             len(known) + len(zeros) == len(names)
             and abs(objective.cost(starts[:, :1], FIRST_ROW)[0] - cost) < _SAME_COST
@@ -111,6 +121,10 @@ def _nesting(simple: Fit, rich: Fit) -> _Nesting:
     return _Nesting(named, added, False)
 
 
+def _allows(objective: Objective, j: int, value: float) -> bool:
+    return bool(objective.lower[j, 0] <= value <= objective.upper[j, 0])
+
+
 def _rank(objective: Objective, values: Array, free: Array) -> int:
     """Return in how many ways the free parameters can change the model."""
     matrix = objective.expand(values, FIRST_ROW, FIRST_ROW < 0).hessian
@@ -118,16 +132,43 @@ def _rank(objective: Objective, values: Array, free: Array) -> int:
     return int((eigensystem(matrix[:, :, 0] * unit * unit[:, None])[0] > _NO_EFFECT).sum())
 
 
-def _searches(rich: Fit, nesting: _Nesting) -> Iterator[Search]:
+def _searches(simple: Fit, rich: Fit, nesting: _Nesting) -> Iterator[Search]:
     """Yield a search for each added component, and for each sign that it may have."""
-    (objective, found), scale = rich, first_scale(rich.estimate)
+    (objective, found), scale, searches = rich, first_scale(rich.estimate), []
     for j in nesting.pinned:
         null, point = nesting.values[j, 0] * nesting.holds, nesting.values.copy()
         point[j] = found.values[j]
-        if search := Search.of(objective, point, j, null, scale[j, 0]):
-            for sign, bound in ((1, objective.upper), (-1, objective.lower)):
-                if sign * (bound[j, 0] - null) > 0:
-                    yield dataclasses.replace(search, direction=sign)
+        if (search := Search.of(objective, point, j, null, scale[j, 0])) and _acts(rich, search):
+            searches.append(search)
+    for search in searches or _fading(simple, rich):
+        j, search = search.signal, search.with_candidates(objective)
+        for sign, bound in ((1, objective.upper), (-1, objective.lower)):
+            if sign * (bound[j, 0] - search.null) > _BESIDE * abs(np.ptp(search.points[j])) * 2:
+                yield dataclasses.replace(search, direction=sign)
+
+
+def _acts(rich: Fit, search: Search) -> bool:
+    """Whether the signal scales its component. A square is flat at zero, and a position hides."""
+    points = search.points[:, :1].repeat(3, axis=1)
+    points[search.signal] += np.ptp(search.points[search.signal]) * search.direction * _STEPS
+    sizes = np.zeros(2)
+    for term, place in rich.objective.count_parts():
+        expected = term.prediction.expected(points[place])
+        sizes += np.abs(expected[1:] - expected[0]).sum(axis=1)
+    return bool(sizes[0] > _BESIDE / 10 * sizes[1])
+
+
+def _fading(simple: Fit, rich: Fit) -> Iterator[Search]:
+    """Yield searches where an amplitude is a square or a logarithm, or is kept just above zero."""
+    objective, values = rich.objective, rich.estimate.values
+    for j, name in enumerate(objective.names):
+        best = values[j, 0]
+        ends = () if name in simple.objective.names else (0.0, best - _E_FOLDS, best + _E_FOLDS)
+        for end in np.clip(ends, objective.lower[j], objective.upper[j]):
+            null = end + _BESIDE * (best - end)
+            if search := Search.of(objective, values, j, null, 0.0, _FAINT):
+                yield dataclasses.replace(search, furthest=abs(best - null))
+                break
 
 
 class _Gains:
@@ -185,7 +226,7 @@ def compared(
         )
     if not toys:
         return Comparison(gain, float(chi2.sf(gain, _degrees(simple, rich, nesting))), "chi2")
-    searches, truth = list(_searches(rich, nesting)), simple.estimate.values
+    searches, truth = list(_searches(simple, rich, nesting)), simple.estimate.values
     wide = rich.objective.simulable(
         np.hstack([rich.estimate.values, nesting.values]), bool(searches)
     )

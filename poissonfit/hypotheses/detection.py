@@ -17,9 +17,9 @@ from poissonfit.batch.backend import block_size, blocks_of, choose_backend
 from poissonfit.batch.simulation import Simulator, with_toys
 from poissonfit.batch.workers import as_argument, run
 from poissonfit.common import Array, InputError, warn
-from poissonfit.hypotheses.inversion import rising_root
 from poissonfit.hypotheses.limits import warn_if_few_counts
 from poissonfit.hypotheses.ratios import RatioTest
+from poissonfit.hypotheses.solving import rising_root, solved_for
 from poissonfit.inference.derived import gradients
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
@@ -109,33 +109,19 @@ class _Measurement:
         effects = np.zeros(len(self.best))
         for term, place in self.objective.count_parts():
             effects[place] += term.prediction.expand(self.best[place], 1)[0][1:, 0].sum(axis=1)
-        return int(np.nanargmax((slopes * test.scale)[:, 0] * np.where(effects < 0, -1, 1)))
+        rises = (slopes * test.scale)[:, 0] * np.where(effects < 0, -1, 1)
+        if test.cancellations:
+            return max(test.cancellations, key=lambda j: (effects[j] != 0, rises[j]))
+        return int(np.nanargmax(rises))
 
     def truth(self, signal: float) -> Array | None:
         """Return the parameters at a true signal, if the bounds allow it."""
         test, j, values = self.test, self.signal, self.best.copy()
-        low, high = test.objective.lower[j, 0], test.objective.upper[j, 0]
         if test.name in test.objective.names:
             values[j] = signal
-            return values if signal <= high else None
-
-        def miss(value: float) -> float:
-            values[j] = value
-            quantity = test.objective.table.compute([test.name], test.objective.names, values)
-            return float(quantity[0, 0] - max(signal, test.null + _BESIDE * test.reach))
-
-        start, step = self.best[j, 0], min(test.scale[j, 0], abs(self.best[j, 0]) or math.inf)
-        side = -math.copysign(1.0, miss(start))
-        for sign, bound in ((1, high), (-1, low)):
-            found = rising_root(
-                lambda t, sign=sign: side * miss(start + sign * t),  # type: ignore[misc]
-                *(0.0, step, abs(bound - start)),
-                tolerance=1e-13,
-            )
-            if found < math.inf:
-                miss(start + sign * found)
-                return values
-        return None
+            return values if signal <= test.objective.upper[j, 0] else None
+        target = max(signal, test.null + _BESIDE * test.reach)
+        return solved_for(test.objective, test.name, target, values, j, test.scale[j, 0])
 
     def _at(self, truth: Array) -> Objective:
         def with_signal(term: CountTerm, own: Array) -> CountTerm:
@@ -205,7 +191,10 @@ def detection_limit(test: RatioTest, alpha: float, beta: float, by_toys: bool) -
 
 def _cause(own: _Measurement, threshold: float) -> str:
     if threshold == math.inf:
-        return "other parameters can imitate it, or it has no effect. Constrain or fix those."
+        return (
+            "other parameters can imitate it, or a small one has no effect. Constrain or fix "
+            "those; if it enters squared, take the limit of an expr for its square."
+        )
     if own.truth(threshold + 1e4 * (threshold - own.test.null)) is None:
         return "its upper bound is too low. Raise that."
     return (

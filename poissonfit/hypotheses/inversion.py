@@ -1,12 +1,10 @@
 """Turn a test into an interval's end: the outermost value that it does not reject."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.stats import norm
 
 from poissonfit.common import warn
@@ -31,32 +29,8 @@ class Grid(NamedTuple):
     halvings: int
 
 
-_FACTORS = 1, 1.5, 2.5, 4, 8, 16, 50, 200, 1e3, 1e4, 1e6  # of a first step, which are tried in turn
-_NOISY_ROOT = 0.02  # of its distance, to which a root is sought among toys
 _NO_ROOT = 0.01  # at which a hypothesis cannot be told from the best fit
 SMOOTH, NOISY = Grid(0.5, 0.0, 14), Grid(0.3, 0.75, 3)
-
-
-def rising_root(
-    function: Callable[[float], float],
-    low: float,
-    step: float,
-    high: float,
-    is_noisy: Callable[[], bool] = bool,
-    tolerance: float = 1e-5,
-) -> float:
-    """Return where a function that is negative at `low` passes zero: inf if not up to `high`."""
-    known, inner = functools.cache(function), low
-    for factor in _FACTORS if step < math.inf else ():
-        outer = min(low + factor * step, high)
-        if known(outer) >= 0:
-            if known(inner) >= 0:
-                return inner
-            share = _NOISY_ROOT if is_noisy() else tolerance
-            return float(brentq(known, inner, outer, xtol=share * (outer - low) / 4, disp=False))
-        if (inner := outer) == high:
-            break
-    return math.inf
 
 
 def grid_for(test: RatioTest) -> Grid:

@@ -16,12 +16,13 @@ from poissonfit.batch.workers import Resources, as_argument, run
 from poissonfit.common import Array, warn
 from poissonfit.hypotheses.roots import Chance, Hypothesis, Roots, held_at
 from poissonfit.hypotheses.search import Search, without_effect
+from poissonfit.hypotheses.solving import solved_for
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.crossing import Ends
 from poissonfit.inference.derived import gradients
 from poissonfit.inference.intervals import first_scale, profile_ends
 from poissonfit.inference.profile import pinned_minimum
-from poissonfit.inference.reach import Pin, nearest, pinning, pins
+from poissonfit.inference.reach import Pin, kept_from, nearest, pinning, pins
 from poissonfit.inference.sandwich import error_factors
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
@@ -65,7 +66,8 @@ class RatioTest:
         self.search: Search | None = None
         self._base = self._regular_point(null)
         self.null, self.is_null_reachable = self._nearest_reachable(null)
-        self.pin = self._likeliest_pin()
+        self._for_null = objective
+        self.pin, self._null_start = self._way_to_null()
         self._limit = self._approached()
         if self._limit is not None:
             self.null, self.pin = self._limit.target, None
@@ -76,6 +78,8 @@ class RatioTest:
         )
         if pin and j is not None:
             self.search = Search.of(objective, estimate.values, j, pin.values[0], self.scale[j, 0])
+        if self.search and toys:
+            self.search = self.search.with_candidates(objective)
 
     def _regular_point(self, null: float) -> Array:
         """Return values to start from. Where a denominator is zero, the best ones will not do."""
@@ -90,12 +94,37 @@ class RatioTest:
         distances = np.where(np.isfinite(end) & (end != self.best), np.abs(end - null), np.inf)
         return values[:, [int(distances.argmin())]] if distances.min() < np.inf else found.values
 
-    def _likeliest_pin(self) -> Pin | None:
-        """A ratio is zero if its numerator is, or if its denominator is infinite."""
-        objective, best = self.objective, self._base
-        found = list(pins(objective, self.name, self.null, best, self.scale))
-        if len(found) < 2:
-            return next(iter(found), None)
+    @functools.cached_property
+    def _pins(self) -> list[Pin]:
+        return list(pins(self.objective, self.name, self.null, self._base, self.scale))
+
+    @functools.cached_property
+    def cancellations(self) -> dict[int, Array]:
+        """For each parameter that can cancel others, the values at which that gives the null."""
+        objective, pinned = self.objective, {j for pin in self._pins for j in pin.numbers}
+        found = {
+            j: solved_for(objective, self.name, self.null, self._base, j, self.scale[j, 0])
+            for j in np.flatnonzero(objective.uses(self.name)).tolist()
+            if j not in pinned
+        }
+        return {j: values for j, values in found.items() if values is not None}
+
+    def _way_to_null(self) -> tuple[Pin | None, Array]:
+        """Return the likeliest pin, or else where to start.
+
+        (gross - blank) / efficiency is zero by cancelling, or by an infinite efficiency. A factor
+        that only a constraint measures takes no signal out of the counts, so it is the last resort.
+        """
+        objective, best, found = self.objective, self._base, self._pins
+        counted = {int(j) for _, place in objective.count_parts() for j in place}
+        has_factor = not counted.issuperset(np.flatnonzero(objective.uses(self.name)).tolist())
+        others = self.cancellations if found or has_factor else {}
+        starts = [values for j, values in others.items() if j in counted or not counted]
+        if (own := [pin for pin in found if counted.intersection(pin.numbers)]) or starts:
+            factors, found = [pin for pin in found if pin not in own], own
+            objective = self._for_null = kept_from(objective, factors, best)
+        if len(found) < 2 and not starts:
+            return next(iter(found), None), best
 
         def cost(pin: Pin) -> float:
             point = pinned_minimum(objective, pin, best, FIRST_ROW)
@@ -104,7 +133,10 @@ class RatioTest:
                 return math.inf  # another parameter has made up for it
             return float(point.cost[0]) + _OTHER_MINIMUM * pin.is_far
 
-        return min(found, key=cost)
+        ways = [(cost(pin) - _OTHER_MINIMUM, pin, best) for pin in found]
+        free = (held_at(objective, best, FIRST_ROW, self.name, self.null, s, None) for s in starts)
+        cancelled = [(float(np.nan_to_num(p.cost[0], nan=np.inf)), None, p.values) for p in free]
+        return min([*ways, *cancelled], key=lambda way: way[0])[1:]
 
     def _approached(self) -> Hypothesis | None:
         """Return a fit next to the null, if the model has only a limit there, as N k exp(-k x)."""
@@ -202,16 +234,11 @@ class RatioTest:
         return [self.objective.names[j] for j in numbers if j not in pinned]
 
     def hypothesis(self, target: float, start: Array | None = None) -> Hypothesis:
-        best = self._base
-        found = held_at(
-            self.objective,
-            best,
-            FIRST_ROW,
-            self.name,
-            target,
-            best if start is None else start,
-            self.pin,
-        )
+        is_null = target == self.null
+        objective = self._for_null if is_null else self.objective
+        if start is None:
+            start = self._null_start if is_null else self._base
+        found = held_at(objective, self._base, FIRST_ROW, self.name, target, start, self.pin)
         rise, doubt = float(found.cost[0] - self.estimate.cost[0]), ""
         if rise < -_OTHER_MINIMUM:
             doubt = "is better than the fit itself, which is only a local minimum. Fit again"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from poissonfit.solvers.other_starts import reach_of
 
 _MOST_CANDIDATES = 1024
 _FOLLOWED = 3
+_ABSENT, _SEEN = 1e-12, 1e-3  # of a component's effect
+_WALK = 16 * np.sinh(np.linspace(-9, 9, 301))  # times the distance over which the model bends
 _TIGHT = 0.25  # a constraint's width, as a share of the distance over which the model bends
 
 
@@ -28,27 +30,36 @@ class Search:
     null: float
     direction: float
     hidden: Array
-    candidates: Array  # a row for each hidden parameter
+    points: Array  # at the null, and with a signal
+    furthest: float = np.inf  # from the null, that a start may be
+    candidates: Array = field(default_factory=lambda: np.zeros((0, 0)))  # a row for each hidden
 
     @classmethod
     def of(
-        cls, objective: Objective, best: Array, signal: int, null: float, scale: float
+        cls,
+        objective: Objective,
+        best: Array,
+        signal: int,
+        null: float,
+        scale: float,
+        faint: float = _ABSENT,
     ) -> Search | None:
         """Return the search that a test of this null needs, if it needs one."""
         direction = -1.0 if best[signal, 0] < null or objective.upper[signal, 0] <= null else 1.0
         points = best.repeat(2, axis=1)
         points[signal] = null, null + direction * max(abs(best[signal, 0] - null), scale)
         points = np.clip(points, objective.lower, objective.upper)
-        hidden = np.setdiff1d(without_effect(objective, points), signal)
-        if not len(hidden):
-            return None
-        axes = [_axis(objective, j, points[:, 1:]) for j in hidden.tolist()]
+        hidden = np.setdiff1d(without_effect(objective, points, faint), signal)
+        return cls(signal, null, direction, hidden, points) if len(hidden) else None
+
+    def with_candidates(self, objective: Objective) -> Search:
+        axes = [_axis(objective, j, self.points) for j in self.hidden.tolist()]
         if np.prod([float(len(axis)) for axis in axes]) <= _MOST_CANDIDATES:
             candidates = np.array(list(itertools.product(*axes))).T
         else:
             generator = np.random.default_rng(0)
             candidates = np.array([generator.choice(axis, _MOST_CANDIDATES) for axis in axes])
-        return cls(signal, null, direction, hidden, candidates)
+        return replace(self, candidates=candidates)
 
     def starts(self, objective: Objective, values: Array, rows: Array) -> list[Array]:
         """Return, for each toy, the few places where a signal would lower the cost most."""
@@ -67,18 +78,19 @@ class Search:
         starts = []
         for numbers in np.argsort(-gains, axis=0)[:_FOLLOWED]:
             values[self.hidden] = self.candidates[:, numbers]
-            values[self.signal] = self.null + steps[numbers, np.arange(len(rows))]
+            step = steps[numbers, np.arange(len(rows))]
+            values[self.signal] = self.null + np.clip(step, -self.furthest, self.furthest)
             starts.append(np.clip(values, objective.lower, objective.upper))
         return starts
 
 
-def _axis(objective: Objective, j: int, point: Array) -> Array:
+def _axis(objective: Objective, j: int, points: Array) -> Array:
     """Return trial values over a parameter's bounds, or else over the range of the data.
 
     They are spaced by the distance over which the model bends. For a width, that distance
     changes with the parameter itself, so its trials are spaced by factors.
     """
-    low, high = objective.lower[j, 0], objective.upper[j, 0]
+    low, high, point = objective.lower[j, 0], objective.upper[j, 0], points[:, 1:]
     value, both = point[j, 0], point.repeat(2, axis=1)
     both[j, 1] = min(2 * value, high) if value > 0 and 1.5 * value < high else max(value / 2, low)
     reach, moved = reach_of(objective, both)[0][j]
@@ -89,6 +101,15 @@ def _axis(objective: Objective, j: int, point: Array) -> Array:
     ):
         first, last = max(low, value / 5), min(high, value * 5)
         return np.geomspace(first, last, 5)
+    if not np.isfinite(high - low):
+        first, last = _range_of_data(objective, j, points, reach)
+        low, high = max(low, first), min(high, last)
+    return np.linspace(low, high, int(np.clip(1.5 * (high - low) / reach, 5, 400)))
+
+
+def _range_of_data(objective: Objective, j: int, points: Array, reach: float) -> Array:
+    """Return the values of a position that put its component in the data, whatever its unit."""
+    value = points[j, 1]
     spans = [
         (array.min(), array.max())
         for term, _ in objective.count_parts()
@@ -99,20 +120,42 @@ def _axis(objective: Objective, j: int, point: Array) -> Array:
         if isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.size > 1
     ]
     spans = [span for span in spans if span[0] - reach <= value <= span[1] + reach]
-    if not np.isfinite(high - low):
-        first, last = spans[0] if spans else (value - 5 * reach, value + 5 * reach)
-        low, high = max(low, first), min(high, last)
-    return np.linspace(low, high, int(np.clip(1.5 * (high - low) / reach, 5, 400)))
+    span = np.array(spans[0] if spans else (value - 5 * reach, value + 5 * reach))
+    trials = value + reach * _WALK
+    seen = np.flatnonzero(_is_seen(objective, j, points, trials))
+    if not len(seen) or seen[0] == 0 or seen[-1] == len(trials) - 1:
+        return span  # it is no position
+    ends = trials[[seen[0] - 1, seen[-1] + 1]]
+    return np.where(np.abs(ends - span) < 0.1 * np.ptp(span) + 8 * reach, span, ends)
 
 
-def without_effect(objective: Objective, points: Array) -> Array:
+def _is_seen(objective: Objective, j: int, points: Array, trials: Array) -> Array:
+    """Return at which values of parameter j the signal changes the counts."""
+    sizes = np.zeros((2, len(trials)))  # in counts, and as a share of them
+    for term, place in objective.count_parts():
+        without = term.prediction.expected(points[place, :1])
+        for part in np.array_split(np.arange(len(trials)), 16):
+            moved = points[:, 1:].repeat(len(part), axis=1)
+            moved[j] = np.clip(trials[part], objective.lower[j], objective.upper[j])
+            try:
+                change = np.abs(term.prediction.expected(moved[place]) - without)
+            except (ArithmeticError, ValueError):  # these are our values, not the user's
+                continue
+            own = np.nan_to_num([change, change / without], posinf=0).max(axis=2)
+            sizes[:, part] = np.maximum(sizes[:, part], own)
+    is_inside = (objective.lower[j] <= trials) & (trials <= objective.upper[j])
+    seen: Array = (sizes > _SEEN * sizes[:, [len(trials) // 2]]).any(axis=0) & is_inside
+    return seen
+
+
+def without_effect(objective: Objective, points: Array, faint: float = _ABSENT) -> Array:
     """Return the parameters that act at the second of two `points`, but not at the first."""
     effect = np.zeros(points.shape)
     for term, place in objective.count_parts():
         effect[place] += np.abs(np.nan_to_num(term.prediction.expand(points[place], 1)[0][1:])).sum(
             axis=2
         )
-    hidden = np.flatnonzero(effect[:, 0] < 1e-12 * effect[:, 1])
+    hidden = np.flatnonzero(effect[:, 0] < faint * effect[:, 1])
     if len(hidden):
         # Only a constraint gives these a curvature. A tight one leaves nowhere else to look.
         hessian = objective.expand(points[:, :1], FIRST_ROW, FIRST_ROW < 0).hessian

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from poissonfit.common import Array, warn
-from poissonfit.hypotheses.inversion import rising_root
 from poissonfit.hypotheses.limits import (
     Computed,
     by_formula,
@@ -19,6 +18,7 @@ from poissonfit.hypotheses.limits import (
 )
 from poissonfit.hypotheses.ratios import TIE, RatioTest, deficit
 from poissonfit.hypotheses.roots import Hypothesis
+from poissonfit.hypotheses.solving import rising_root
 
 BANDS = np.arange(-2, 3)  # standard deviations; the lowest gives the tightest limit
 

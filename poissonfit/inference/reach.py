@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from poissonfit.common import Array, every
 from poissonfit.inference.derived import gradients
 from poissonfit.objective.objective import Objective
+from poissonfit.prediction.parameters import ParameterTable
 
 _OTHERS = 3  # random values of the other parameters
 _SAME = 1e-7  # of the distance to a target
@@ -129,6 +130,19 @@ def pins(
         at = np.where(np.abs(first) < _SAME * scale, 0.0, first)[numbers, 0].tolist()
         if numbers and holds(numbers, at):
             yield Pin(target, numbers, at)
+
+
+def kept_from(objective: Objective, avoided: list[Pin], values: Array) -> Objective:
+    """Return the objective with bounds that keep parameters near `values`, and off some pins."""
+    settings = dict(objective.table.settings)
+    for j, there in (pair for pin in avoided for pair in zip(pin.numbers, pin.values, strict=True)):
+        own, value = settings[name := objective.names[j]], values[j, 0]
+        step = min(abs(there - value) / 2, 2 * abs(value))
+        settings[name] = own._replace(
+            **({"max": value + step} if there > value else {"min": value - step})
+        )
+    table = ParameterTable(settings, objective.table.symbols)
+    return Objective(objective.terms, table, objective.names) if avoided else objective
 
 
 def _far_out(

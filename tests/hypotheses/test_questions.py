@@ -296,3 +296,84 @@ def test_compare_takes_events_and_sums_and_refuses_other_data():
     ]:
         with pytest.raises(pf.InputError, match=said):
             pf.compare(simple, rich)
+
+
+@pytest.mark.parametrize("gross", [1100, 20_000])
+@pytest.mark.parametrize(
+    ("expr", "factor"),
+    [
+        ("(gross - blank) * w", {"value": 3}),
+        ("(gross - blank) * w", {"value": 3, "min": 1, "max": 10}),
+        ("(gross - blank) / w", {"value": 1 / 3}),
+        ("(gross - blank) / w", {"value": 1 / 3, "min": 0, "max": 1}),
+    ],
+)
+def test_a_calibration_factor_is_not_what_makes_the_activity_zero(gross, expr, factor):
+    params = {"gross": gross, "blank": 1000, "w": factor, "activity": {"expr": expr}}
+    cost = pf.make_cost(
+        lambda x, gross, blank: np.where(x, blank, gross), [gross, 1000], params, x=[0, 1]
+    )
+    result = pf.minimize(cost + NormalConstraint("w", factor["value"], factor["value"] / 10))
+    threshold = K * 3 * np.sqrt(2000)
+    limit = brentq(lambda a: a - threshold - K * np.sqrt(3 * a + 18_000 + (a / 10) ** 2), 0, 1e4)
+    found = result.detection_limit("activity")
+    assert (found.threshold, found.limit) == pytest.approx((threshold, limit), rel=1e-3)
+    counts = np.array([gross, 1000])
+    expected = np.sqrt(2 * counts @ np.log(counts / counts.mean()))
+    assert result.significance("activity") == pytest.approx(expected, rel=1e-3)
+    median = result.expected_limits("activity")[2]
+    assert median == pytest.approx(1.96 * 3 * np.sqrt(counts.sum()), rel=0.04)
+
+
+def bump(x):
+    return np.exp(-0.5 * (x / 2) ** 2)
+
+
+PLACE = {"value": 57, "min": 0, "max": 99}
+SPELLINGS = {
+    "floor": (lambda x, c, n, m: c + n * bump(x - m), {"value": 5, "min": 1e-9}, PLACE),
+    "logarithm": (lambda x, c, n, m: c + np.exp(n) * bump(x - m), 2, PLACE),
+    "square": (lambda x, c, n, m: c + n**2 * bump(x - m), 2, PLACE),
+    "exponent": (lambda x, c, n, m: c * np.exp(n * bump(x - m)), {"value": 0.2, "min": 0}, PLACE),
+    "factor": (lambda x, c, n, m: c * (1 + (n - 1) * bump(x - m)), {"value": 1.2, "min": 1}, PLACE),
+    "other unit": (lambda x, c, n, m: c + n * bump(x - 1000 * m), POSITIVE, 0.057),
+    "offset": (lambda x, c, n, m: c + n * bump(x - 57 - m), POSITIVE, 0.1),
+    "sum": (lambda x, c, n, m: c + n * bump(x - m), POSITIVE, 57),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_compare_searches_however_the_peak_is_written(name):
+    """The reference is the largest of a scan over Gaussian noise."""
+    generator, x, (model, n, m) = np.random.default_rng(2), np.arange(100.0), SPELLINGS[name]
+    counts = generator.poisson(30 + 30 * norm.pdf(x, 40, 2))
+    shapes = bump(x - np.arange(0, 99.1, 0.25)[:, None])
+    shapes -= shapes.mean(axis=1, keepdims=True)
+    scans = generator.normal(size=(5000, 100)) @ shapes.T / np.linalg.norm(shapes, axis=1)
+    parts = np.split(np.arange(100), 4 if name == "sum" else 1)
+    simple, rich = (
+        pf.minimize(sum(pf.make_cost(f, counts[own], x=x[own], c=30, **more) for own in parts))
+        for f, more in ((lambda x, c: c, {}), (model, {"n": n, "m": m}))
+    )
+    found = pf.compare(simple, rich, toys=600, **QUIETLY)
+    expected = np.mean(scans.max(axis=1) ** 2 > found.statistic)
+    assert found.pvalue == pytest.approx(expected, abs=0.035)
+    assert 0.08 < expected < 0.11
+
+
+def test_the_chi2_rule_takes_a_shape_at_zero_or_one():
+    x = np.linspace(1, 10, 60)
+    counts = np.random.default_rng(5).poisson(500 * np.exp(-x / 3))
+    simple = pf.fit(lambda x, a, k: a * np.exp(-k * x), counts, x=x, a=500, k=0.3)
+    for model, b in (
+        (lambda x, a, k, b: a * np.exp(-k * x - b * x**2), 0.001),
+        (lambda x, a, k, b: a * np.exp(-((k * x) ** b)), 0.9),
+    ):
+        rich = pf.fit(model, counts, x=x, a=500, k=0.3, b=b)
+        expected = chi2.sf(simple.chisqr - rich.chisqr, 1)
+        assert pf.compare(simple, rich, method="chi2").pvalue == pytest.approx(expected)
+
+
+def test_a_forecast_on_a_bound_says_what_its_errors_are():
+    with pytest.warns(pf.FitWarning, match="s lies on a bound"):
+        pf.forecast(lambda x, s, b: s * x + b, {"s": {"value": 0, "min": 0}, "b": 20}, x=[0, 1])
