@@ -17,8 +17,9 @@ from poissonfit.hypotheses.limits import (
     warn_if_in_doubt,
 )
 from poissonfit.hypotheses.ratios import TIE, RatioTest, deficit
-from poissonfit.hypotheses.roots import Hypothesis
+from poissonfit.hypotheses.roots import Hypothesis, held_at
 from poissonfit.hypotheses.solving import rising_root
+from poissonfit.objective.term import FIRST_ROW
 
 BANDS = np.arange(-2, 3)  # standard deviations; the lowest gives the tightest limit
 
@@ -29,7 +30,16 @@ class Sensitivity:
     def __init__(self, test: RatioTest, by_toys: bool) -> None:
         self._test, self.by_toys, self._null = test, by_toys, test.at_null
         self._asimov = test.simulable.asimov(self._null.values), self._null.values
-        self.at = functools.cache(self._at)
+        self.at, self._root = functools.cache(self._at), functools.cache(self._expected_root)
+
+    def _expected_root(self, signal: float) -> float:
+        return expected_root(self._test, *self._asimov, Hypothesis(signal, self._null.values, 0.0))
+
+    def _expected(self, signal: float) -> Array:
+        """The formula needs no fit of this signal to the data, which may lie very far from it."""
+        if self.by_toys or signal <= self._null.target:
+            return self.at(signal)[1]
+        return np.asarray(np.exp(log_ndtr(BANDS - self._root(signal)) - log_ndtr(BANDS)))
 
     def _at(self, signal: float) -> tuple[float, Array]:
         """Return the observed CLs, and the expected one in each band."""
@@ -39,9 +49,9 @@ class Sensitivity:
         tested = test.hypothesis(signal)
         if self.by_toys:
             return self._from_toys(tested)
-        root = expected_root(test, *self._asimov, tested._replace(values=self._null.values))
+        root = self._root(signal)
         observed = by_formula(test, tested, root, is_bounded=test.is_null_lowest, cls=True)
-        return observed, np.exp(log_ndtr(BANDS - root) - log_ndtr(BANDS))
+        return observed, self._expected(signal)
 
     def _from_toys(self, tested: Hypothesis) -> tuple[float, Array]:
         (signal, chances), (empty, weights) = (
@@ -70,7 +80,9 @@ class Sensitivity:
         if not self.by_toys:
             warn_if_hidden(test)
             if math.isfinite(found[2]):
-                warn_if_few_counts(test, test.hypothesis(found[2]).values, 5, is_observed=False)
+                expected, start = self._asimov
+                at = held_at(expected, start, FIRST_ROW, test.name, found[2], start, test.pin)
+                warn_if_few_counts(test, at.values, 5, is_observed=False)
         # A tail of p is counted to 1 / sqrt(p toys), and falls e-fold over a third of a limit.
         noise = (test.toys * (1 - cl) * ndtr(BANDS)) ** -0.5 / 3 if test.used_toys else 0 * BANDS
         method = test.method(self.by_toys)
@@ -104,4 +116,4 @@ class Sensitivity:
         return found
 
     def _excess(self, band: int, alpha: float, signal: float) -> float:
-        return math.log(alpha / max(float(self.at(signal)[1][band]), 1e-9))
+        return math.log(alpha / max(float(self._expected(signal)[band]), 1e-9))
