@@ -15,12 +15,11 @@ ROOT = Path(__file__).resolve().parents[1]
 
 # Programs rely on these. Add to the list, and never take from it.
 PUBLIC = """
-    Comparison DetectionLimit compare forecast
-    BatchResult Computed ConstantBias Convolution Cost CostSum Efficiency Events FitPart FitResult
-    FitWarning GoodnessOfFit Histogram InputError Interval JointResult MisfitWarning OnOff
-    Statistic Status ToyStudy ToySummary combine constant_bias count_interval cumulative fit
-    fit_many guess load_modelresult log_density make_cost minimize models patch_lmfit per_row
-    shape_only toy_study unpatch_lmfit
+    BatchResult Comparison Computed ConstantBias Convolution Cost CostSum DetectionLimit Efficiency
+    Events FitPart FitResult FitWarning GoodnessOfFit Histogram InputError Interval JointResult
+    MisfitWarning OnOff Statistic Status ToyStudy ToySummary combine compare constant_bias
+    count_interval cumulative fit fit_many forecast guess load_modelresult log_density make_cost
+    minimize models patch_lmfit per_row shape_only toy_study unpatch_lmfit
 """
 
 

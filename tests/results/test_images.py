@@ -204,6 +204,8 @@ def test_units_and_labels_of_an_exposure():
     units = pytest.importorskip("astropy.units")
     plain = pf.fit_many(peak, IMAGE, KNOWN_SHAPE, x=X).values["c"] * [[1], [2], [4]]
     live = xr.DataArray([25.0, 50, 100] * units.percent, {"v": np.float32([30, 20, 10]) + 0.1})
+    if not hasattr(live.data, "unit"):
+        pytest.skip("this xarray drops the unit as it makes the DataArray")
     cube = CUBE.assign_coords(v=CUBE.v + 0.1)
     for exposure in (live, pf.per_row(live)):
         found = pf.fit_many(peak, cube, KNOWN_SHAPE, exposure=exposure).values["c"]
