@@ -120,6 +120,8 @@ class _Measurement:
         if test.name in test.objective.names:
             values[j] = signal
             return values if signal <= test.objective.upper[j, 0] else None
+        if test.pin is not None and not test.pin.is_far:  # from the fit, a pole may be stepped over
+            values[j] = test.pin.values[0]
         target = max(signal, test.null + _BESIDE * test.reach)
         return solved_for(test.objective, test.name, target, values, j, test.scale[j, 0])
 

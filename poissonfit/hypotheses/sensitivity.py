@@ -21,6 +21,7 @@ from poissonfit.hypotheses.roots import Hypothesis, held_at
 from poissonfit.hypotheses.solving import rising_root
 from poissonfit.objective.term import FIRST_ROW
 
+_DISCOVERY = 5.0  # standard deviations
 BANDS = np.arange(-2, 3)  # standard deviations; the lowest gives the tightest limit
 
 
@@ -72,6 +73,11 @@ class Sensitivity:
         guesses = Sensitivity(test, False)._limits(cl, None) if self.by_toys else None
         found = self._limits(cl, guesses)
         warn_if_in_doubt(test)
+        if (root := self._null.root / test.error_factor) > _DISCOVERY:
+            warn(
+                f"The data hold a signal of {root:.0f} σ, which the fit without one takes for "
+                "background, so these limits are distorted. Take them from pf.forecast."
+            )
         if not all(map(math.isfinite, found)):
             warn(
                 f"Some expected limits of {test.name!r} are infinite: within its bounds, other "

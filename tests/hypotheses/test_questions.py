@@ -1,5 +1,7 @@
 """Forecasts, expected and detection limits, comparisons and bias, against published answers."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from helpers import X, gauss, peak
@@ -321,7 +323,8 @@ def test_a_calibration_factor_is_not_what_makes_the_activity_zero(gross, expr, f
     counts = np.array([gross, 1000])
     expected = np.sqrt(2 * counts @ np.log(counts / counts.mean()))
     assert result.significance("activity") == pytest.approx(expected, rel=1e-3)
-    median = result.expected_limits("activity")[2]
+    with pytest.warns(pf.FitWarning, match="distorted") if gross > 2000 else nullcontext():
+        median = result.expected_limits("activity")[2]
     assert median == pytest.approx(1.96 * 3 * np.sqrt(counts.sum()), rel=0.04)
 
 
@@ -338,6 +341,7 @@ SPELLINGS = {
     "factor": (lambda x, c, n, m: c * (1 + (n - 1) * bump(x - m)), {"value": 1.2, "min": 1}, PLACE),
     "other unit": (lambda x, c, n, m: c + n * bump(x - 1000 * m), POSITIVE, 0.057),
     "offset": (lambda x, c, n, m: c + n * bump(x - 57 - m), POSITIVE, 0.1),
+    "wide bounds": (lambda x, c, n, m: c + n * bump(x - m), POSITIVE, PLACE | {"max": 1e6}),
     "sum": (lambda x, c, n, m: c + n * bump(x - m), POSITIVE, 57),
 }
 
@@ -377,3 +381,35 @@ def test_the_chi2_rule_takes_a_shape_at_zero_or_one():
 def test_a_forecast_on_a_bound_says_what_its_errors_are():
     with pytest.warns(pf.FitWarning, match="s lies on a bound"):
         pf.forecast(lambda x, s, b: s * x + b, {"s": {"value": 0, "min": 0}, "b": 20}, x=[0, 1])
+
+
+@pytest.mark.filterwarnings("ignore::poissonfit.FitWarning")  # the edge's position has no error
+def test_a_sharp_edge_is_searched_for():
+    def gains(counts):
+        before, n = np.cumsum(counts, axis=-1)[..., :-1], np.arange(1, 50)
+        after, mean = counts.sum(-1, keepdims=True) - before, counts.mean(-1, keepdims=True)
+        own = before * np.log(before / n / mean) + after * np.log(after / (50 - n) / mean)
+        return 2 * own * (before / n > mean)
+
+    generator, x = np.random.default_rng(10), np.arange(50.0)
+    counts = generator.poisson(50, 50)
+    place = {"value": gains(counts).argmax() + 0.5, "min": 0, "max": 49}
+    simple = pf.fit(lambda x, c: c, counts, x=x, c=50)
+    rich = pf.fit(
+        lambda x, c, d, m: c * np.exp(-d * (x > m)), counts, x=x, c=50, d=POSITIVE, m=place
+    )
+    toys = gains(generator.poisson(counts.mean(), (20_000, 50))).max(axis=1)
+    expected = np.mean(toys > gains(counts).max())
+    assert expected > 3 * chi2.sf(gains(counts).max(), 1)
+    for found in (
+        pf.compare(simple, rich, **QUIETLY),
+        rich.significance("d", method="toys", **QUIETLY),
+    ):
+        assert found.pvalue == pytest.approx(expected, abs=3 * np.sqrt(expected / 2000))
+
+
+@pytest.mark.parametrize("n", [100, 3100, 10**6])
+def test_the_detection_limit_of_a_fraction_does_not_depend_on_its_size(n):
+    params = {"n": n, "u": 3000, "share": {"expr": "n / (n + u)"}}
+    result = pf.fit(lambda x, n, u: np.where(x, u, n) + 400, [n + 400, 3400], params, x=[0, 1])
+    assert result.detection_limit("share").threshold == pytest.approx(K * 20 / 3000, rel=1e-3)
