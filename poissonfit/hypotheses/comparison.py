@@ -142,6 +142,9 @@ def _searches(simple: Fit, rich: Fit, nesting: _Nesting) -> Iterator[Search]:
             searches.append(search)
     for search in searches or _fading(simple, rich):
         j, search = search.signal, search.with_candidates(objective)
+        if search.furthest < np.inf and abs(search.null) > 2 * _BESIDE * search.furthest:
+            yield search  # beyond a logarithm's null, there is only a plateau
+            continue
         for sign, bound in ((1, objective.upper), (-1, objective.lower)):
             if sign * (bound[j, 0] - search.null) > _BESIDE * abs(np.ptp(search.points[j])) * 2:
                 yield dataclasses.replace(search, direction=sign)
