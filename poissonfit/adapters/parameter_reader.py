@@ -158,7 +158,7 @@ def with_any_start(table: ParameterTable, names: Iterable[str]) -> ParameterTabl
     """Fill in missing start values, for a method that does not depend on them."""
     settings = dict.fromkeys(names, Setting()) | table.settings
     for name, s in settings.items():
-        if s.vary and s.expr is None and (s.value == -math.inf or s.is_default):
+        if s.vary and s.expr is None and s.is_open:
             value = s.value if s.value > -math.inf else 1.0
             settings[name] = s._replace(value=min(max(value, s.min), s.max), is_default=False)
     return ParameterTable(settings, table.symbols)
@@ -167,7 +167,7 @@ def with_any_start(table: ParameterTable, names: Iterable[str]) -> ParameterTabl
 def check_given(table: ParameterTable, names: Collection[str]) -> ParameterTable:
     """Check the start values that there are. Return the table with an entry for each of `names`."""
     given = (table.settings.get(name, Setting()) for name in names)
-    is_open = (s.is_default or s.value == -math.inf for s in given)
+    is_open = (s.is_open for s in given)
     check_start(with_any_start(table, names) if any(is_open) else table, names)
     missing = {name: Setting() for name in names if name not in table.settings}
     return ParameterTable(table.settings | missing, table.symbols) if missing else table

@@ -35,13 +35,17 @@ def whole_array(value: Any, argument: str) -> Array:
     return real_array(value, argument)
 
 
+def is_data_array(value: Any) -> bool:
+    return hasattr(value, "dims") and hasattr(value, "coords")
+
+
 def unit_of(value: Any) -> Any:
     """Return the unit of a quantity, or None."""
     if isinstance(value, list | tuple):
         return next((unit for item in value[:1] if (unit := unit_of(item)) is not None), None)
     if isinstance(value, float | int) or type(value) is np.ndarray:
         return None
-    value = value.data if hasattr(value, "dims") and hasattr(value, "coords") else value
+    value = value.data if is_data_array(value) else value
     if not hasattr(value, "to"):
         return None
     return getattr(value, "unit", getattr(value, "units", None))
@@ -94,7 +98,7 @@ def dimensionless(value: Any) -> Any:
 
 
 def _converted(value: Any, unit: Any) -> Any:
-    if hasattr(value, "dims") and hasattr(value, "coords"):  # a quantity inside a DataArray
+    if is_data_array(value):  # a quantity inside a DataArray
         numbers = _converted(value.data, unit)
         return None if numbers is None else value.copy(data=numbers)
     try:

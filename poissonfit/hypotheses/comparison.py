@@ -18,6 +18,7 @@ from poissonfit.batch.workers import Resources, as_argument, run
 from poissonfit.common import Array, InputError, some, warn
 from poissonfit.hypotheses.limits import few_counts
 from poissonfit.hypotheses.ratios import TIE
+from poissonfit.hypotheses.roots import keep_lowest
 from poissonfit.hypotheses.search import Search
 from poissonfit.inference.covariance import Estimate
 from poissonfit.inference.intervals import first_scale
@@ -204,16 +205,12 @@ class _Gains:
     def lowest(self, rich: Objective, rows: Array) -> tuple[Array, Array]:
         null, *others = (start.repeat(len(rows), 1) for start in self._starts[1:])
         best = minimise(rich, null, rows, _OPTIONS)
-
-        def try_from(starts: Sequence[Array]) -> None:
-            for start in starts:
-                found = minimise(rich, start, rows, _OPTIONS)
-                best.put(better := (found.cost < best.cost).nonzero()[0], found.take(better))
-
-        for _, own in itertools.groupby(self._searches, lambda search: search.signal):
-            base = null if self._searches[0] in (own := list(own)) else best.values.copy()  # type: ignore[assignment]
-            try_from([start for search in own for start in search.starts(rich, base, rows)])
-        try_from(others)
+        groups = itertools.groupby(self._searches, lambda search: search.signal)
+        for number, (_, own) in enumerate(groups):
+            base = best.values if number else null  # later components add to the earlier ones
+            starts = [start for search in own for start in search.starts(rich, base, rows)]
+            keep_lowest(best, rich, starts, rows, _OPTIONS)
+        keep_lowest(best, rich, others, rows, _OPTIONS)
         return lowest_cost(best)
 
 

@@ -9,7 +9,6 @@ from poissonfit.inference.estimate import estimate
 from poissonfit.inference.intervals import first_scale
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
-from poissonfit.prediction.parameters import ParameterTable
 from poissonfit.solvers.levenberg_marquardt import Options
 
 _SAME = 1e-9  # relative, between a model and its mirror image
@@ -23,24 +22,15 @@ def folded(objective: Objective, found: Estimate, name: str) -> tuple[Objective,
 
     Its sign is an accident of the search, and its size cannot go below zero.
     """
-    settings, values, scale = (
-        dict(objective.table.settings),
-        found.values.copy(),
-        first_scale(found),
-    )
+    changed, values, scale = {}, found.values.copy(), first_scale(found)
     for used in objective.used_by(name):
-        j, s = objective.names.index(used), settings[used]
+        j, s = objective.names.index(used), objective.table.settings[used]
         size = abs(values[j, 0])
         if s.min < 0 and size < s.max and _is_even(objective, values, j, size + scale[j, 0]):
-            settings[used], values[j] = s._replace(min=0.0, value=abs(s.value)), size
-    if all(
-        new is old
-        for new, old in zip(settings.values(), objective.table.settings.values(), strict=True)
-    ):
+            changed[used], values[j] = s._replace(min=0.0, value=abs(s.value)), size
+    if not changed:
         return objective, found
-    bounded = Objective(
-        objective.terms, ParameterTable(settings, objective.table.symbols), objective.names
-    )
+    bounded = objective.with_settings(changed)
     again, bounded, _ = estimate(bounded, values, FIRST_ROW, Options(near=True), restart=False)
     return bounded, again
 

@@ -116,7 +116,7 @@ class RatioTest:
         that only a constraint measures takes no signal out of the counts, so it is the last resort.
         """
         objective, best, found = self.objective, self._base, self._pins
-        counted = {int(j) for _, place in objective.count_parts() for j in place}
+        counted = objective.counted()
         has_factor = not counted.issuperset(np.flatnonzero(objective.uses(self.name)).tolist())
         others = self.cancellations if found or has_factor else {}
         starts = [values for j, values in others.items() if j in counted or not counted]

@@ -16,6 +16,7 @@ from poissonfit.inference.scan import profile_at
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.levenberg_marquardt import Options
 from poissonfit.solvers.minimise import minimise
+from poissonfit.solvers.minimum import Minimum
 
 _OPTIONS = Options(aim=0.02, max_steps=50)
 
@@ -45,6 +46,16 @@ def held_at(
     if pin is not None and target == pin.target:
         return pinned_minimum(objective, pin, start, rows)
     return profile_at(objective, best, rows, name, np.full(len(rows), target), start)
+
+
+def keep_lowest(
+    best: Minimum, objective: Objective, starts: Sequence[Array], rows: Array, options: Options
+) -> None:
+    """Fit from each of `starts`, and put what is lower into `best`."""
+    for start in starts:
+        found = minimise(objective, start, rows, options)
+        better = (found.cost < best.cost).nonzero()[0]
+        best.put(better, found.take(better))
 
 
 class Chance(NamedTuple):
@@ -84,10 +95,7 @@ class Roots:
         best = minimise(objective, start, rows, _OPTIONS)
         others = self._search.starts(objective, start, rows) if self._search else []
         others += [] if self._away is None else [self._away.repeat(count, axis=1)]
-        for other in others:
-            found = minimise(objective, other, rows, _OPTIONS)
-            better = (found.cost < best.cost).nonzero()[0]
-            best.put(better, found.take(better))
+        keep_lowest(best, objective, others, rows, _OPTIONS)
         lowest, settled = lowest_cost(best)
         targets = np.full(count, self._hypothesis.target)
         held = held_at(

@@ -104,7 +104,6 @@ def without_effect(objective: Objective, points: Array, faint: float = _ABSENT) 
         hessian = objective.expand(points[:, :1], FIRST_ROW, FIRST_ROW < 0).hessian
         tightness = (diagonal(hessian) * reach_of(objective, points[:, 1:])[0] ** 2)[hidden, 0]
         hidden = hidden[~(tightness > 2 / _TIGHT**2)]
-    counted = {int(j) for _, place in objective.count_parts() for j in place}
-    flat = (j for j in counted if not effect[j, 1])
+    flat = (j for j in objective.counted() if not effect[j, 1])
     sharp = [j for j in flat if len(edge_trials(objective, j, points))]
     return np.union1d(hidden, sharp).astype(int)

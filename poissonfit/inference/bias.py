@@ -51,11 +51,10 @@ def first_order_bias(objective: Objective, best: Array, rows: Array, is_held: Ar
             pull[place] += _of_other(term, best[place], rows, root[:, place])
     free = -np.einsum("jkf,kf->jf", covariance, pull) / 2
     names, held = objective.table.derived, objective.held(rows)
+    centre = computed(objective, names, best, held)
 
     def change(move: Array) -> Array:
-        return computed(objective, names, best + move, held) - computed(
-            objective, names, best, held
-        )
+        return computed(objective, names, best + move, held) - centre
 
     derived = (change(_STEP * free) - change(-_STEP * free)) / (2 * _STEP)
     derived += sum(change(_STEP * axis) + change(-_STEP * axis) for axis in root) / (2 * _STEP**2)

@@ -11,7 +11,6 @@ from scipy.optimize import minimize
 from poissonfit.common import Array, every
 from poissonfit.inference.derived import gradients
 from poissonfit.objective.objective import Objective
-from poissonfit.prediction.parameters import ParameterTable
 
 _OTHERS = 3  # random values of the other parameters
 _SAME = 1e-7  # of the distance to a target
@@ -141,8 +140,7 @@ def kept_from(objective: Objective, avoided: list[Pin], values: Array) -> Object
         settings[name] = own._replace(
             **({"max": value + step} if there > value else {"min": value - step})
         )
-    table = ParameterTable(settings, objective.table.symbols)
-    return Objective(objective.terms, table, objective.names) if avoided else objective
+    return objective.with_settings(settings) if avoided else objective
 
 
 def _far_out(

@@ -10,7 +10,7 @@ import numpy as np
 from poissonfit.common import Array
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.term import ExpandOne, Expansion, Rows, Stepped, Term, one_fit_of
-from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.prediction.parameters import ParameterTable, Setting
 from poissonfit.prediction.routes import Route, route_of
 
 
@@ -93,10 +93,19 @@ class Objective:
 
     def pinned(self, numbers: Array, values: Array) -> Objective:
         """Return the objective in which equal bounds hold some parameters at `values`."""
-        settings = dict(self.table.settings)
-        for name, value in zip([self.names[j] for j in numbers], values.tolist(), strict=True):
-            settings[name] = settings[name]._replace(value=value, min=value, max=value)
-        return Objective(self.terms, ParameterTable(settings, self.table.symbols), self.names)
+        pairs = zip([self.names[j] for j in numbers], values.tolist(), strict=True)
+        settings = self.table.settings
+        return self.with_settings(
+            {n: settings[n]._replace(value=v, min=v, max=v) for n, v in pairs}
+        )
+
+    def with_settings(self, changed: Mapping[str, Setting]) -> Objective:
+        table = ParameterTable({**self.table.settings, **changed}, self.table.symbols)
+        return Objective(self.terms, table, self.names)
+
+    def counted(self) -> set[int]:
+        """Return the numbers of the parameters that a model of counts takes."""
+        return {int(j) for _, place in self.count_parts() for j in place}
 
     def with_terms(self, terms: Sequence[Term]) -> Objective:
         return Objective(terms, self.table, self.names)

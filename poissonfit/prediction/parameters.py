@@ -24,6 +24,11 @@ class Setting(NamedTuple):
     user_data: Any = None
     is_default: bool = False  # the value is a library's, and says nothing about these data
 
+    @property
+    def is_open(self) -> bool:
+        """Whether the user has given it no value."""
+        return self.is_default or self.value == -math.inf
+
 
 class ParameterTable:
     """The settings of all parameters, and the other names that their expressions use."""

@@ -10,6 +10,7 @@ from lmfit import Model
 
 from poissonfit.adapters.model_facts import required_variables
 from poissonfit.common import Array, InputError, warn
+from poissonfit.data.attached import is_data_array
 from poissonfit.data.base import Data
 from poissonfit.data.checks import edge_arrays
 from poissonfit.data.per_row import PerRow, unmarked
@@ -22,10 +23,6 @@ class Frame(NamedTuple):
     dimensions: tuple[Any, ...]
     coordinates: dict[Any, Any]
     bins: int  # the dimensions that are known by name to be those of bins
-
-
-def _is_data_array(value: Any) -> bool:
-    return hasattr(value, "dims") and hasattr(value, "coords")
 
 
 def _variables(model: Any, params: Any, keywords: Mapping[str, Any], known: Any) -> list[str]:
@@ -55,7 +52,7 @@ def from_coordinates(
     model: Any, given: Any, data: Data, params: Any, keywords: Mapping[str, Any]
 ) -> dict[str, Array]:
     """Return the variables of one data set that its coordinates supply."""
-    if _is_data_array(given):
+    if is_data_array(given):
         names = _variables(model, params, keywords, given.coords)
         wanted = [name for name in names if name in given.coords and name not in keywords]
         return {name: _on_grid(given.coords[name], given.dims, given.sizes) for name in wanted}
@@ -106,7 +103,7 @@ def with_bins_last(
     model: Any, counts: Any, params: Any, keywords: Mapping[str, Any], edges: Any, like: Data | None
 ) -> tuple[Any, Mapping[str, Any], Frame | None]:
     """Move the dimensions of the model's variables to the end, and add those that are missing."""
-    if not _is_data_array(counts):
+    if not is_data_array(counts):
         return counts, keywords, None
     names, supplied = _variables(model, params, keywords, {*counts.coords, *counts.dims}), {}
     if edges is None and (like is None or like.axes is None):
@@ -116,12 +113,12 @@ def with_bins_last(
         is_one = len(set(names).intersection(counts.dims)) == 1  # plain grids go by position
         for name in (name for name in names if name in keywords):
             given = unmarked(keywords[name])
-            if isinstance(keywords[name], PerRow) and _is_data_array(given):
+            if isinstance(keywords[name], PerRow) and is_data_array(given):
                 along |= {name}.intersection(given.dims)
             elif (
                 is_one
                 and np.ndim(given)
-                and not _is_data_array(given)
+                and not is_data_array(given)
                 and _runs_along(counts, name, given)
             ):
                 along.add(name)

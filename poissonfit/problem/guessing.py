@@ -30,8 +30,7 @@ class Guess(NamedTuple):
 
 
 def open_names(table: ParameterTable) -> list[str]:
-    settings = table.settings
-    return [n for n in table.free if settings[n].is_default or settings[n].value == -math.inf]
+    return [name for name in table.free if table.settings[name].is_open]
 
 
 def with_typical_starts(job: Job) -> Guess:

@@ -87,7 +87,7 @@ class Stack:
     def objective(self, problem: Problem | None = None) -> Objective:
         """Return the objective of a typical row, which takes the inputs of any other."""
         problem = problem or self.problem
-        if not (self.size and self.rows(range(1)).has_inputs):
+        if not (self.size and (first := self.rows(range(1))).has_inputs):
             return problem.objective({})
         table = problem.table
         curve = problem.curve([*table.free, *(n for n in self.numbers if n in table.settings)])
@@ -102,7 +102,7 @@ class Stack:
                 "values. Fit rows that differ one by one, or pass finite_statistics=False."
             )
         held = curve.table.start(curve.names[len(table.free) :]).reshape(-1, 1)
-        factors = None if self.rows(range(1)).has_plain_bins else np.ones(term.observed[0].shape)
+        factors = None if first.has_plain_bins else np.ones(term.observed[0].shape)
         return Objective([term.replace(names=table.free, inputs=RowInputs(held, factors))], table)
 
     def problem_of(self, row: int) -> Problem:

@@ -154,7 +154,7 @@ def _agreed(name: str, first: Setting, second: Setting) -> Setting:
             return f"the expression {s.expr!r}"
         return f"the limits [{s.min:g}, {s.max:g}]" if s.vary else f"the fixed value {s.value!r}"
 
-    is_open = first.vary and (first.value == -math.inf or first.is_default)
+    is_open = first.vary and first.is_open
     if is_open and first.expr is None and first.min <= second.value <= first.max:
         first = first._replace(value=second.value, is_default=second.is_default)
     both_free = all(s.vary and s.expr is None for s in (first, second))

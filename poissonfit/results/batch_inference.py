@@ -33,6 +33,7 @@ from poissonfit.results.low_counts import (
     check_goodness,
     check_significance,
     found_significance,
+    null_out_of_bounds,
     require_own_likelihood,
     tested_goodness,
 )
@@ -204,9 +205,7 @@ def _is_amplitude(batch: Batch, name: str, null: float, row: int) -> bool:
         return False
     j = objective.names.index(name)
     if not objective.lower[j, 0] <= null <= objective.upper[j, 0]:
-        raise InputError(
-            f"null: {null:g} is outside the bounds of {name!r}. Widen them, or pass null=."
-        )
+        raise null_out_of_bounds(name, null)
     with np.errstate(all="ignore"):
         own = batch.load(objective, best, batch.rows(range(row, row + 1))).objective
         return bool(reach_of(own, best + (best == 0))[1][j, 0])
@@ -220,9 +219,7 @@ def _shared_significance(
             raise InputError(NO_TOYS)
         test = RatioTest(outer, joint.pooled.estimate, name, null, 0, 0, resources)
         if not test.is_null_reachable:
-            raise InputError(
-                f"null: {null:g} is outside the bounds of {name!r}. Widen them, or pass null=."
-            )
+            raise null_out_of_bounds(name, null)
         hypothesis = test.hypothesis(null)
         if hypothesis.doubt:
             warn(f"The fit with {name} = {null:g} {hypothesis.doubt}.")

@@ -72,6 +72,12 @@ def _check_null(objective: Objective, name: str, null: float) -> None:
     checked_names(objective, name)
 
 
+def null_out_of_bounds(name: str, null: float) -> InputError:
+    return InputError(
+        f"null: {null:g} is outside the bounds of {name!r}. Widen them, or pass null=."
+    )
+
+
 def check_significance(
     objective: Objective, name: str, method: str, null: float, toys: int
 ) -> bool:
@@ -205,7 +211,5 @@ def found_significance(
     with np.errstate(all="ignore"):
         test = ratio_test(solution, name, null, toys_for(toys, 0.9) * by_toys, seed, resources)
         if not test.is_null_reachable:
-            raise InputError(
-                f"null: {null:g} is outside the bounds of {name!r}. Widen them, or pass null=."
-            )
+            raise null_out_of_bounds(name, null)
         return limits.significance(test, by_toys)

@@ -96,7 +96,7 @@ def found_bias(solution: Solution) -> dict[str, float]:
     objective, found = solution.minimum()
     require_own_likelihood(objective)
     require_bias(objective)
-    if not found.success[0] or len(objective.terms) > len(solution.job.parts):
+    if not found.success[0] or solution.rests_on_other_rows:
         reason = (
             "a row of a shared fit has that of all rows" if found.success[0] else solution.message
         )
@@ -122,7 +122,7 @@ def comparison(
     fits = [Fit(*solution.minimum()) for solution in (simple, rich)]
     for (objective, _), solution in zip(fits, (simple, rich), strict=True):
         require_own_likelihood(objective)
-        if len(objective.terms) > len(solution.job.parts):
+        if solution.rests_on_other_rows:
             raise InputError("compare: a row of a shared fit rests on the others. Fit it alone.")
     order = _order(simple.job.parts, rich.job.parts)
     if len(simple.var_names) > len(rich.var_names):

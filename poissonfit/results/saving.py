@@ -9,7 +9,6 @@ from poissonfit.common import InputError
 from poissonfit.files.layout import ATTRIBUTES, Saved, fields
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.prediction.parameters import ParameterTable
-from poissonfit.problem.problem import Problem
 from poissonfit.results.solution import Request, Solution, same_counts
 from poissonfit.solvers.iwls import with_frozen_systematics
 
@@ -17,9 +16,7 @@ _Solution = TypeVar("_Solution", bound=Solution)
 
 
 def saved_form(solution: Solution) -> Saved:
-    if len(solution.objective.terms) > len(solution.job.parts) and isinstance(
-        solution.job, Problem
-    ):
+    if solution.rests_on_other_rows:
         raise InputError(
             "result: a row of a shared fit rests on the other rows, which a file would lose. Save "
             "batch.to_xarray(), or call result.fit() for a fit of the row alone."

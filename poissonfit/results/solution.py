@@ -185,6 +185,11 @@ class Solution:
             own.value, own.stderr, own.correl = theirs.value, theirs.stderr, theirs.correl
         self.best = {name: self.params[name].value for name in self.var_names}
 
+    @property
+    def rests_on_other_rows(self) -> bool:
+        """Whether it is a row of a shared fit, with a term for all the others."""
+        return len(self.objective.terms) > len(self.job.parts)
+
     def minimum(self) -> tuple[Objective, Estimate]:
         """Return the objective and its minimum, for inference that starts from there."""
         if not (self.status.has_minimum or self.status == Status.STOPPED):
