@@ -10,6 +10,7 @@ import contextvars
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 from poissonfit.progress import Progress
 
@@ -19,10 +20,21 @@ AMPLE = 10.0  # budgets, for a fit that is evidently getting somewhere
 
 @dataclass
 class Budget:
+    """What follows ``with`` one is charged to it. Progress is still shown where it was."""
+
     allowed: float = math.inf
     progress: Progress | None = None
     spent: float = 0.0
     share: float = math.inf  # of `allowed`, at which the present attempt is given up
+
+    def __enter__(self) -> Self:
+        if self.progress is None and (outer := _budget.get()) is not None:
+            self.progress = outer.progress
+        self._token = _budget.set(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _budget.reset(self._token)
 
 
 class _Spent(BaseException):
@@ -47,18 +59,6 @@ def is_spent(share: float = 1.0) -> bool:
 
 def can_afford(work: float) -> bool:
     return (own := _budget.get()) is None or own.spent + work <= own.allowed
-
-
-@contextlib.contextmanager
-def budget(allowed: float = math.inf, progress: Progress | None = None) -> Iterator[Budget]:
-    """Charge what follows to a new budget. Progress is still shown where it was."""
-    outer = _budget.get()
-    own = Budget(allowed, progress or (outer.progress if outer else None))
-    token = _budget.set(own)
-    try:
-        yield own
-    finally:
-        _budget.reset(token)
 
 
 @contextlib.contextmanager

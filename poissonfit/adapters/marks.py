@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import types
 from typing import Any
 
 import numpy as np
@@ -126,6 +127,8 @@ def has_mark(model: Any, mark: str) -> bool:
         return True
     if isinstance(model, Model):
         return not isinstance(model, CompositeModel) and has_mark(model.func, mark)
+    if type(model) is types.FunctionType and not vars(model):  # it wraps nothing
+        return False
     if isinstance(inner := inspect.unwrap(model, stop=_is_partial), functools.partial):
         return has_mark(inner.func, mark)
     if type(inner).__qualname__.startswith("make_with_signature."):

@@ -118,7 +118,7 @@ class _HostSolver:
                 raise _StopError
 
         search = self._migrad if self._method == "migrad" else self._lmfit
-        with contextlib.suppress(_StopError), work.budget():  # the user chose this search
+        with contextlib.suppress(_StopError), work.Budget():  # the user chose this search
             search(objective, start, counted)
         left = options.max_steps - (calls if self._max_nfev else 0)
         finish = options._replace(near=True, max_steps=0 if stop else left)

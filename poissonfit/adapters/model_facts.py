@@ -2,7 +2,7 @@
 
 import inspect
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from iminuit.util import describe
@@ -44,17 +44,18 @@ def _is_option(leaf: Model, name: str) -> bool:
     return default is not inspect.Parameter.empty
 
 
-def unknown_keywords(model: Model, names: Mapping[str, Any]) -> list[str]:
+def unknown_keywords(model: Model, names: Iterable[str]) -> list[str]:
     """Return the keywords that no component of the model takes."""
-    return [name for name in names if not takes(model, name)]
+    unknown = list(names)
+    for leaf in model.components:
+        if leaf._func_haskeywords and not hasattr(leaf, "expr"):
+            return []
+        unknown = [name for name in unknown if leaf._strip_prefix(name) not in leaf._func_allargs]
+    return unknown
 
 
 def takes(model: Model, name: str) -> bool:
-    return any(
-        leaf._strip_prefix(name) in leaf._func_allargs
-        or (leaf._func_haskeywords and not hasattr(leaf, "expr"))
-        for leaf in model.components
-    )
+    return not unknown_keywords(model, [name])
 
 
 def own_name(leaf: Model) -> str:

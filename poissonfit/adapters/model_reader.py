@@ -2,9 +2,10 @@
 
 import functools
 import inspect
+import itertools
 import types
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import lmfit
 import numpy as np
@@ -16,7 +17,7 @@ from lmfit.models import ExpressionModel
 
 from poissonfit.adapters.calls import Call
 from poissonfit.adapters.marks import CUMULATIVE, SHAPE_ONLY, has_mark, unmarked
-from poissonfit.adapters.parameter_writer import clone
+from poissonfit.adapters.parameter_writer import cloner
 from poissonfit.common import InputError
 from poissonfit.models.peaks import crystal_ball, detector_peak
 from poissonfit.prediction.expressions import evaluate, parse
@@ -26,7 +27,7 @@ from poissonfit.tracing.tracer import Known
 
 _LIBRARY = "lmfit/lineshapes.py", "lmfit/models.py"
 _LISTS = list, tuple
-_OUR_SHAPES = crystal_ball, detector_peak
+_OUR_SHAPES = id(crystal_ball), id(detector_peak)
 
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
 
@@ -48,18 +49,17 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
     if not is_plain:
         return _wrapped(function, valued, arrays, axes)
     # Reading a signature takes a twentieth of a small fit.
-    prototype = _prototype(function.__code__, frozenset(valued), frozenset(arrays), axes)
-    model = clone(prototype)
+    model = _copier(function.__code__, frozenset(valued), frozenset(arrays), axes)()
     model.func, model._name = function, function.__name__
     return model
 
 
 @functools.lru_cache(maxsize=256)
-def _prototype(
+def _copier(
     code: types.CodeType, valued: frozenset[str], arrays: frozenset[str], axes: int
-) -> Model:
+) -> Callable[[], Model]:
     cells = tuple(types.CellType() for _ in code.co_freevars)
-    return _wrapped(types.FunctionType(code, {}, closure=cells), valued, arrays, axes)
+    return cloner(_wrapped(types.FunctionType(code, {}, closure=cells), valued, arrays, axes))
 
 
 def _wrapped(function: Any, valued: Collection[str], arrays: Collection[str], axes: int) -> Model:
@@ -117,18 +117,17 @@ def _named(function: Any) -> Any:
     return model
 
 
-class _Slot(NamedTuple):
-    """Stands in for a Parameter, to see which argument lmfit passes it to."""
+class _Variable:
+    def __init__(self, name: str) -> None:
+        self.name = name
 
-    name: str
+
+class _Slot(_Variable):
+    """Stands in for a Parameter, to see which argument lmfit passes it to."""
 
     @property
     def value(self) -> "_Slot":
         return self
-
-
-class _Variable(NamedTuple):
-    name: str
 
 
 class LmfitFunction:
@@ -143,7 +142,7 @@ class LmfitFunction:
     ) -> None:
         self.model = model
         self._arguments = list(parameters), list(variables)
-        self._places = {name: place for place, name in enumerate(parameters)}
+        self._places = dict(zip(parameters, itertools.count()))
         self._used: dict[str, None] = {}
         self.is_built_in = self.is_readable = self.is_direct = True
         self._evaluate = self._read(model)
@@ -169,7 +168,7 @@ class LmfitFunction:
                 f"model: {type(model).__name__} overrides _residual, which cost= would silently "
                 "replace. Remove the override."
             )
-        if is_plain_composite(model):
+        if isinstance(model, CompositeModel) and is_plain_composite(model):
             if has_mark(model.left, SHAPE_ONLY) or has_mark(model.right, SHAPE_ONLY):
                 raise InputError(
                     "model: pf.shape_only is for a whole model, not a component. Apply it last."
@@ -187,7 +186,8 @@ class LmfitFunction:
 
     def _leaf(self, model: Model) -> Evaluator:
         parameters, variables = self._arguments
-        if not model._func_haskeywords:  # lmfit would look at every parameter, for each component
+        # lmfit would look at every parameter, for each component.
+        if model is not self.model and not model._func_haskeywords:
             own = (prefix + name for name in model._func_allargs for prefix in ("", model.prefix))
             parameters = sorted(
                 self._places.keys() & {*own, *variables}, key=self._places.__getitem__
@@ -196,25 +196,29 @@ class LmfitFunction:
             {name: _Slot(name) for name in parameters},
             {name: _Variable(name) for name in variables},
         )
-        slots = [(key, v.name) for key, v in template.items() if isinstance(v, _Slot)]
-        inputs = [(key, v.name) for key, v in template.items() if isinstance(v, _Variable)]
-        self._used.update(dict.fromkeys(name for _, name in slots))
+        slots, inputs = [], []
+        for key, given in template.items():
+            if type(given) is _Slot:
+                slots.append((key, given.name))
+                self._used[given.name] = None
+            elif type(given) is _Variable:
+                inputs.append((key, given.name))
         function = unmarked(model.func)
         plain = stand_in(function)
         traced = (
             function.traced if isinstance(function, Call) else functools.partial(by_parts, function)
         )
-        self.is_built_in &= is_lmfits(function) or any(function is f for f in _OUR_SHAPES)
+        self.is_built_in &= is_lmfits(function) or id(function) in _OUR_SHAPES
 
         def leaf(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
             arguments = template.copy()
             for key, name in slots:
                 arguments[key] = values[name]
             for key, name in inputs:
-                value = own_copy(given[name])
-                arguments[key] = (
-                    value.view(Known) if tracing and type(value) is np.ndarray else value
-                )
+                if type(value := given[name]) is not np.ndarray:
+                    arguments[key] = own_copy(value)
+                else:
+                    arguments[key] = value.copy().view(Known) if tracing else value.copy()
             result = traced(**arguments) if tracing else plain(**arguments)
             if isinstance(result, _LISTS):
                 if len(result) == 2 and np.size(result[0]) == 1 < np.size(result[1]):

@@ -16,6 +16,8 @@ from poissonfit.prediction.expressions import parse
 from poissonfit.prediction.parameters import ParameterTable, Setting
 
 _KEYS = Setting._fields[:-1]
+_PLAIN_NUMBERS = float, int, np.float64
+_UNSET = Setting()
 
 
 @functools.cache
@@ -39,20 +41,22 @@ def _setting_of(parameter: Parameter) -> Setting:
 
 def _updated(setting: Setting, name: str, given: Any) -> Setting:
     """Apply a number, a dict or a Parameter, with the meaning that lmfit gives each."""
+    if type(given) in _PLAIN_NUMBERS:
+        _, vary, low, high, _, brute_step, user_data, _ = setting
+        return Setting(float(given), vary, low, high, None, brute_step, user_data)
     if isinstance(given, Parameter):
         return _setting_of(given)
-    changes = dict(given) if isinstance(given, Mapping) else {"value": given}
-    changes.pop("is_init_value", None)  # which create_params leaves in the user's dict
-    changes = {key: value for key, value in changes.items() if value is not None}
+    items = given.items() if isinstance(given, Mapping) else [("value", given)]
+    # create_params leaves is_init_value in the user's dict.
+    changes = {key: value for key, value in items if value is not None and key != "is_init_value"}
     for key, value in changes.items():
         if key not in _KEYS:
             raise unknown_name(f"params[{name!r}]", key, _KEYS)
         if key == "vary" and type(value) is not bool and np.ndim(value):
             raise InputError(f"params[{name!r}]: vary is an array. Pass True or False.")
         if key in ("value", "min", "max"):
-            changes[key] = (
-                float(value) if type(value) in (int, float) else _number(value, name, key)
-            )
+            is_plain = type(value) in _PLAIN_NUMBERS
+            changes[key] = float(value) if is_plain else _number(value, name, key)
     if "value" in changes or changes.get("vary") or "expr" in changes:
         changes["expr"] = changes.get("expr") or None
     if changes.get("expr"):  # and it stays fixed if it is later given a number
@@ -75,13 +79,14 @@ def _defaults(model: Model) -> dict[str, Setting]:
     """Return what ``make_params`` would. That method is slow, and it changes the model."""
     settings = {}
     for leaf in model.components:
-        is_default = is_from_a_library(leaf)
+        is_default, first = is_from_a_library(leaf), len(leaf.prefix)
         for name in leaf.param_names:
-            value = float(leaf.def_vals.get(name[len(leaf.prefix) :], -math.inf))
-            settings[name] = Setting(value, is_default=is_default)
+            value = float(leaf.def_vals.get(name[first:], -math.inf))
+            is_set = is_default or value != -math.inf
+            settings[name] = Setting(value, is_default=is_default) if is_set else _UNSET
     for base, hint in model.param_hints.items():
         name = model.prefix + base
-        setting = _updated(settings.get(name, Setting()), name, hint)
+        setting = _updated(settings.get(name, _UNSET), name, hint)
         if setting.value > -math.inf:
             setting = setting._replace(value=min(max(setting.value, setting.min), setting.max))
         settings[name] = setting
@@ -110,13 +115,13 @@ def read_parameters(
             "{'sigma': 2, 'c': {'value': 1, 'min': 0}}."
         )
     for name, default in (added or {}).items():
-        settings.setdefault(name, _updated(Setting(), name, default))
+        settings.setdefault(name, _updated(_UNSET, name, default))
     for name, given in changes.items():
         if not (isinstance(name, str) and name.isidentifier()):
             raise InputError(f"params: {name!r} is not a valid name. Use a Python identifier.")
         if model and name not in settings and f"{model.prefix}{name}" in settings:
             name = model.prefix + name
-        settings[name] = _updated(settings.get(name, Setting()), name, given)
+        settings[name] = _updated(settings.get(name, _UNSET), name, given)
     return table_of(settings, symbols)
 
 
@@ -140,7 +145,7 @@ def with_settings(table: ParameterTable, changes: Mapping[str, Any]) -> Paramete
     """Return the table with numbers, dicts or Parameters applied to it."""
     settings = dict(table.settings)
     for name, given in changes.items():
-        settings[name] = _updated(settings.get(name, Setting()), name, given)
+        settings[name] = _updated(settings.get(name, _UNSET), name, given)
     return table_of(settings, {**standard_symbols(), **table.symbols})
 
 
@@ -166,9 +171,8 @@ def with_any_start(table: ParameterTable, names: Iterable[str]) -> ParameterTabl
 
 def check_given(table: ParameterTable, names: Collection[str]) -> ParameterTable:
     """Check the start values that there are. Return the table with an entry for each of `names`."""
-    given = (table.settings.get(name, Setting()) for name in names)
-    is_open = (s.is_open for s in given)
-    check_start(with_any_start(table, names) if any(is_open) else table, names)
+    is_open = any(table.settings.get(name, _UNSET).is_open for name in names)
+    check_start(with_any_start(table, names) if is_open else table, names)
     missing = {name: Setting() for name in names if name not in table.settings}
     return ParameterTable(table.settings | missing, table.symbols) if missing else table
 
@@ -177,7 +181,7 @@ def check_start(table: ParameterTable, names: Iterable[str]) -> None:
     """Refuse start values that are missing or outside their bounds."""
     missing = []
     for name in names:
-        setting = table.settings.get(name, Setting())
+        setting = table.settings.get(name, _UNSET)
         if not setting.min < setting.max:
             raise InputError(
                 f"params: the bounds of {name!r} are [{setting.min}, {setting.max}]. "

@@ -4,12 +4,11 @@ lmfit's constructors would take longer than the fit itself, mostly to set up an 
 parse the expressions. So we copy objects that lmfit built once. The result is ordinary Parameters.
 """
 
-import contextlib
 import copy
 import functools
 import math
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,12 +34,27 @@ def _prototype(expression: str | None) -> dict[str, Any]:
     return attributes | {"_expr": expression, "_expr_ast": tree, "_expr_deps": names}
 
 
-def clone(original: Any) -> Any:
-    """Return a copy that shares no list, set or dict with the original."""
+def cloner(original: Any) -> Callable[[], Any]:
+    """Return a function that makes copies which share no list, set or dict with the original."""
     kind: Any = type(original)
-    new = kind.__new__(kind)
-    new.__dict__ = {k: v.copy() if type(v) in _CONTAINERS else v for k, v in vars(original).items()}
-    return new
+    attributes = vars(original)
+    containers = [name for name, value in attributes.items() if type(value) in _CONTAINERS]
+
+    def clone() -> Any:
+        new = kind.__new__(kind)
+        new.__dict__ = own = attributes.copy()
+        for name in containers:
+            own[name] = own[name].copy()
+        return new
+
+    return clone
+
+
+@functools.cache
+def _cloners() -> list[Callable[[], Any]]:
+    blank = _blank()
+    messages = [blank._ast_msgs] if hasattr(blank, "_ast_msgs") else []
+    return [cloner(part) for part in (blank, blank._asteval, *messages)]
 
 
 class _Handlers(dict[str, Any]):
@@ -54,12 +68,11 @@ class _Handlers(dict[str, Any]):
         return self.setdefault(node, types.MethodType(function, self._interpreter))
 
 
-def _new_parameters() -> Parameters:
-    params = clone(_blank())
-    interpreter = params._asteval = clone(params._asteval)
-    interpreter.node_handlers = _Handlers(interpreter)
-    if hasattr(params, "_ast_msgs"):
-        params._ast_msgs = interpreter.writer = interpreter.err_writer = clone(params._ast_msgs)
+def _new_parameters() -> Any:
+    params, interpreter, *messages = [clone() for clone in _cloners()]
+    params._asteval, interpreter.node_handlers = interpreter, _Handlers(interpreter)
+    if messages:
+        params._ast_msgs = interpreter.writer = interpreter.err_writer = messages[0]
     return params
 
 
@@ -72,28 +85,22 @@ def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Param
                 n: float(v)
                 for n, v in table.resolve(given, table.needed_for(table.derived)).items()
             }
-    params = _new_parameters()
+    params: Parameters = _new_parameters()
     symbols = params._asteval.symtable
     symbols.update(table.symbols)
     for name, s in table.settings.items():
         parameter = Parameter.__new__(Parameter)
-        symbols[name] = values.get(name, s.value)
-        vars(parameter).update(
-            _prototype(s.expr),
-            name=name,
-            min=s.min,
-            max=s.max,
-            brute_step=s.brute_step,
-            init_value=s.value,
-            user_data=None if s.user_data is None else copy.deepcopy(s.user_data),
-            _val=symbols[name],
-            _vary=s.vary and s.expr is None,
-            _expr_eval=params._asteval,
-            # lmfit would raise on every read of a ratio whose denominator is zero.
-            _delay_asteval=s.expr is not None and not math.isfinite(symbols[name]),
-        )
+        symbols[name] = value = values.get(name, s.value)
+        parameter.__dict__ = own = _prototype(s.expr).copy()
+        own["name"], own["min"], own["max"], own["brute_step"] = name, s.min, s.max, s.brute_step
+        own["init_value"], own["_val"], own["_vary"] = s.value, value, s.vary and s.expr is None
+        own["user_data"] = None if s.user_data is None else copy.deepcopy(s.user_data)
+        own["_expr_eval"] = params._asteval
+        # lmfit would raise on every read of a ratio whose denominator is zero.
+        own["_delay_asteval"] = s.expr is not None and not math.isfinite(value)
         dict.__setitem__(params, name, parameter)
-    for parameter in params.values():
-        with contextlib.suppress(OverflowError):  # of a runaway, in a value that we do not use
+        try:
             parameter.setup_bounds()
+        except OverflowError:  # of a runaway, in a value that we do not use
+            continue
     return params

@@ -98,7 +98,7 @@ def fitted_rows(
     """Fit with all searches, and guess what is not placed. Also return which rows have strayed."""
     starts = Starts(is_placed, None, Findings())
     if not every(is_placed):
-        with work.budget(work.AMPLE * len(rows) * allowance(objective)):
+        with work.Budget(work.AMPLE * len(rows) * allowance(objective)):
             start = guessed_for_rows(objective, rows, start, ~is_placed)
     fitted = estimate(objective, start, rows, Options(), starts=starts)
     strayed = starts.findings.strayed_rows

@@ -14,6 +14,8 @@ from poissonfit.common import Array, InputError, real_array
 
 def gaps(value: Any) -> Array | None:
     """Return True for each masked entry of an array, or of a list of arrays, if there is one."""
+    if type(value) is np.ndarray:
+        return None
     if isinstance(value, list | tuple):
         if not any(isinstance(item, list | tuple | np.ma.MaskedArray) for item in value):
             return None
@@ -41,10 +43,10 @@ def is_data_array(value: Any) -> bool:
 
 def unit_of(value: Any) -> Any:
     """Return the unit of a quantity, or None."""
+    if value is None or type(value) is np.ndarray or isinstance(value, float | int):
+        return None
     if isinstance(value, list | tuple):
         return next((unit for item in value[:1] if (unit := unit_of(item)) is not None), None)
-    if isinstance(value, float | int) or type(value) is np.ndarray:
-        return None
     value = value.data if is_data_array(value) else value
     if not hasattr(value, "to"):
         return None

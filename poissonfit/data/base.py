@@ -261,7 +261,8 @@ class Data(ABC):
 
     def with_captions(self, captions: Mapping[str, str]) -> Self:
         """Return the data with some captions replaced. An empty one removes the earlier one."""
-        if all(self.captions.get(key, "") == text for key, text in captions.items()):
+        is_blank = not (self.captions or any(captions.values()))
+        if is_blank or all(self.captions.get(key, "") == text for key, text in captions.items()):
             return self
         other = copy.copy(self)
         other.captions = {key: text for key, text in {**self.captions, **captions}.items() if text}
@@ -278,7 +279,7 @@ class Data(ABC):
         return array.ravel() if self.used is None else array.ravel()[self.used]
 
     def observed(self) -> tuple[Array, ...]:
-        return tuple(self.in_use(channel) for channel in self.channels())
+        return tuple(map(self.in_use, self.channels()))
 
     def own_likelihood(self, cost: CostLike | None, *same: Criterion) -> Likelihood:
         """Refuse any cost but the data's likelihood, for which those in `same` stand too."""

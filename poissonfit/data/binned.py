@@ -183,8 +183,11 @@ def likely_counts(means: Array, coarse: bool) -> Array:
 
 def poisson_strength(counts: Array) -> tuple[Any, Any]:
     """Return `Data.strength` for counts with a Poisson spread, or a smaller one."""
-    bins, total = counts.shape[1], np.einsum("rb->r", counts)
-    squares = (counts[:, None] @ counts[:, :, None])[:, 0, 0]
+    bins = counts.shape[1]
+    if len(counts) == 1:
+        total, squares = np.add.reduce(counts[0]), counts[0].dot(counts[0])
+    else:
+        total, squares = np.einsum("rb->r", counts), (counts[:, None] @ counts[:, :, None])[:, 0, 0]
     return total, squares * bins / total - total - (bins + math.sqrt(2 * bins))
 
 

@@ -21,6 +21,8 @@ def with_unit(name: str, unit: Any) -> str:
 
 def caption_of(value: Any, name: Any = None) -> str:
     """Return the caption of a DataArray or its variable, of a Series, or of a quantity."""
+    if type(value) is np.ndarray and name is None:
+        return ""
     attributes = value.attrs if hasattr(value, "dims") else {}
     if is_data_array(value) or hasattr(value, "to_series") or hasattr(value, "iloc"):
         name = getattr(value, "name", name)

@@ -38,7 +38,7 @@ def refuse_bins(bad: Array, values: Array, argument: str, fault: str, remedy: st
 def check_counts(counts: Array, mask: Array | None, argument: str = "counts") -> None:
     """Refuse counts that are not finite and non-negative in the bins in use."""
     in_use = counts if mask is None else np.where(mask, counts, 0.0)
-    if every((in_use >= 0) & (in_use < np.inf)):
+    if in_use.item(in_use.argmin()) >= 0 and in_use.item(in_use.argmax()) < math.inf:
         return
     refuse_bins(
         ~np.isfinite(in_use),
@@ -61,8 +61,9 @@ def check_counts(counts: Array, mask: Array | None, argument: str = "counts") ->
 
 def warn_if_fractional(counts: Array, argument: str = "counts") -> None:
     """Warn about scaled counts, whose Poisson errors would be wrong."""
-    fractional = np.abs(counts - np.rint(counts)) > 1e-6
-    if some(fractional):
+    if some(counts != (whole := np.rint(counts))) and some(
+        fractional := abs(counts - whole) > 1e-6
+    ):
         first = int(np.argmax(fractional))
         warn(
             f"{argument}: {bin_label(first, counts.shape)} is non-integer "
@@ -162,7 +163,8 @@ def shown_edges(axis: Array) -> Array:
 
 def count_array(counts: Any, argument: str) -> Array:
     """Return a read-only float64 copy with at least one bin."""
-    array = np.atleast_1d(real_array(pure_number(counts, argument), argument))
+    array = real_array(pure_number(counts, argument), argument)
+    array = array if array.ndim else array[None].copy()
     if array.size == 0:
         raise InputError(f"{argument}: there are no bins. Pass at least one.")
     return frozen(array)
@@ -170,8 +172,11 @@ def count_array(counts: Any, argument: str) -> Array:
 
 def masked_arguments(shape: tuple[int, ...], **arrays: Any) -> dict[str, Array]:
     """Return True for each masked bin, for those of `arrays` that have any."""
-    found = ((name, None if array is None else gaps(array)) for name, array in arrays.items())
-    return {name: np.broadcast_to(own, shape) for name, own in found if own is not None}
+    return {
+        name: np.broadcast_to(own, shape)
+        for name, array in arrays.items()
+        if array is not None and (own := gaps(array)) is not None
+    }
 
 
 def same_axes(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:

@@ -56,7 +56,8 @@ def is_plainly_fine(objective: Objective, cost: float, expected: Sequence[Array]
     ((term, _),) = objective.count_parts()
     if term.statistic != term.data.likelihood or term.why_no_goodness():
         return False
-    rarer = np.minimum(expected[0], term.statistic.traits.highest - expected[0])
+    highest = term.statistic.traits.highest
+    rarer = expected[0] if highest == math.inf else np.minimum(expected[0], highest - expected[0])
     return _is_usual(cost, rarer * term.data.counts_per_unit(), len(objective.names))
 
 

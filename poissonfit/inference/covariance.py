@@ -15,6 +15,7 @@ from poissonfit.solvers.linear_algebra import (
     diagonal,
     eigensystem,
     identity,
+    inverses,
     restricted,
     units,
 )
@@ -81,9 +82,9 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
     size, fits = values.shape
     converged = minimum.converged
     at_limit = (values <= objective.lower) | (values >= objective.upper)
-    curvature = diagonal(hessian)
     free = None
     if some(at_limit):
+        curvature = diagonal(hessian)
         # On a bound with neither slope nor upward curvature, the bound holds nothing.
         pressed = (curvature > 0) | (minimum.gradient**2 > _NO_SLOPE * np.abs(curvature))
         pinned = objective.lower == objective.upper
@@ -91,11 +92,12 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
         free = ~(pinned | (at_limit & pressed))
         free |= _redundant(objective, minimum, rows, free, at_limit)
         hessian = restricted(hessian, free)
-    inverse, regular = np.empty((0, 0, fits)), np.ones(fits, dtype=bool)
-    if size:
-        inverse, regular = _inverses(objective, hessian)
-        regular &= np.logical_and.reduce(diagonal(inverse) * diagonal(hessian) < _CORRELATED)
-    covariance = np.multiply(inverse, 2 if free is None else 2 * (free & free[:, None]), inverse)
+    covariance, regular = _inverses(objective, hessian) if size else (hessian, converged | True)
+    if not every(is_apart := covariance.diagonal() * hessian.diagonal() < _CORRELATED):
+        regular &= np.logical_and.reduce(is_apart.T)
+    covariance += covariance
+    if free is not None:
+        covariance *= free & free[:, None]
     result = Estimate(
         **vars(minimum),
         covariance=covariance,
@@ -106,8 +108,8 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
     for term, _ in objective.count_parts():  # too few bins can have a Hessian that looks sound
         if term.inputs is not None or objective.ndata < size:
             regular &= objective.ndata - term.left_out(rows) >= size
-    closer = (converged & (minimum.doubtful | ~regular)).nonzero()[0]
-    if len(closer):
+    is_doubtful = some(minimum.doubtful) or not every(regular)
+    if is_doubtful and len(closer := (converged & (minimum.doubtful | ~regular)).nonzero()[0]):
         _look_closer(
             objective, result, rows, closer, np.ones_like(at_limit) if free is None else free
         )
@@ -127,8 +129,7 @@ def verify(objective: Objective, minimum: Minimum, rows: Array, *, probe: bool =
 
 
 def _inverses(objective: Objective, matrices: Array) -> tuple[Array, Array]:
-    size, _, fits = matrices.shape
-    return objective.inverses(matrices) or cholesky_solve(matrices, identity(size).repeat(fits, 2))
+    return objective.inverses(matrices) or inverses(matrices)
 
 
 def _redundant(

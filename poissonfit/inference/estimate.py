@@ -60,16 +60,14 @@ def estimate(
     if not objective.has_likelihood_scale or any(t.why_no_goodness() for t in objective.terms):
         plausible = np.inf
     options = options._replace(may_go_on=restart, implausible=plausible)
-    with work.budget(0.0 if restart else np.inf) as budget:
+    with work.Budget(0.0 if restart else np.inf) as budget:
         fitter = _Fitter(start, rows, options, solver, budget, starts)
         fitted = fitter.finished(objective, fitter.solved(objective, start))
-        has_events = any(term.data.events is not None for term, _ in objective.count_parts())
-        status = fitted.estimate.status
         if (
             restart
-            and has_events
+            and objective.has_events
             and not fitted.estimate.success[0]
-            and are_worth_retrying(status)[0]
+            and are_worth_retrying(fitted.estimate.status)[0]
         ):
             budget.spent = 0.0
             again = fitter.stepwise(objective)
@@ -91,12 +89,14 @@ class _Fitter:
     def solved(self, objective: Objective, values: Array) -> Estimate:
         rows, restart = self.rows, self.options.may_go_on
         self.budget.allowed = max(self.budget.allowed, len(rows) * allowance(objective))
-        options = self.options._replace(is_thrifty=restart and not objective.is_traced)
+        options = self.options
+        if restart and not objective.is_traced:
+            options = options._replace(is_thrifty=True)
         result = verified(objective, self.solver(objective, values, rows, options), rows)
         # Finer integrals give no reason to search again, if that is dear or was in vain.
-        is_vain = every(result.cost > options.implausible)
         is_settled = self.has_searched and (
-            is_vain or (options.is_thrifty and every(result.success))
+            every(result.cost > options.implausible)
+            or (options.is_thrifty and every(result.success))
         )
         if restart and len(values) and not is_settled:
             if self.starts is not None and not self.has_searched:
@@ -116,8 +116,8 @@ class _Fitter:
         """Go on until the prediction is accurate at the result."""
         rows, inaccurate = self.rows, np.zeros(len(self.rows), dtype=bool)
         while objective.is_approximate and some(valid := np.isfinite(result.cost)):
-            inaccurate[:] = False
-            finer, inaccurate[valid] = objective.refined(result.values[:, valid], rows[valid])
+            inaccurate[:], own = False, slice(None) if every(valid) else valid
+            finer, inaccurate[own] = objective.refined(result.values[:, own], rows[own])
             if finer is objective or result.status[0] == Status.ABORTED:
                 break
             if not finer.is_traced and len(groups := objective.groups(result.values, rows)) > 1:
@@ -152,7 +152,7 @@ class _Fitter:
         """Finish each group on a budget of its own. The last one's objective serves all."""
         inaccurate = np.zeros(len(self.rows), dtype=bool)
         for own in groups:
-            with work.budget(0.0 if self.options.may_go_on else np.inf) as budget:
+            with work.Budget(0.0 if self.options.may_go_on else np.inf) as budget:
                 fitter = dataclasses.replace(
                     self, start=self.start[:, own], rows=self.rows[own], budget=budget
                 )

@@ -48,12 +48,12 @@ _FAILURES = {
 
 
 def named(objective: Objective, flags: Array) -> list[str]:
-    return [name for name, flag in zip(objective.names, flags[:, 0], strict=True) if flag]
+    return [name for name, flag in zip(objective.names, flags[:, 0].tolist(), strict=True) if flag]
 
 
 def describe(objective: Objective, estimate: Estimate) -> str:
     """Return the message for the first fit of an estimate."""
-    status = Status(estimate.status[0])
+    status = Status(estimate.status.item(0))
     if status == Status.CONVERGED:
         return SUCCEEDED + _caveats(objective, estimate)
     if status == Status.AT_LIMIT:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from poissonfit import work
-from poissonfit.common import Array, some
+from poissonfit.common import Array, every, some
 from poissonfit.inference.covariance import Estimate, verify
 from poissonfit.objective.objective import Objective
 from poissonfit.solvers.kinks import settle_on_kink, spiky
@@ -40,9 +40,9 @@ def try_other_starts(
 ) -> None:
     """Improve `result`, as far as the budget of work allows."""
     may_be_local = _may_be_local(objective, result, rows)
-    if not some(doubtful := ~result.success | may_be_local):
+    if every(result.success) and not some(may_be_local):
         return
-    retried = np.flatnonzero(doubtful & are_worth_retrying(result.status))
+    retried = np.flatnonzero((~result.success | may_be_local) & are_worth_retrying(result.status))
     if not len(retried):
         return
     search = _Search(objective, result, rows, options._replace(**_CAUTIOUS))
@@ -120,16 +120,20 @@ class _Search:
 
 def _may_be_local(objective: Objective, result: Estimate, rows: Array) -> Array:
     """Return the fits where chance makes minima: on a kink, with few counts or little structure."""
-    terms = [term for term, _ in objective.count_parts()]
-    if all(term.prediction.is_linear for term in terms):
-        return np.zeros(len(rows), dtype=bool)
+    is_linear = True
     total: Any = 0.0
     structure: Any = 0.0
-    for term in terms:
+    for term, _ in objective.count_parts():
+        is_linear &= term.prediction.is_linear
+    if is_linear:
+        return np.zeros(len(rows), dtype=bool)
+    for term, _ in objective.count_parts():
         own, excess = term.data.strength(term.observed[0])
         total, structure = total + own, structure + excess
-    faint: Array = ~(np.minimum(total, structure) >= _FAINT * len(objective.names))
-    return np.asarray(faint.take(rows, mode="clip") | result.kinked)
+    least = _FAINT * len(objective.names)
+    if every(is_strong := np.asarray((total >= least) & (structure >= least))):
+        return result.kinked.copy()
+    return np.asarray(~is_strong.take(rows, mode="clip") | result.kinked)
 
 
 def _mark_unbounded(objective: Objective, result: Estimate, rows: Array) -> None:

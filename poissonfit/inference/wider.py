@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -62,11 +63,13 @@ class WiderSearch:
         result, size = self.result, len(self.start)
         if not (size and self.objective.count_parts()):
             return
-        is_doubtful = self._are_doubtful(np.arange(len(self.rows)))
+        is_doubtful, is_far = self._are_doubtful(slice(None)), result.evaluations >= FAR_STEPS
+        if guesses is None and every(self.is_placed) and not (some(is_doubtful) or some(is_far)):
+            return
         if size > _MANY and len(self.rows) == 1 and every(self.is_placed):
             # Even to learn what each parameter does would take ten times as long as the fit.
             is_doubtful &= ~result.success | (result.cost > self.options.implausible)
-        has_moved = (result.evaluations >= FAR_STEPS) & (size <= _MANY) & result.success
+        has_moved = is_far & (size <= _MANY) & result.success
         if guesses is not None and result.status[0] != Status.ABORTED:
             self._follow(0, guesses)
         if some(has_moved | is_doubtful):
@@ -83,24 +86,27 @@ class WiderSearch:
             for column in np.flatnonzero(result.success).tolist():
                 self._say_if_strayed(column)
 
-    def _are_doubtful(self, columns: Array, margin: float = 0.0) -> Array:
+    def _are_doubtful(self, columns: Array | slice, margin: float = 0.0) -> Array:
         """Return the fits that failed, or whose cost a right model would rarely have."""
         objective, result = self.objective, self.result
         is_doubtful, cost = ~result.success[columns], result.cost[columns]
         parts = objective.count_parts()
-        if any(term.data.events is not None for term, _ in parts):
+        if objective.has_events:
             return is_doubtful | self._misses_events()
         if self.options.implausible == np.inf:
             return is_doubtful
         if len(self.rows) > 1 and every(self.is_placed):  # or chance would put some rows in doubt
             cost = cost - _AMONG_MANY * np.sqrt(2 * objective.ndata) - margin
         # Every filled bin adds about 1, so most good fits need no prediction.
-        filled = sum(t.filled(self.rows[columns]) for t, _ in parts)
+        rows, terms = self.rows[columns], [term for term, _ in parts]
         free = len(self.start) - sum(term.ndata for term, _ in objective.other_parts())
-        if len(own := np.flatnonzero(~is_doubtful & (cost > beyond(filled - free)))):
-            values, rows = result.values[:, columns[own]], self.rows[columns[own]]
-            expected = [t.predicted(rows).expected(values[place]) for t, place in parts]
-            is_doubtful[own] = cost[own] > usual_cost([t for t, _ in parts], expected, free)
+        filled: Any = sum(term.filled(rows) for term in terms)
+        is_high = cost > beyond(filled - free)
+        if some(is_high := is_high & ~is_doubtful):
+            own = slice(None) if every(is_high) else is_high
+            values = result.values[:, columns][:, own]
+            expected = [t.predicted(rows[own]).expected(values.take(at, 0)) for t, at in parts]
+            is_doubtful[own] = cost[own] > usual_cost(terms, expected, free)
         return is_doubtful
 
     def _misses_events(self) -> bool:

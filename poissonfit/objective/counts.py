@@ -14,7 +14,15 @@ from poissonfit.data.base import Data, Draw
 from poissonfit.objective.fine_bins import fine_axes
 from poissonfit.objective.fused import for_one_row, per_bin_terms
 from poissonfit.objective.ranges import axes_that_hold
-from poissonfit.objective.term import FIRST_ROW, ExpandOne, Expansion, OneExpansion, Rows, Term
+from poissonfit.objective.term import (
+    FIRST_ROW,
+    ExpandOne,
+    Expansion,
+    OneExpansion,
+    Rows,
+    Term,
+    one_fit_of,
+)
 from poissonfit.prediction.choose import predict, refined, verified
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
 from poissonfit.prediction.rows import ForRows, RowInputs
@@ -82,10 +90,12 @@ class CountTerm(Term):
     @property
     def is_shape(self) -> bool:
         """Whether the model is scaled to the total of each row."""
-        return isinstance(self.prediction, Normalised)
+        return type(self.prediction) is Normalised
 
     def predicted(self, rows: Rows) -> Prediction:
         """Return the prediction for one row, or for a row in each column of values."""
+        if self.inputs is None and not self.is_shape:
+            return self.prediction
         inner = (
             self.prediction.inner if isinstance(self.prediction, Normalised) else self.prediction
         )
@@ -94,9 +104,11 @@ class CountTerm(Term):
             return own
         return Normalised(own, *self.data.normalisation(self.observed_in(rows)))
 
-    def filled(self, rows: Rows) -> Array:
-        """Return the number of bins with counts in each row."""
+    def filled(self, rows: Rows) -> Array | int:
+        """Return the number of bins with counts in each row, or in the only one."""
         counts = self.observed[0]
+        if len(counts) == 1:
+            return int(np.count_nonzero(counts > 0))
         if len(rows) < len(counts) // 2:
             return np.asarray((counts[rows] > 0).sum(axis=1))
         is_filled = (counts > 0).view(np.uint8)  # which is quickest to add up, while that suffices
@@ -234,31 +246,32 @@ class CountTerm(Term):
         return result
 
     def for_one_fit(self, rows: Rows) -> ExpandOne:
-        """A small traced fit takes the general way only where anything is amiss."""
-        general, program, statistic = (
-            super().for_one_fit(rows),
-            self.predicted(rows).for_one_fit(),
-            self.statistic,
-        )
-        if (
-            program is None
-            or self.is_compiled
-            or not (self.is_plain and statistic.traits.is_traceable)
-        ):
-            return general
-        terms, charge = for_one_row(statistic, self.observed_in(rows)), 1 + self.traced_work
+        """A small fit takes the general way only where its trace needs mending."""
+        prediction, traits = self.predicted(rows), self.statistic.traits
+        is_usual = self.is_plain and traits.is_traceable and not self.is_compiled
+        if not is_usual or (program := prediction.for_one_fit()) is None:
+            return one_fit_of(self.expand, rows)
+        terms = for_one_row(self.statistic, self.observed_in(rows))
+        charge = None if prediction.trace is None else 1 + self.traced_work
+        low, high = traits.lowest, traits.highest
 
         def expand(vector: Array, is_exact: bool) -> OneExpansion:
             found = program(vector, 1 + is_exact)
             expected = found.arrays[0]
-            costs, slope, curvature = terms(expected, is_exact)
-            cost = float(np.add.reduce(costs))
+            cost, slope, curvature = terms(expected, is_exact)
             gradient, hessian = found.chain_one(len(vector), slope, curvature)
-            is_finite = math.isfinite(cost + gradient.dot(gradient) + np.vdot(hessian, hessian))
-            if not is_finite or some(self.outside(expected)):
-                return general(vector, is_exact)
-            work.spend(charge)
-            return cost, gradient, hessian
+            is_valid = low <= expected.item(expected.argmin()) and math.isfinite(cost)
+            if (
+                is_valid
+                and every(np.isfinite(hessian))
+                and (high == math.inf or every(expected <= high))
+            ):
+                if charge:  # or else the model's calls are charged
+                    work.spend(charge)
+                return cost, gradient, hessian
+            if charge:
+                return one_fit_of(self.expand, rows)(vector, is_exact)
+            return math.inf, np.zeros(gradient.shape), np.zeros(hessian.shape)
 
         return expand
 

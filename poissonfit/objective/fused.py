@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from poissonfit.common import Array
 from poissonfit.statistics.criterion import Criterion
-from poissonfit.tracing.graph import Graph, Node
+from poissonfit.tracing.graph import Graph, Node, ancestors
 from poissonfit.tracing.source import numpy_function
 from poissonfit.tracing.steps import Steps, replay
 from poissonfit.tracing.tape import Tape
@@ -54,14 +54,15 @@ def trace_statistic(statistic: Criterion, channels: int) -> StatisticTrace | Non
     return StatisticTrace(tuple(tape.steps), tuple(outputs), tuple(tape.scalars))
 
 
+def _outputs(statistic: Criterion, channels: int, graph: Graph) -> list[Node] | None:
+    trace = trace_statistic(statistic, channels)
+    return trace and trace.build(graph, [graph.leaf("array", k) for k in range(channels + 1)])
+
+
 @functools.lru_cache(maxsize=64)
 def _function(statistic: Criterion, channels: int, exact: bool) -> Callable[..., Any] | None:
-    trace = trace_statistic(statistic, channels)
-    if trace is None:
-        return None
-    graph = Graph()
-    outputs = trace.build(graph, [graph.leaf("array", k) for k in range(channels + 1)])
-    return numpy_function({}, [*outputs[:2], outputs[2 + exact]])
+    outputs = _outputs(statistic, channels, Graph())
+    return numpy_function({}, [*outputs[:2], outputs[2 + exact]]) if outputs else None
 
 
 def per_bin_terms(
@@ -80,11 +81,34 @@ def per_bin_terms(
 
 
 def for_one_row(statistic: Criterion, observed: Sequence[Array]) -> Callable[[Array, bool], Any]:
-    """Return `per_bin_terms` of a traceable statistic for one row of data."""
-    row, functions = [array[0] for array in observed], _both(statistic, len(observed))
-    return lambda expected, exact: functions[exact](None, None, (expected, *row))
+    """Return `per_bin_terms` of a traceable statistic for one row of data, with the total value."""
+    of_data, factor, *functions = _in_stages(statistic, len(observed))
+    known = of_data(None, None, [None, *[array[0] for array in observed]])
+    factors = np.empty(observed[0].shape[1])
+    factors.fill(factor)
+
+    def terms(expected: Array, exact: bool) -> tuple[float, Array, Array]:
+        values, slope, curvature = functions[exact](None, None, (expected, *known))
+        return float(factors.dot(values)), slope, curvature
+
+    return terms
 
 
 @functools.lru_cache(maxsize=64)
-def _both(statistic: Criterion, channels: int) -> list[Any]:
-    return [_function(statistic, channels, exact) for exact in (False, True)]
+def _in_stages(statistic: Criterion, channels: int) -> tuple[Any, ...]:
+    """Return the code for what the data alone decide, the value's factor, and the other code."""
+    graph = Graph()
+    value, slope, *curvatures = cast("list[Node]", _outputs(statistic, channels, graph))
+    factor, value = graph.split(value)
+    varying = {graph.leaf("array", 0)}
+    for node in ancestors([value, slope, *curvatures]):
+        if not varying.isdisjoint(node.args):
+            varying.add(node)
+    used = {*curvatures, *(arg for node in varying for arg in node.args)}
+    known = [node for node in graph.nodes if node.per_bin and node in used - varying]
+    given = {node: f"array[{k}]" for k, node in enumerate(known, 1)}
+    return (
+        numpy_function({}, known),
+        numpy_function({}, [factor])(None, None, None)[0],
+        *(numpy_function({}, [value, slope, own], given=given) for own in curvatures),
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,25 +26,35 @@ class Objective:
         self.terms, self.table = list(terms), table
         self.names = table.free if names is None else names
         self.lower, self.upper = table.bounds(self.names)
-        self.has_likelihood_scale = all(term.has_likelihood_scale for term in terms)
-        self.needs_sandwich = any(term.needs_sandwich for term in terms)
-        self.is_sum_of_squares = all(term.is_sum_of_squares for term in terms)
-        self.is_approximate = any(term.is_approximate for term in terms)
+        self.has_likelihood_scale = self.is_sum_of_squares = True
+        self.needs_sandwich = self.is_approximate = False
+        self.ndata: float = 0
+        for own in terms:
+            self.has_likelihood_scale &= own.has_likelihood_scale
+            self.is_sum_of_squares &= own.is_sum_of_squares
+            self.needs_sandwich |= own.needs_sandwich
+            self.is_approximate |= own.is_approximate
+            self.ndata += own.ndata
         self._only = terms[0] if len(terms) == 1 and terms[0].names == self.names else None
         position = {name: j for j, name in enumerate(self.names)}
-        self._places = [np.array([position[n] for n in term.names], dtype=int) for term in terms]
-        self._count_parts = [(c, place) for t, place in self.parts() if (c := t.as_counts())]
-        for term, _ in self._count_parts:
+        self._parts = [(t, np.array([position[n] for n in t.names], dtype=int)) for t in terms]
+        self._count_parts: list[tuple[CountTerm, Array]] = []
+        self._other_parts: list[tuple[Term, Array]] = []
+        self.is_traced, self.has_events, self.has_systematics = True, False, False
+        for own, place in self._parts:
+            if (term := own.as_counts()) is None:
+                self._other_parts.append((own, place))
+                continue
+            self._count_parts.append((term, place))
+            self.is_traced &= term.prediction.is_traced
+            self.has_events |= term.data.events is not None
+            self.has_systematics |= term.data.systematics is not None
             for name, floor in term.prediction.curve.floors.items():
                 if (
                     name in position
                     and self.lower[position[name], 0] == 0 < self.upper[position[name], 0]
                 ):
                     self.lower[position[name]] = floor
-
-    @property
-    def ndata(self) -> float:
-        return sum(term.ndata for term in self.terms)
 
     @property
     def is_smooth(self) -> bool:
@@ -54,20 +64,16 @@ class Objective:
         )
 
     @property
-    def is_traced(self) -> bool:
-        return all(term.prediction.is_traced for term, _ in self.count_parts())
-
-    @property
     def route(self) -> Route:
         return route_of(term.prediction for term, _ in self.count_parts())
 
     @property
     def may_have_spikes(self) -> bool:
         """Whether a kink may have spoilt a Hessian without anything having shown it."""
-        return not all(
-            term.statistic.traits.is_smooth and not term.prediction.may_have_spikes
-            for term, _ in self.count_parts()
-        )
+        for term, _ in self._count_parts:
+            if term.prediction.may_have_spikes or not term.statistic.traits.is_smooth:
+                return True
+        return False
 
     @property
     def is_grainy(self) -> bool:
@@ -142,13 +148,9 @@ class Objective:
         """Return the objective of the chosen data sets, numbered from 0 in that order."""
         return self.with_terms([term.for_rows(rows) for term in self.terms])
 
-    def parts(self) -> Iterator[tuple[Term, Array]]:
-        """Yield each term with the positions of its parameters in the vector."""
-        return zip(self.terms, self._places, strict=True)
-
-    @property
-    def has_systematics(self) -> bool:
-        return any(term.data.systematics is not None for term, _ in self.count_parts())
+    def parts(self) -> list[tuple[Term, Array]]:
+        """Return each term with the positions of its parameters in the vector."""
+        return self._parts
 
     def count_parts(self) -> list[tuple[CountTerm, Array]]:
         """Return the `parts` that hold counts."""
@@ -156,7 +158,7 @@ class Objective:
 
     def other_parts(self) -> list[tuple[Term, Array]]:
         """Return the other `parts`: constraints and foreign costs."""
-        return [(term, place) for term, place in self.parts() if term.as_counts() is None]
+        return self._other_parts
 
     def cost(self, values: Array, rows: Rows) -> Array:
         costs: Array = np.sum([t.cost(values[place], rows) for t, place in self.parts()], axis=0)
@@ -190,6 +192,9 @@ class Objective:
 
     def refined(self, values: Array, rows: Rows) -> tuple[Objective, Array]:
         """Return an objective that is verified at `values`, and the fits where it is inaccurate."""
+        if self._only is not None:
+            term, inaccurate = self._only.refined(values, rows)
+            return self if term is self._only else self.with_terms([term]), inaccurate
         terms, flags = zip(
             *(t.refined(values[place], rows) for t, place in self.parts()), strict=True
         )

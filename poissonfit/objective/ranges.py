@@ -51,7 +51,7 @@ def axes_that_hold(
     ]
     for attempt in attempts:
         # The model may mean nothing out there, or oscillate for ever.
-        with contextlib.suppress(Exception), work.budget(_WORK * len(axes) ** 3), work.attempt():
+        with contextlib.suppress(Exception), work.Budget(_WORK * len(axes) ** 3), work.attempt():
             if np.abs(integrals(curve, own := attempt(), values) / totals - 1).max() < _SAME:
                 return own
     raise InputError(

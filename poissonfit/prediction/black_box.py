@@ -35,10 +35,9 @@ def fresh_steps() -> Iterator[None]:
 
 
 def is_same(ours: Array, reference: Array) -> bool:
-    difference, size = np.abs(ours - reference), np.abs(reference)
-    if every(difference <= _SAME * size):
+    if every((difference := np.abs(ours - reference)) <= _SAME * reference):
         return True
-    finite = np.isfinite(reference)
+    size, finite = np.abs(reference), np.isfinite(reference)
     allowed = _SAME * size + _SAME_BESIDE_LARGEST * size[finite].max(initial=0.0)
     return bool(np.where(finite, difference <= allowed, ~np.isfinite(ours)).all())
 

@@ -58,7 +58,7 @@ def fixed_breaks(curve: Curve, bins: Bins, vector: Array) -> Breaks | None:
         return None
     scans = [_Scan(curve, bins, axis, vector) for axis in range(len(bins.axes))]
     try:
-        with work.budget():  # it is no part of a search
+        with work.Budget():  # it is no part of a search
             cuts, complete = zip(*(scan.breaks() for scan in scans), strict=True)
     except Exception:  # these are our values, not the user's
         return None

@@ -176,22 +176,23 @@ def verified(prediction: Prediction, data: Data, values: Array) -> Prediction:
     if not prediction.curve.needs_checks:
         return prediction
     columns = _telling(values)
-    while True:
-        parts = [
-            (part, part.curve.as_written() if part.curve.judge else part.curve)
-            for part in prediction.samples()
-        ]
-        wrong = (v for v in columns if not all(p.is_right_at(v, judge) for p, judge in parts))
-        if (vector := next(wrong, None)) is None:
-            return prediction
+    while (vector := _first_wrong(parts := prediction.samples(), columns)) is not None:
         curve = prediction.curve
-        if any(part.windows for part, _ in parts):
+        if any(part.windows for part in parts):
             slower = curve.without_windows()
         else:
-            slower = (
-                curve.untraced() if any(part.trace for part, _ in parts) else curve.as_written()
-            )
+            slower = curve.untraced() if any(part.trace for part in parts) else curve.as_written()
         prediction = predict(slower, data, vector[:, None])
+    return prediction
+
+
+def _first_wrong(parts: list[Sampled], vectors: Array) -> Array | None:
+    judges = [part.curve.as_written() if part.curve.judge else part.curve for part in parts]
+    for number in range(len(vectors)):
+        for part, judge in zip(parts, judges, strict=True):
+            if not part.is_right_at(vector := vectors[number], judge):
+                return np.asarray(vector)
+    return None
 
 
 def _telling(values: Array) -> Array:

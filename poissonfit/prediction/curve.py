@@ -64,7 +64,7 @@ class Curve:
     def __post_init__(self) -> None:
         self._needed = self.table.needed_for(self.function.parameter_names)
         self._others = [name for name in self._needed if name not in self.names]
-        self.uses_expressions = any(self.table.settings[name].expr for name in self._needed)
+        self.uses_expressions = not set(self.table.derived).isdisjoint(self._needed)
 
     @property
     def needs_checks(self) -> bool:
@@ -91,7 +91,7 @@ class Curve:
 
     def resolve(self, vector: Sequence[Any] | Array) -> dict[str, Any]:
         """Return every parameter that the model takes, by name."""
-        given = dict(zip(self.names, vector, strict=True))
+        given = dict(zip(self.names, vector, strict=False))  # to run past an array's end is slow
         return self.table.resolve(given, self._others) if self._others else given
 
     def variables_at(

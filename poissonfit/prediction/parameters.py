@@ -35,8 +35,13 @@ class ParameterTable:
 
     def __init__(self, settings: Mapping[str, Setting], symbols: Mapping[str, Any]) -> None:
         self.settings, self.symbols = dict(settings), dict(symbols)
-        self.free = [name for name, s in settings.items() if s.vary and s.expr is None]
-        self.derived = [name for name, s in settings.items() if s.expr is not None]
+        self.free: list[str] = []
+        self.derived: list[str] = []
+        for name, s in settings.items():
+            if s.expr is not None:
+                self.derived.append(name)
+            elif s.vary:
+                self.free.append(name)
         self.traces: dict[Any, Any] = {}  # see traced_expressions.py
         self._orders: dict[tuple[str, ...], list[str]] = {}
 
@@ -53,9 +58,8 @@ class ParameterTable:
 
     def column(self, names: Sequence[str], values: Mapping[str, float]) -> Array:
         """Return `values` as a column, with the start value for any that is missing."""
-        return np.array([values.get(n, self.settings[n].value) for n in names], dtype=float)[
-            :, None
-        ]
+        column = [values[name] if name in values else self.settings[name].value for name in names]
+        return np.array(column, dtype=float)[:, None]
 
     def with_values(self, values: Mapping[str, float]) -> "ParameterTable":
         """Return the table with other values, none of which counts as a default any more."""
@@ -67,9 +71,10 @@ class ParameterTable:
 
     def bounds(self, names: Sequence[str]) -> tuple[Array, Array]:
         """Return the lower and the upper bounds as columns."""
-        settings = [self.settings[name] for name in names]
-        both = np.array([[s.min for s in settings], [s.max for s in settings]], dtype=float)
-        return both[0, :, None], both[1, :, None]
+        lower, upper = np.empty((len(names), 1)), np.empty((len(names), 1))
+        for j, name in enumerate(names):
+            lower[j, 0], upper[j, 0] = (setting := self.settings[name]).min, setting.max
+        return lower, upper
 
     def minuit_limits(self, names: Sequence[str]) -> dict[str, tuple[float, float] | None]:
         """Return limits as iminuit takes them; two equal ones fix a parameter."""
@@ -94,6 +99,8 @@ class ParameterTable:
 
     def needed_for(self, names: Iterable[str]) -> list[str]:
         """Return `names` and all that they depend on, each after its dependencies."""
+        if not self.derived:
+            return list(dict.fromkeys(names))
         if (key := tuple(names)) not in self._orders:
             self._orders[key] = self._in_order(key)
         return list(self._orders[key])

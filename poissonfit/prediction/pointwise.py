@@ -58,6 +58,6 @@ def away_from(
     for number, (name, value) in enumerate(zip(names, vector.tolist(), strict=True)):
         # Each by another share, or a difference or a ratio of two might stay the same.
         step, s = (share * abs(value) or _AWAY) / (1 + _AWAY * (number % 7)), table.settings[name]
-        above = min(step, (s.max - value) / 2)
+        above = step if 2 * step < s.max - value else (s.max - value) / 2
         moved.append(value + (above if above > 0 else -min(step, (value - s.min) / 2)))
     return np.array(moved)

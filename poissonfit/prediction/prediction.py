@@ -74,7 +74,7 @@ class Prediction(BlackBox, ABC):
         """Whether errors from its usual derivatives need the closer look of rough.py."""
         if self.trace is None:
             return not self.differences.seems_smooth
-        return any(
+        return bool(self.trace.functions) and any(
             f.differences.seems_smooth is not True
             if isinstance(f, BlackBox)
             else getattr(f, "is_noisy", False)

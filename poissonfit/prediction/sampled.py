@@ -18,6 +18,7 @@ from poissonfit.prediction.sampling import Sampling
 from poissonfit.prediction.windows import Windows, windows_for
 from poissonfit.tracing.banded import Banded
 from poissonfit.tracing.derivatives import Derivatives, Pairs, merged
+from poissonfit.tracing.program import Trace
 from poissonfit.tracing.tape import UntraceableError
 
 _BESIDE = 1e-5  # of a value; so little that a narrow line far from zero stays in the range
@@ -25,6 +26,8 @@ _BESIDE = 1e-5  # of a value; so little that a narrow line far from zero stays i
 
 class Sampled(Prediction):
     """A prediction from fixed points. It runs traced code where the model allows that."""
+
+    _last: tuple[bytes | None, Array] = None, np.zeros(0)  # a vector, and the trace's values there
 
     def __init__(
         self, curve: Curve, sampling: Sampling, start: Array, trace: bool | None = None
@@ -36,12 +39,14 @@ class Sampled(Prediction):
         self.opaque_calls: list[str] = []  # why each of them is
         # Points with the function's values there, which show if it changes later.
         self._witnesses: dict[str, tuple[Array, Array]] = {}
+        self.windows: Windows | None = None  # the route for a long spectrum of many components
         is_new, trace = trace is None, trace is not False and curve.why_untraced is None
         if trace:
             if isinstance(found := record_curve(curve, sampling, start), UntraceableError):
                 self.why_untraced, self.may_broadcast = str(found), found.may_broadcast
             else:
                 self.trace, self.opaque_calls = found
+                self.windows = windows_for(self.trace, curve, sampling)
         # An exception from a plain call is the user's to see; one from the trace is not.
         if is_new and self.trace is None:
             self._witness("start", start[:, 0])
@@ -74,11 +79,6 @@ class Sampled(Prediction):
         values = evaluate(vectors, sampling.variables, sampling.shape)
         return sampling.to_bins(values if sampling.keep is None else values[:, sampling.keep])
 
-    @functools.cached_property
-    def windows(self) -> Windows | None:
-        """The route for a long spectrum of many components."""
-        return self.trace and windows_for(self.trace, self.curve, self.sampling)
-
     def in_blocks(self, values: Array, order: int) -> Iterator[tuple[slice, Array, Pairs]]:
         found = self.derivatives(values, order) if self.windows and order > 1 else None
         if not isinstance(found, Banded):
@@ -91,7 +91,7 @@ class Sampled(Prediction):
         if self.trace is None:
             return self.derivatives_by_calls(values, order)
         if (windows := self.windows) is None:
-            found = self.trace.run(values, self.points, order)
+            found = self._run(self.trace, values, order)
             if self.sampling.is_weighted:
                 found = found.mapped(self.sampling.to_bins)
         else:
@@ -103,12 +103,27 @@ class Sampled(Prediction):
         return self._by_branches(values, order, found)
 
     def for_one_fit(self) -> Callable[[Array, int], Derivatives] | None:
-        if (trace := self.trace) is None or self.points > 2 * BLOCK or self.windows is not None:
+        if self.points > 2 * BLOCK or self.windows is not None:
             return None
-        run = functools.partial(trace.program.run_one, trace, self.points)
-        if not self.sampling.is_weighted:
-            return run
-        return lambda vector, order: run(vector, order).mapped(self.sampling.to_bins_linearly)
+        if (trace := self.trace) is None:
+            expand = self.differences.expand
+            return lambda vector, order: expand(vector[:, None], order).of_first_fit()
+        run_one, points, is_pure = trace.program.run_one, self.points, not trace.program.is_opaque
+        to_bins = self.sampling.to_bins_linearly if self.sampling.is_weighted else None
+
+        def run(vector: Array, order: int) -> Derivatives:
+            found = run_one(trace, points, vector, order)
+            if order > 1 and is_pure:
+                self._last = vector.tobytes(), found.arrays[:1].copy()
+            return found if to_bins is None else found.on(to_bins(found.arrays))
+
+        return run
+
+    def _run(self, trace: Trace, values: Array, order: int) -> Derivatives:
+        """The checks of a solution ask for the values that the solver has just had."""
+        if not order and values.shape[1] == 1 and values.tobytes() == self._last[0]:
+            return Derivatives(self._last[1][None].copy())
+        return trace.run(values, self.points, order)
 
     def _by_branches(self, values: Array, order: int, first: Any) -> Derivatives:
         """Redo the fits for which the function takes another way than it did at the start."""
@@ -174,7 +189,7 @@ class Sampled(Prediction):
         points: Array = (
             self.windows.at_points(values)
             if self.windows
-            else self.trace.run(values, self.points, 0).arrays[0]
+            else self._run(self.trace, values, 0).arrays[0]
         )
         for fits, trace in () if self.trace.guard is None else self._branches.of(values):
             own = values[:, fits]

@@ -36,9 +36,8 @@ def open_names(table: ParameterTable) -> list[str]:
 def with_typical_starts(job: Job) -> Guess:
     """Return values at which the model is likely to be finite, whatever the counts are."""
     table, names = job.table, job.table.free
-    is_placed = (
-        ~np.isin(names, unset) if (unset := open_names(table)) else np.ones(len(names), bool)
-    )
+    unset = open_names(table)
+    is_placed = np.array([name not in unset for name in names], dtype=bool)
     if not unset:
         return Guess(job, is_placed)
     problems = [
@@ -63,7 +62,7 @@ def with_guesses(job: Job) -> Guess:
         return Guess(job, is_placed)
     objective, names = job.objective({}), job.table.free
     roles_of(objective, roles)
-    with np.errstate(all="ignore"), work.budget(work.AMPLE * allowance(objective)):
+    with np.errstate(all="ignore"), work.Budget(work.AMPLE * allowance(objective)):
         found = guessed(objective, FIRST_ROW, job.table.start(names)[:, 0], ~is_placed)
     table = job.table.with_values(dict(zip(names, found[:, 0].tolist(), strict=True)))
     return Guess(job.with_table(table), is_placed, found[:, 1:], roles)

@@ -92,8 +92,9 @@ class Problem:
 
     def _floors(self) -> dict[str, float]:
         """Keep a Voigt's sigma at lmfit's floor, below which its line is √π times too high."""
-        table, own, floors = self.table, self.own_names(), {}
-        for sigma, gamma in voigt_widths(self.model):
+        table, widths, floors = self.table, voigt_widths(self.model), {}
+        own = self.own_names() if widths else {}
+        for sigma, gamma in widths:
             if sigma in own and gamma in own:
                 free = [n for n in table.needed_for([own[sigma]]) if table.is_free(n)]
                 width = table.resolve({}, table.needed_for([own[gamma]]))[own[gamma]]

@@ -51,7 +51,8 @@ def read_problem(
             "weights: a count cost sets its own weights from the counts. Remove weights=; to leave "
             "bins out, use pf.Histogram(counts, mask=...)."
         )
-    keywords = {name: value for name, value in keywords.items() if name != "weights"}
+    keywords = dict(keywords)
+    keywords.pop("weights", None)
     nan_policy = nan_policy or getattr(model, "nan_policy", "raise")
     if nan_policy not in ("raise", "omit", "propagate"):
         raise unknown_name("nan_policy", nan_policy, ["raise", "omit", "propagate"])
@@ -72,10 +73,10 @@ def read_problem(
         model, params = read_function(model, params, keywords, data)
     elif is_array(params):
         params = _by_position(model, params)
-    known = {*model.param_names, *(model.prefix + hint for hint in model.param_hints)}
-    known.update(params if isinstance(params, Mapping) else ())
+    known = {*model.param_names, *[model.prefix + hint for hint in model.param_hints]}
+    known.update(params if (is_by_name := isinstance(params, Mapping)) else ())
     added = data.added_parameters()
-    if clash := added.keys() & {n for n in model.param_names if takes(model, n)}:
+    if clash := [name for name in added if name in model.param_names and takes(model, name)]:
         raise InputError(
             f"response: {min(clash)!r} is also a parameter of the model, which is convolved. "
             "Remove it from the model, or choose another name."
@@ -84,10 +85,11 @@ def read_problem(
     starts = {name: value for name, value in keywords.items() if name in known}
     given = {name: value for name, value in keywords.items() if name not in known}
     variables, data = read_variables(given, data)
-    for name in unknown_keywords(model, variables):
-        if name in NOT_NEEDED:
-            del variables[name], given[name]
-    if unknown := unknown_keywords(model, variables):
+    unknown = unknown_keywords(model, variables)
+    for name in NOT_NEEDED if unknown else ():
+        if name in unknown:
+            del variables[name], given[name], unknown[unknown.index(name)]
+    if unknown:
         if unknown[0] in ("edges", "variances", "mask", "exposure", "response", "systematics"):
             raise InputError(
                 f"{unknown[0]}: it belongs to the data. Pass pf.Histogram(counts, "
@@ -97,9 +99,9 @@ def read_problem(
 
     units = {name: unit for name, value in given.items() if (unit := unit_of(value)) is not None}
     table = _table(model, params, starts, data, units)
-    if plain_function:
+    if plain_function and model.param_hints:
         table = _within_annotations(table, model)
-    if isinstance(params, Mapping) and not isinstance(params, Parameters) and not spare_parameters:
+    if is_by_name and not isinstance(params, Parameters) and not spare_parameters:
         _refuse_misspelt(model, table, params.keys() - added.keys())
     # lmfit adds derived names to a model's own list as a side effect of make_params.
     required = [n for n in model.param_names if n in table.settings or takes(model, n)]
@@ -185,7 +187,6 @@ def _within_annotations(table: ParameterTable, model: Model) -> ParameterTable:
 
 
 def _refuse_misspelt(model: Model, table: ParameterTable, params: Iterable[str]) -> None:
-    used = table.needed_for(table.derived)
-    for name in params:
-        if name in table.settings and name not in used and not takes(model, name):
+    for name in unknown_keywords(model, params):
+        if name in table.settings and name not in table.needed_for(table.derived):
             raise unknown_name("params", name, model.param_names)

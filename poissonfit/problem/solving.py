@@ -14,7 +14,7 @@ from poissonfit.inference.estimate import Fitted, Starts, estimate
 from poissonfit.objective.objective import Objective
 from poissonfit.objective.term import FIRST_ROW
 from poissonfit.solvers import iwls
-from poissonfit.solvers.levenberg_marquardt import Options
+from poissonfit.solvers.levenberg_marquardt import MOST_STEPS, Options
 from poissonfit.solvers.linear import require_linear
 from poissonfit.solvers.minimise import minimise
 from poissonfit.solvers.minimum import Minimum, Status
@@ -40,13 +40,14 @@ def solve(
     watch: Callable[[Array], bool] | None,
     starts: Starts,
 ) -> Solved:
-    limits = [fit_kws[name] for name in _LIMITS if fit_kws.get(name)]
-    fit_kws = {name: value for name, value in fit_kws.items() if name not in _LIMITS}
-    max_nfev = limits[0] if max_nfev is None and limits else max_nfev
+    if fit_kws:
+        limits = [fit_kws[name] for name in _LIMITS if fit_kws.get(name)]
+        fit_kws = {name: value for name, value in fit_kws.items() if name not in _LIMITS}
+        max_nfev = limits[0] if max_nfev is None and limits else max_nfev
     if max_nfev is not None and not (isinstance(max_nfev, numbers.Real) and float(max_nfev) >= 1):
         raise InputError(f"max_nfev: got {max_nfev!r}. Pass a positive integer, or None.")
     limit = None if max_nfev is None or max_nfev == math.inf else int(float(max_nfev))
-    options = Options(aim=_AIM, max_steps=limit or Options().max_steps, watch=watch)
+    options = Options(aim=_AIM, max_steps=limit or MOST_STEPS, watch=watch)
     start = objective.table.start(objective.names)
     if method in IWLS:
         return _by_iwls(objective, start, _plan(objective, start, method, fit_kws), options, limit)

@@ -32,6 +32,8 @@ class AsGiven:
 
 
 def is_array(value: Any) -> bool:
+    if type(value) is np.ndarray:
+        return value.ndim > 0
     return not isinstance(value, Mapping | Parameter) and (
         isinstance(value, list | tuple) or np.ndim(value) > 0
     )

@@ -38,12 +38,14 @@ def store_errors(
     derived_errors: Mapping[str, float],
     has_errors: bool,
 ) -> None:
-    errors = estimate.errors[:, 0]
-    correlations = (estimate.covariance[:, :, 0] / errors / errors[:, None]).tolist()
-    for name, row in zip(objective.names, correlations, strict=True):
-        pairs = zip(objective.names, row, strict=True)
-        params[name].correl = {other: c for other, c in pairs if other != name and c == c}
-    found = dict(zip(objective.names, errors.tolist(), strict=True))
+    names, errors = objective.names, estimate.errors[:, 0]
+    rows = (estimate.covariance[:, :, 0] / errors / errors[:, None]).tolist()
+    is_whole = not math.isnan(sum(map(sum, rows)))
+    for name, row in zip(names, rows, strict=True):
+        correl = dict(zip(names, row, strict=True))
+        del correl[name]
+        params[name].correl = correl if is_whole else {n: c for n, c in correl.items() if c == c}
+    found = dict(zip(names, errors.tolist(), strict=True))
     found.update(derived_errors)
     for name in objective.table.settings:
         error = found.get(name, 0.0 if has_errors else math.nan)

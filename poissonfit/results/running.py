@@ -1,7 +1,6 @@
 """Carry out a request."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +21,7 @@ from poissonfit.objective.objective import Objective
 from poissonfit.problem.adoption import adopted
 from poissonfit.problem.guessing import with_guesses
 from poissonfit.problem.solving import solve
-from poissonfit.problem.sums import Sum
+from poissonfit.problem.sums import Job, Sum
 from poissonfit.progress import Progress
 from poissonfit.results.low_counts import goodness_without_toys
 from poissonfit.results.solution import Request, Solution
@@ -40,38 +39,40 @@ def solved(kind: type[_Solution], request: Request) -> _Solution:
     if method == "linear_iwls":
         job = job.with_table(with_any_start(job.table, ()))
     ours = adopted(job) if isinstance(job, Sum) else None
-    solution, fitted, findings = _run(kind, replace(request, job=ours or job), method)
+    solution, fitted, findings = _run(kind, request, ours or job, method)
     if ours and not (solution.status.has_minimum or solution.status.was_interrupted):
         # iminuit's costs take what ours refuse, such as counts where nothing is expected.
-        again = _run(kind, replace(request, job=job.with_table(solution.job.table)), method)
+        again = _run(kind, request, job.with_table(solution.job.table), method)
         solution, fitted, findings = again if again[0].success else (solution, fitted, findings)
     solution.message = " ".join([solution.message, *findings.remarks, *findings.doubts])
     for doubt in findings.doubts:
         warn(doubt)
     if fitted.inaccurate[0]:
         warn(INACCURATE)
-    if not (solution.success or solution.status.was_interrupted):
-        if not solution.status.has_minimum:
-            with np.errstate(all="ignore"):
-                solution.message += cause_of_failure(solution.objective, solution.estimate.values)
-        warn(solution.message)
-    if solution.status.has_minimum and not is_plainly_fine(
-        solution.objective, solution.chisqr, solution.at_minimum
-    ):
-        with np.errstate(all="ignore"):
-            said = misfit(solution.objective, solution.estimate.values, solution.at_minimum)
-        if said is not None:
-            solution.message += f" {said}"
-            warn(said, MisfitWarning)
-    if solution.success:
-        with np.errstate(all="ignore"):
-            warn_if_biased(solution.objective, solution.estimate.values)
-            warn_if_total_is_off(solution.objective, solution.estimate.values)
-        _warn_if_weights_show(solution)
+    with np.errstate(all="ignore"):
+        _warn_if_doubtful(solution)
     if method == "emcee":
         sampled = posterior.sample(*solution.minimum(), solution.params, solution.kws)
         solution.adopt_posterior(sampled)
     return solution
+
+
+def _warn_if_doubtful(solution: Solution) -> None:
+    objective, values = solution.objective, solution.estimate.values
+    has_minimum = solution.success or solution.status.has_minimum
+    if not (solution.success or solution.status.was_interrupted):
+        solution.message += "" if has_minimum else cause_of_failure(objective, values)
+        warn(solution.message)
+    is_suspect = has_minimum and not is_plainly_fine(
+        objective, solution.chisqr, solution.at_minimum
+    )
+    if is_suspect and (said := misfit(objective, values, solution.at_minimum)) is not None:
+        solution.message += f" {said}"
+        warn(said, MisfitWarning)
+    if solution.success:
+        warn_if_biased(objective, values)
+        warn_if_total_is_off(objective, values)
+        _warn_if_weights_show(solution)
 
 
 def _warn_if_weights_show(solution: Solution) -> None:
@@ -86,16 +87,17 @@ def _warn_if_weights_show(solution: Solution) -> None:
 
 
 def _run(
-    kind: type[_Solution], request: Request, method: str
+    kind: type[_Solution], request: Request, given: Job, method: str
 ) -> tuple[_Solution, Fitted, Findings]:
-    job, is_placed, guesses, roles = with_guesses(request.job)
-    request, starts = replace(request, job=job), Starts(is_placed, guesses, Findings())
+    job, is_placed, guesses, roles = with_guesses(given)
+    request = request if job is request.job else request._replace(job=job)
+    starts = Starts(is_placed, guesses, Findings())
     objective, callback = job.objective({}), request.iter_cb
     if roles is not None:
         roles_of(objective, roles)
     watch = callback and _watcher(objective, callback, *kind.callback_arguments(request.job))
     progress = Progress(None, None, " evaluations")
-    with np.errstate(all="ignore"), progress, work.budget(progress=progress):
+    with np.errstate(all="ignore"), progress, work.Budget(progress=progress):
         fitted, passes, q = solve(
             objective, method, request.fit_kws or {}, request.max_nfev, watch, starts
         )

@@ -5,8 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from lmfit import Parameters
@@ -45,8 +44,7 @@ _CHANGED = (
 )
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """What to fit, and how."""
 
     job: Job
@@ -79,10 +77,10 @@ class Solution:
         self.init_vals = [objective.table.settings[name].value for name in names]
         self.ndata = objective.ndata
         self.nfree = self.ndata - self.nvarys
-        self.chisqr = float(estimate.cost[0])
+        self.chisqr = estimate.cost.item(0)
         self.redchi = self.chisqr / max(1, self.nfree)
-        self.nfev = int(estimate.evaluations[0])
-        self.status = Status(estimate.status[0])
+        self.nfev = estimate.evaluations.item(0)
+        self.status = Status(estimate.status.item(0))
         self.success = self.status.is_success
         self.aborted = self.status == Status.ABORTED
         self.message = messages.describe(objective, estimate)

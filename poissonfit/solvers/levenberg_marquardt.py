@@ -49,6 +49,7 @@ _AFTER_REJECTION = 3.0  # its factor, to the power of the rejections in a row,
 _MOST_REJECTIONS = 8  # counted up to this many
 
 # Ending.
+MOST_STEPS = 400
 _GRAIN = 0.07  # standard errors, within which a kink of a table may stop a fit
 _PATIENCE = 25  # steps in a row without progress
 _FAIR_CHANCE = 15  # steps before a fit at an implausible cost is said to crawl
@@ -67,7 +68,7 @@ class Options(NamedTuple):
     """Settings of one minimisation. `watch` sees each trial, and returns True to abort."""
 
     aim: float = TOLERANCE
-    max_steps: int = 400
+    max_steps: int = MOST_STEPS
     may_go_on: bool = False  # past those, if it crawls at a plausible cost
     near: bool = False  # the start is close to the minimum
     damping: float = 0.0
@@ -237,9 +238,8 @@ def _arrived(reached: Reached, options: Options, *, goes_on: bool) -> Minimum:
     if goes_on:
         vector, cost, fall = vector + reached.step, cost - fall, 0.0
     low, high = _USUAL_CURVATURES
-    is_usual = all(
-        low < ratio < high for ratio in (hessian.diagonal() / reached.far_scale).tolist()
-    )
+    ratios = (hessian.diagonal() / reached.far_scale).tolist()
+    is_usual = low < min(ratios) and max(ratios) < high and not math.isnan(sum(ratios))
     return Minimum(
         vector[:, None].copy(),
         np.array([cost]),

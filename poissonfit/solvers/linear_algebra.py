@@ -51,8 +51,9 @@ def solve_one(matrix: Array, right: Array) -> tuple[Array, bool]:
     if len(matrix) > _LARGE and np.count_nonzero(matrix) < _SPARSE * matrix.size:
         return _solve_sparse(matrix, right)
     factor, solution, info = lapack.dposv(matrix, right)
-    for pivot, entry in zip(factor.diagonal().tolist(), matrix.diagonal().tolist(), strict=True):
-        if info or not pivot * pivot > SINGULAR * entry:
+    entries = matrix.diagonal().tolist()
+    for j, pivot in enumerate(factor.diagonal().tolist()):
+        if info or not pivot * pivot > SINGULAR * entries[j]:
             return solution, False
     return solution, True
 
@@ -68,6 +69,15 @@ def cholesky_solve(matrices: Array, right: Array) -> tuple[Array, Array]:
     # LAPACK's overhead exceeds the work on a tiny matrix, so eliminate across the fits instead.
     solution, pivots = eliminate(matrices, right)
     return solution, np.logical_and.reduce(is_pivot(pivots, diagonal(matrices)))
+
+
+def inverses(matrices: Array) -> tuple[Array, Array]:
+    """Return them, and which are positive definite."""
+    size, _, fits = matrices.shape
+    if fits != 1:
+        return cholesky_solve(matrices, identity(size).repeat(fits, 2))
+    inverse, is_definite = solve_one(matrices[:, :, 0], identity(size)[:, :, 0])
+    return inverse[:, :, None], np.array([is_definite])
 
 
 def eliminate(matrices: Array, right: Array) -> tuple[Array, Array]:

@@ -33,7 +33,13 @@ def minimise(
     bounds: tuple[Array, Array] | None = None,
 ) -> Minimum:
     """Find the local minimum below each column of `start`. Equal bounds pin a parameter."""
-    lower, upper = all_bounds(objective, len(rows)) if bounds is None else bounds
+    if bounds is None:
+        bounds = (
+            all_bounds(objective, len(rows))
+            if len(rows) != 1
+            else (objective.lower, objective.upper)
+        )
+    lower, upper = bounds
     if not len(start):
         return _evaluate_only(objective, start, rows)
     start = np.maximum(start, lower)  # which may be a floor just above the user's bound
@@ -74,7 +80,9 @@ def minimise(
                 with work.attempt(options.share(result.cost[column])):
                     own = lower[:, [column]], upper[:, [column]]
                     settle_on_kink(objective, result, column, rows, *own)
-    if some(bends_down := (diagonal(result.hessian) < 0) & (lower < upper) & result.converged):
+    if some(bends_down := diagonal(result.hessian) < 0) and some(
+        bends_down := bends_down & (lower < upper) & result.converged
+    ):
         columns, values = _off_saddles(objective, result, rows, bends_down, (lower, upper))
         if len(columns):
             resume(columns, values)
@@ -124,10 +132,9 @@ def _settle_on_bounds(
             return
     below, above = result.values - lower, upper - result.values
     gap = np.minimum(below, above)
-    close = (gap > 0) & (gap * gap * np.abs(diagonal(result.hessian)) < _TOUCHING)
-    if not some(close):
+    if not some(close := np.abs(gap * gap * diagonal(result.hessian)) < _TOUCHING):
         return
-    close &= result.converged & (diagonal(result.hessian) > 0)
+    close &= (gap > 0) & result.converged & (diagonal(result.hessian) > 0)
     for j in np.flatnonzero(close.any(axis=1)):
         columns = np.flatnonzero(close[j])
         values = result.values[:, columns]

@@ -3,6 +3,7 @@
 Most fits take no others. They are those of Levenberg-Marquardt, without its arrays over fits.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -42,16 +43,18 @@ def take_plain_steps(
 
     `near` is the fall below which the full Hessian is used, given the step's number and the cost.
     """
-    limits = list(zip(bounds[0].ravel().tolist(), bounds[1].ravel().tolist(), strict=True))
+    ranges = enumerate(zip(bounds[0].ravel().tolist(), bounds[1].ravel().tolist(), strict=True))
+    limits = [(j, low, high) for j, (low, high) in ranges if low > -math.inf or high < math.inf]
     cost, gradient, hessian = here = expand(vector, is_exact)
     far_scale, steps, fall, step, tried = hessian.diagonal(), 0, 0.0, None, None
     while steps < most:
         ascent, is_plain = solve_one(hessian, gradient)
-        for (low, high), value, up in zip(limits, vector.tolist(), ascent.tolist(), strict=True):
-            is_plain &= low < value < high and not crosses(value, -up, low, high)
-        if not is_plain:
+        values, ups = vector.tolist(), ascent.tolist()
+        for j, low, high in limits:
+            is_plain &= low < values[j] < high and not crosses(values[j], -ups[j], low, high)
+        if not (is_plain and (gain := 0.5 * float(gradient.dot(ascent))) < math.inf):
             break
-        fall = 0.5 * float(gradient.dot(ascent))
+        fall = gain
         if is_exact and fall <= enough:
             step = -ascent
             break

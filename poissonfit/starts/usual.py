@@ -12,6 +12,7 @@ from poissonfit.objective.counts import CountTerm
 from poissonfit.statistics.poisson import POISSON
 
 _SIGMAS = 3.0
+_LEAST_MEAN = 1e-6
 
 
 @functools.cache
@@ -20,7 +21,7 @@ def _mean_deviances() -> tuple[Array, Array]:
 
     A sum over a million bins is sharp to 0.1 %, so the table must be finer than that.
     """
-    means = np.geomspace(1e-6, 300, 400)
+    means = np.geomspace(_LEAST_MEAN, 300, 400)
     counts = likely_counts(means, coarse=True)
     deviances = POISSON.value(counts, means)
     chances = np.exp(-0.5 * (deviances + POISSON.saturated(counts)))
@@ -29,7 +30,8 @@ def _mean_deviances() -> tuple[Array, Array]:
 
 def usual_cost(terms: Sequence[CountTerm], expected: Sequence[Array], free: float) -> Array:
     """Return it for each row of expected counts, if so many parameters were fitted."""
-    return beyond(mean_cost(terms, expected) - free)
+    means = mean_cost(terms, expected)
+    return np.asarray([beyond(means.item() - free)] if len(means) == 1 else beyond(means - free))
 
 
 def mean_cost(terms: Sequence[CountTerm], expected: Sequence[Array]) -> Array:
@@ -40,11 +42,12 @@ def mean_cost(terms: Sequence[CountTerm], expected: Sequence[Array]) -> Array:
             term.data.is_signed or term.data.side_measurement() is not None
         ):  # with a noise of their own
             means = np.full(means.shape, np.inf)
-        total = total + np.interp(np.log(means.clip(1e-6)), *_mean_deviances()).sum(axis=1)
+        logarithms = np.log(np.maximum(means, _LEAST_MEAN))
+        total = total + np.add.reduce(np.interp(logarithms, *_mean_deviances()), 1)
     return np.asarray(total)
 
 
-def beyond(mean: Any) -> Array:
+def beyond(mean: Any) -> Any:
     """Return the value that a chi-square of this mean exceeds about once in 300 times."""
-    mean = np.maximum(mean, 1.0)
-    return np.asarray(mean + _SIGMAS * (1 + np.sqrt(2 * mean)))
+    mean = np.maximum(mean, 1.0) if isinstance(mean, np.ndarray) else max(mean, 1.0)
+    return mean + _SIGMAS * (1 + (2 * mean) ** 0.5)

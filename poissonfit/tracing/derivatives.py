@@ -71,16 +71,18 @@ class Derivatives(NamedTuple):
     def chain_one(self, size: int, slope: Array, curvature: Array) -> tuple[Array, Array]:
         """Return `chain` for arrays and coefficients that have no axis over fits."""
         arrays, pairs, coefficients, first = self
-        sums, jacobian = arrays[1:].dot(slope), arrays[1 : 1 + size]
-        if coefficients is not None:
-            sums, jacobian = (
-                coefficients.dot(sums),
-                coefficients[:size, :first].dot(arrays[1 : 1 + first]),
+        basis = arrays[1:]
+        if coefficients is None:
+            sums, jacobian = basis.dot(slope), basis[:size]
+        else:
+            sums, jacobian = coefficients.dot(basis.dot(slope)), coefficients[:size]
+            jacobian = (
+                jacobian[:, :first].dot(basis[:first]) if pairs.pairs else jacobian.dot(basis)
             )
         hessian = (jacobian * curvature).dot(jacobian.T)
         if pairs.pairs:
             places, is_there = pairs.gathered(size)
-            hessian += sums.take(places) * is_there
+            hessian += sums[places] * is_there
         return sums[:size], hessian
 
     def chain(self, size: int, slope: Array, curvature: Array) -> tuple[Array, Array]:

@@ -96,7 +96,8 @@ class Program:
 
     def run_one(self, trace: Trace, points: int, vector: Array, order: int) -> Derivatives:
         """Return `run` for one vector, without the axis over fits."""
-        function, shape, first_order, pairs = self._code(order, one_fit=True)
+        code = self._compiled.get((order, True)) or self._code(order, one_fit=True)
+        function, shape, first_order, pairs = code
         out, weights = np.empty((1 + shape[1], points)), np.zeros(shape)
         function(vector, trace.scalars, trace.arrays, trace.functions, out, weights)
         return Derivatives(out, pairs, weights, first_order)

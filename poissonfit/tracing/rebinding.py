@@ -30,8 +30,10 @@ from poissonfit.tracing.tape import is_users_file
 from poissonfit.tracing.tracer import FUNCTIONS, Known, Traced, name_of, tape_in
 
 _STEADY = ("numpy", "scipy", "math", "lmfit", "numba_stats")  # whose attributes do not change
-_NEW_ARRAYS = (np.zeros, np.ones, np.empty, np.full, np.array, np.linspace, np.arange, np.copy)
-_NEW_ARRAYS += (np.zeros_like, np.ones_like, np.empty_like, np.full_like)  # type: ignore[assignment]
+_MAKERS = (
+    "zeros ones empty full array linspace arange copy zeros_like ones_like empty_like full_like"
+)
+_NEW_ARRAYS = frozenset(id(getattr(np, name)) for name in _MAKERS.split())
 _NOT_CALLABLE = (float, int, str, np.ndarray, np.generic, type(None), np.ufunc, Traced)
 _CONTAINERS, _MOST_ITEMS = (list, tuple, dict), 200
 _MADE_IN_PYTHON = 1 << 9  # the flag of a class on the heap
@@ -145,9 +147,9 @@ class _Call:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         function = self.__wrapped__
-        if tape_in(args, options) is not None:
+        if tape_in(*args, *options.values()) is not None:
             return self._version(function, *args, **options)
-        if any(function is other for other in _NEW_ARRAYS):
+        if id(function) in _NEW_ARRAYS:
             return new_array(function, *args, **options)
         return function(
             *(np.asarray(a) if type(a) is Known and _is_compiled(function) else a for a in args),
@@ -162,12 +164,12 @@ def rebound(value: Any) -> Any:
     """Return what a name stands for while its function is traced."""
     if isinstance(value, _NOT_CALLABLE) or type(value) in _STAND_INS:
         return value
+    if isinstance(value, types.ModuleType):
+        return _module(value)
     if isinstance(value, Model):
         return _Model(value)
     if type(value) in _CONTAINERS:
         return _each(value)
-    if isinstance(value, types.ModuleType):
-        return _module(value)
     if (known := BY_IDENTITY.get(id(value)) or stand_in(value)) is not value:
         return known
     if type(value) is types.FunctionType:
@@ -184,7 +186,7 @@ def rebound(value: Any) -> Any:
         return _Call(value, version)
     if (table := interpolator(value)) is not None:
         return _Call(value, lambda _, at: table(at))
-    is_new_array = any(value is other for other in _NEW_ARRAYS)
+    is_new_array = id(value) in _NEW_ARRAYS
     return (
         _Call(value, by_parts)
         if is_new_array or isinstance(value, _CALLS) or _is_compiled(value)
@@ -212,7 +214,8 @@ def traceable(function: Any) -> Any:
         names = function.__globals__
         namespace = {n: rebound(names[n]) for n in _global_names(function.__code__) if n in names}
         namespace["__builtins__"] = _BUILT_INS
-        return with_globals(function, namespace, tuple(map(_cell, function.__closure__ or ())))
+        cells = function.__closure__
+        return with_globals(function, namespace, cells and tuple(map(_cell, cells)))
     if isinstance(function, types.MethodType):
         if is_distribution(function.__self__):
             return getattr(rebound(function.__self__), function.__name__)
@@ -257,7 +260,7 @@ def _in_python(function: Any, *args: Any, **options: Any) -> Any:
 
 def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
     """Trace a call, or else record it as opaque in the parameters that it takes."""
-    if (tape := tape_in(args, options)) is None:
+    if (tape := tape_in(*args, *options.values())) is None:
         return traceable(function)(*args, **options)
     if tape.refusal is not None:  # which the caller caught, and went another way
         raise tape.refusal

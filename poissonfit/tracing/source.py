@@ -1,5 +1,6 @@
 """Write a graph as Python source."""
 
+import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ _FUNCTIONS: dict[str, Any] = {name: entry.numpy for name, entry in PRIMITIVES.it
     "voigt_series": voigt.voigt_series,
     "tail_series": voigt.tail_series,
 }
+_ARITHMETIC = "add", "multiply", "less", "less_equal", "maximum", "minimum"
 
 
 def _as_difference(node: Node) -> tuple[Node, Node] | None:
@@ -42,15 +44,21 @@ def _expression(node: Node, args: list[str], on_numbers: bool) -> str:
 
 
 def numpy_function(
-    stored: Mapping[str, Node], returned: Sequence[Node] = (), *, one_fit: bool = False
+    stored: Mapping[str, Node],
+    returned: Sequence[Node] = (),
+    *,
+    one_fit: bool = False,
+    given: Mapping[Node, str] = types.MappingProxyType({}),
 ) -> Callable[..., Any]:
     """Compile ``f(parameter, scalar, array, function, out, weights)``.
 
     It assigns each node in `stored` to its key, such as ``out[0]``, and returns the others. With
-    `one_fit` the parameters must be numbers; otherwise they broadcast against the arrays.
+    `one_fit` the parameters must be numbers; otherwise they broadcast against the arrays. Nodes
+    that are `given` are not computed, but read from there.
     """
-    nodes = ancestors([*stored.values(), *returned])
-    differences = {node: pair for node in nodes if (pair := _as_difference(node))}
+    nodes = ancestors([*stored.values(), *returned], skip=given)
+    pairs = ((node, _as_difference(node)) for node in nodes if given.keys().isdisjoint(node.args))
+    differences = {node: pair for node, pair in pairs if pair}
     last_use = {arg: node for node in nodes for arg in differences.get(node, node.args)}
     outputs = {*returned, *stored.values()}
     nodes = [node for node in nodes if node in last_use or node in outputs]
@@ -59,7 +67,7 @@ def numpy_function(
     for place, node in stored.items():
         places.setdefault(node, []).append(place)
     namespace = dict(_FUNCTIONS)
-    names: dict[Node, str] = {}
+    names = dict(given)
     lines = []
     for node in nodes:
         name = names[node] = f"t{node.index}"
@@ -70,6 +78,11 @@ def numpy_function(
             lines.append(f"{name} = {node.op}[{node.detail}]")
         else:
             operands = [names[arg] for arg in differences.get(node, node.args)]
+            if one_fit and node.per_bin and node.op in _ARITHMETIC:
+                for k, arg in enumerate(differences.get(node, node.args)):
+                    if arg.op == "literal":
+                        operands[k] += "_"
+                        namespace[operands[k]] = np.array(arg.detail)
             if node.op == "opaque_series":
                 highest = max(len(n.detail) for n in nodes if node in n.args)
                 text = f"{operands[0]}({highest}, {', '.join(operands[1:])})"
@@ -95,7 +108,7 @@ def numpy_function(
         lines += [
             f"del {names[arg]}"
             for arg in dict.fromkeys(differences.get(node, node.args))
-            if arg.per_bin and last_use[arg] is node and arg not in returned
+            if arg.per_bin and last_use[arg] is node and arg not in returned and arg not in given
         ]
     lines.append(f"return [{', '.join(names[node] for node in returned)}]")
     body = "\n    ".join(lines)

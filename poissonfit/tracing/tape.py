@@ -26,6 +26,7 @@ from poissonfit.tracing.steps import Excerpt, Step, cached_excerpt, excerpt
 _LONGEST, _LONGER_FOR_EACH = 5000, 200  # steps, and more for each parameter
 _MOST_PIECES = 32  # from which arrays are put together, beyond two for each parameter
 _MOST_GUARDS = 200
+_SHORT = 200  # steps, of which excerpts are worth keeping
 _LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)
 _LIBRARIES = (PACKAGE, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 
@@ -109,7 +110,7 @@ class Tape:
 
     def constant(self, array: Array) -> int:
         """Return the step of an array, or of the one number that it holds throughout."""
-        first, last = array.flat[0], array.flat[-1]
+        first, last = array.item(0), array.item(-1)
         if first == last and not some(array != first):
             return self.number(first)
         flat = np.asarray(array, dtype=np.float64).ravel()
@@ -179,11 +180,11 @@ class Tape:
 
     def values(self, position: int, size: int, moved: float = 0.0) -> Array:
         """Return the numbers that a step has at the point, or with all parameters `moved`."""
-        trace, point = (
-            self._trace(excerpt(self.steps, position, "parameter")),
-            np.array(self.point, float),
-        )
-        point += moved * (np.abs(point) + (point == 0)) / np.arange(1, 1 + len(point))
+        steps = tuple(self.steps[: position + 1])
+        found = (cached_excerpt if position < _SHORT else excerpt)(steps, position, "parameter")
+        trace, point = self._trace(found), np.array(self.point, float)
+        if moved:
+            point += moved * (np.abs(point) + (point == 0)) / np.arange(1, 1 + len(point))
         return np.asarray(trace.run(point[:, None], size, 0).arrays[0, 0])
 
     def value(self, position: int) -> float:
@@ -205,17 +206,16 @@ class Tape:
             holds = self.guards[0]
             for other in self.guards[1:]:
                 holds = self.apply("logical_and", holds, other)
-            guard = self._trace(excerpt(self.steps, holds, "parameter"))
+            guard = self._trace(cached_excerpt(tuple(self.steps), holds, "parameter"))
             output = self.apply("add", output, self.apply("nan_unless", holds))
-        return self._trace(cached_excerpt(tuple(self.steps), output, "parameter"))._replace(
-            guard=guard
-        )
+        return self._trace(cached_excerpt(tuple(self.steps), output, "parameter"), guard)
 
-    def _trace(self, found: Excerpt) -> Trace:
+    def _trace(self, found: Excerpt, guard: Trace | None = None) -> Trace:
         steps, numbers = found
         return Trace(
             program_of(steps, len(self.point)),
             [self.scalars[k] for k in numbers["scalar"]],
             [self.arrays[k] for k in numbers["array"]],
             [self.functions[k] for k in numbers["function"]],
+            guard,
         )

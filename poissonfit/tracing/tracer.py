@@ -19,6 +19,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 _LONGEST_LIST = 128  # of elements that are handed to code which we do not see
 _MANY_ELEMENTS = 24  # in an array, which then must not be filled one at a time
+_LISTS, _NUMBERS, _FLOAT = (list, tuple), (float, int, np.float64), np.dtype(float)
 _METHODS = (
     "all any clip conj conjugate cumsum dot max mean min prod ravel repeat squeeze std sum "
     "swapaxes take var"
@@ -51,8 +52,8 @@ def tape_in(*values: Any) -> Tape | None:
     for value in values:
         if isinstance(value, Traced):
             return value.tape
-        is_list = isinstance(value, list | tuple)
-        if is_list or (isinstance(value, np.ndarray) and value.dtype == object):
+        is_list = isinstance(value, _LISTS)
+        if is_list or (isinstance(value, np.ndarray) and value.dtype.kind == "O"):
             if (tape := tape_in(*(value if is_list else value.flat))) is not None:
                 return tape
         elif isinstance(value, dict) and (tape := tape_in(*value.values())) is not None:
@@ -108,10 +109,10 @@ def apply(tape: Tape, op: str, *operands: Any) -> Any:
                 shape = operand.shape
             positions.append(operand.position)
             is_array |= tape.is_array[operand.position]
-        elif type(operand) in (float, int, np.float64):
+        elif type(operand) in _NUMBERS:
             is_exponent = op == "power" and positions and operand % 0.5 == 0
             positions.append(tape.literal(float(operand)) if is_exponent else tape.number(operand))
-        elif type(operand) in (Known, np.ndarray) and operand.dtype == float and operand.size:
+        elif type(operand) in (Known, np.ndarray) and operand.dtype is _FLOAT and operand.size:
             if shape and operand.shape != shape:
                 break
             shape = shape or operand.shape
@@ -247,7 +248,7 @@ class Traced:
     tape: Tape
     position: int
     shape: tuple[int, ...]
-    dtype: Any = np.dtype(float)
+    dtype: Any = _FLOAT
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         name = ufunc.__name__
