@@ -7,6 +7,7 @@ import numpy as np
 from poissonfit import work
 from poissonfit.common import Array
 from poissonfit.inference.covariance import Estimate, verify
+from poissonfit.inference.noise import widen_errors
 from poissonfit.objective.counts import CountTerm
 from poissonfit.objective.objective import Objective
 from poissonfit.prediction.prediction import Grain, Prediction
@@ -23,15 +24,19 @@ def smooth_errors(
     objective: Objective, result: Estimate, rows: Array, options: Options
 ) -> Objective:
     """Redo the fits in `result` whose model is rough. Return the objective to go on with."""
-    if not len(result.values) or not any(
-        t.prediction.may_be_rough for t, _ in objective.count_parts()
+    is_rough = any(term.prediction.may_be_rough for term, _ in objective.count_parts())
+    if not len(result.values) or not (
+        is_rough or (objective.is_grainy and not objective.is_traced)
     ):
         return objective
     going_on = objective
-    for column in np.flatnonzero(np.isfinite(result.cost) & are_worth_retrying(result.status)):
+    is_due = np.isfinite(result.cost) & are_worth_retrying(result.status) & is_rough
+    for column in np.flatnonzero(is_due):
         # The errors of a success must be checked, whatever that takes.
         with work.attempt(np.inf if result.success[column] else options.share(result.cost[column])):
             going_on = _redo(objective, result, rows, np.array([column])) or going_on
+    if not objective.is_traced:
+        widen_errors(objective, result, rows, result.kinked | objective.is_grainy)
     return going_on
 
 

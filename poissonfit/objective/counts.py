@@ -184,13 +184,16 @@ class CountTerm(Term):
     def per_bin(self, method: Callable[..., Array], expected: Array, rows: Rows) -> Array:
         """Apply one of the statistic's methods to expected counts of shape (fits, bins)."""
         counts, *extra = self.observed_in(rows)
-        return np.broadcast_to(method(counts, expected, *extra), expected.shape)
+        found = method(counts, expected, *extra)
+        return (
+            found if np.shape(found) == expected.shape else np.broadcast_to(found, expected.shape)
+        )
 
     def bin_costs(self, expected: Array, rows: Rows) -> Array:
         """Return each bin's cost, with inf for an invalid expectation."""
         costs = self.per_bin(self.statistic.value, expected, rows)
         valid = ~self.outside(expected) & np.isfinite(costs)
-        return np.where(valid, costs, np.inf)
+        return np.array(costs, dtype=float) if every(valid) else np.where(valid, costs, np.inf)
 
     def deviances(self, values: Array, expected: Array) -> tuple[Array, Array]:
         """Return `Data.deviances` of the first row, at a column of `values`."""
@@ -213,13 +216,17 @@ class CountTerm(Term):
         return self.per_bin(self.statistic.residual, expected, FIRST_ROW)
 
     def cost(self, values: Array, rows: Rows) -> Array:
+        if len(rows) * self.prediction.points <= BLOCK:
+            return self._cost_block(values, rows)
         parts = self._blocks(len(rows))
         return np.concatenate([self._cost_block(values[:, part], rows[part]) for part in parts])
 
     def _cost_block(self, values: Array, rows: Rows) -> Array:
         prediction = self.predicted(rows)
         if not (self.is_plain and prediction.tiles):
-            return np.asarray(self.costs_at(values, prediction.expected(values), rows).sum(axis=1))
+            return np.asarray(
+                np.add.reduce(self.costs_at(values, prediction.expected(values), rows), 1)
+            )
         total, observed = np.zeros(len(rows)), self.observed_in(rows)
         for bins, tile in prediction.tiles:
             own = self.replace(observed=[array[:, bins] for array in observed])

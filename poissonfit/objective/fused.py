@@ -61,8 +61,9 @@ def _outputs(statistic: Criterion, channels: int, graph: Graph) -> list[Node] | 
 
 @functools.lru_cache(maxsize=64)
 def _function(statistic: Criterion, channels: int, exact: bool) -> Callable[..., Any] | None:
-    outputs = _outputs(statistic, channels, Graph())
-    return numpy_function({}, [*outputs[:2], outputs[2 + exact]]) if outputs else None
+    if (outputs := _outputs(statistic, channels, graph := Graph())) is None:
+        return None
+    return numpy_function({}, [*outputs[:2], outputs[2 + exact]], whole=[graph.leaf("array", 0)])
 
 
 def per_bin_terms(
@@ -110,5 +111,5 @@ def _in_stages(statistic: Criterion, channels: int) -> tuple[Any, ...]:
     return (
         numpy_function({}, known),
         numpy_function({}, [factor])(None, None, None)[0],
-        *(numpy_function({}, [value, slope, own], given=given) for own in curvatures),
+        *(numpy_function({}, [value, slope, own], one_fit=True, given=given) for own in curvatures),
     )

@@ -78,7 +78,7 @@ class Objective:
     @property
     def is_grainy(self) -> bool:
         """Whether the cost has many small kinks, as with a table that is interpolated linearly."""
-        return any(term.prediction.is_grainy for term, _ in self.count_parts())
+        return True in [term.prediction.is_grainy for term, _ in self._count_parts]
 
     def uses(self, name: str) -> Array:
         """Return `used_by` as a mask of `names`."""
@@ -161,6 +161,8 @@ class Objective:
         return self._other_parts
 
     def cost(self, values: Array, rows: Rows) -> Array:
+        if self._only is not None:
+            return self._only.cost(values, rows)
         costs: Array = np.sum([t.cost(values[place], rows) for t, place in self.parts()], axis=0)
         return costs
 

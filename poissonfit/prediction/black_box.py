@@ -108,17 +108,29 @@ class Opaque(BlackBox):
     ) -> None:
         self._function, self._shape, self.points = function, shape, math.prod(shape)
         self.may_broadcast = may_broadcast
-        self._lower, self._upper = (
-            np.array([[free if j is None else bound[j, 0]] for j in numbers])
-            for bound, free in zip(bounds, (-np.inf, np.inf), strict=True)
-        )
+        lower, upper = bounds
+        self._lower = np.array([[-np.inf if j is None else lower.item(j)] for j in numbers])
+        self._upper = np.array([[np.inf if j is None else upper.item(j)] for j in numbers])
 
     def bounds(self) -> tuple[Array, Array]:
         return self._lower, self._upper
 
     def call(self, vector: Array) -> Array:
         work.spend(1 + self.points / work.POINTS_IN_A_CALL)
-        return np.broadcast_to(self._function(vector), self._shape).ravel()
+        return self._spread(self._function(vector))
+
+    def call_one_by_one(self, vectors: Array) -> Array:
+        (size, count), numbers = vectors.shape, list(vectors.T.flat)
+        work.spend(count * (1 + self.points / work.POINTS_IN_A_CALL))
+        found = np.empty((count, self.points))
+        for row in range(count):
+            found[row] = self._spread(self._function(numbers[row * size : (row + 1) * size]))
+        return found
+
+    def _spread(self, found: Array) -> Array:
+        return (
+            found if found.shape == self._shape else np.broadcast_to(found, self._shape)
+        ).ravel()
 
     def call_block(self, vectors: Array) -> Array:
         count = vectors.shape[1]
@@ -128,10 +140,13 @@ class Opaque(BlackBox):
 
     def __call__(self, order: int, *inputs: Any) -> dict[tuple[int, ...], Array]:
         """Return the value and its derivatives, keyed by the inputs that they are taken by."""
-        is_one = all(np.ndim(value) < 2 for value in inputs)
-        values = np.array([np.ravel(value) for value in np.broadcast_arrays(*inputs)], dtype=float)
+        if is_one := all(not getattr(value, "shape", ()) for value in inputs):
+            values = np.array(inputs, dtype=float)[:, None]
+        else:
+            is_one = all(np.ndim(value) < 2 for value in inputs)
+            values = np.array([np.ravel(v) for v in np.broadcast_arrays(*inputs)], dtype=float)
         if not order:
             return {(): self.call_each(values)[0 if is_one else slice(None)]}
         found = self.differences.expand(values, order)
         keys = [(), *((j,) for j in range(len(values))), *found.pairs.pairs]
-        return dict(zip(keys, found.arrays[:, 0] if is_one else found.arrays, strict=True))
+        return dict(zip(keys, found.arrays[:, 0] if is_one else found.arrays, strict=False))

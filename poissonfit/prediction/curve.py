@@ -91,7 +91,7 @@ class Curve:
 
     def resolve(self, vector: Sequence[Any] | Array) -> dict[str, Any]:
         """Return every parameter that the model takes, by name."""
-        given = dict(zip(self.names, vector, strict=False))  # to run past an array's end is slow
+        given = dict(zip(self.names, vector))  # noqa: B905  strict= takes as long as a small model
         return self.table.resolve(given, self._others) if self._others else given
 
     def variables_at(
@@ -114,10 +114,13 @@ class Curve:
     def rows(self, vectors: Array, variables: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
         """Return `flat` for each column."""
         work.spend(vectors.shape[1] * (1 + math.prod(shape) / work.POINTS_IN_A_CALL))
-        function, found = self.function, np.empty((vectors.shape[1], math.prod(shape)))
-        for row, vector in enumerate(zip(*vectors, strict=True) if len(vectors) else vectors.T):
-            found[row] = self._flattened(function(self.resolve(vector), variables, False), shape)
-        return found
+        (size, count), numbers = vectors.shape, list(vectors.T.flat)
+        function, found = self.function, np.empty((count, *shape))
+        for row in range(count):
+            own = function(self.resolve(numbers[row * size : (row + 1) * size]), variables, False)
+            is_plain = type(own) is np.ndarray and own.shape == shape and own.dtype is _FLOAT
+            found[row] = own if is_plain else self._flattened(own, shape).reshape(shape)
+        return found.reshape(count, math.prod(shape))
 
     def _flattened(self, returned: Any, shape: tuple[int, ...]) -> Array:
         if type(returned) is np.ndarray:

@@ -60,9 +60,9 @@ def parabolas(
     if centre is None:
         found, centre = found[:-1], found[-1]
     rises, offsets = (found - centre).reshape(2, len(own), *centre.shape), offsets[..., None]
-    (slope_a, slope_b), (a, b) = rises / offsets, offsets
-    half = (slope_a - slope_b) / (a - b)
-    return Parabolas(centre, offsets, rises, slope_a - half * a, half + half)
+    slopes = rises / offsets
+    half = (slopes[0] - slopes[1]) / (offsets[0] - offsets[1])
+    return Parabolas(centre, offsets, rises, slopes[0] - half * offsets[0], half + half)
 
 
 def _offsets(steps: Array, below: Array, above: Array) -> Array:
@@ -142,8 +142,10 @@ class Differences(ABC):
         if not len(j):
             return found.second[:0]
         rises = self.function(corners.reshape(size, -1)).reshape(2, len(j), fits, -1)
-        rises -= found.centre + found.rises[:, j] + found.rises[:, k]
-        rises /= 2 * found.offsets[:, j] * found.offsets[:, k]
+        rises -= found.centre
+        rises -= found.rises.take(j, 1)
+        rises -= found.rises.take(k, 1)
+        rises *= 0.5 / (found.offsets.take(j, 1) * found.offsets.take(k, 1))
         mean: Array = rises[0] + rises[1]
         return mean if every(np.isfinite(mean)) else np.nan_to_num(mean, posinf=0.0, neginf=0.0)
 

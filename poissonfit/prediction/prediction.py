@@ -38,6 +38,18 @@ class Grain(enum.IntEnum):
     COARSE_STAIRS = 3  # as wide as the errors, which then mean nothing
 
 
+def _is_grainy(function: object) -> bool:
+    if isinstance(function, BlackBox):
+        return bool(function.differences.is_grainy)
+    return isinstance(function, Polygon)
+
+
+def _may_be_rough(function: object) -> bool:
+    if isinstance(function, BlackBox):
+        return function.differences.may_be_rough
+    return getattr(function, "is_noisy", False)
+
+
 class Prediction(BlackBox, ABC):
     """Expected counts from calls of the model itself, and derivatives by finite differences."""
 
@@ -63,23 +75,22 @@ class Prediction(BlackBox, ABC):
     @property
     def may_have_spikes(self) -> bool:
         """Differences test for kinks as they go."""
-        return self.may_be_rough if self.trace is None else not self.trace.program.is_smooth
+        if self.trace is not None and self.trace.program.has_kinks:
+            return True
+        return not self.is_traced and self.may_be_rough
 
     @property
     def is_grainy(self) -> bool:
-        return self.trace is not None and any(isinstance(f, Polygon) for f in self.trace.functions)
+        if self.trace is None:
+            return any(sample.differences.is_grainy for sample in self.samples())
+        return bool(self.trace.functions) and any(map(_is_grainy, self.trace.functions))
 
     @property
     def may_be_rough(self) -> bool:
         """Whether errors from its usual derivatives need the closer look of rough.py."""
         if self.trace is None:
-            return not self.differences.seems_smooth
-        return bool(self.trace.functions) and any(
-            f.differences.seems_smooth is not True
-            if isinstance(f, BlackBox)
-            else getattr(f, "is_noisy", False)
-            for f in self.trace.functions
-        )
+            return self.differences.may_be_rough
+        return bool(self.trace.functions) and any(map(_may_be_rough, self.trace.functions))
 
     @property
     def is_linear(self) -> bool:

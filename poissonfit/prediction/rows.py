@@ -150,7 +150,8 @@ class ForRows(Downstream):
             differences.function = functools.partial(self._calls, RowInputs(column[size:]))
             parts.append(differences.expand(column[:size], order))
         for sample in self.samples():
-            sample.differences.seems_smooth = differences.seems_smooth
+            own = sample.differences
+            own.seems_smooth, own.is_grainy = differences.seems_smooth, differences.is_grainy
         return parts[0].on(np.concatenate([part.arrays for part in parts], axis=1))
 
     def _calls(self, inputs: RowInputs, vectors: Array) -> Array:

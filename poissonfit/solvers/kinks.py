@@ -7,10 +7,16 @@ errors. So a simplex search finishes the fit, and the curvature comes from first
 import numpy as np
 from scipy.optimize import minimize
 
-from poissonfit.common import Array
+from poissonfit.common import Array, every
 from poissonfit.objective.objective import Objective
-from poissonfit.solvers.linear_algebra import cholesky_solve, diagonal, identity, restricted
-from poissonfit.solvers.minimum import Minimum, Status
+from poissonfit.solvers.linear_algebra import (
+    cholesky_solve,
+    diagonal,
+    identity,
+    inverses,
+    restricted,
+)
+from poissonfit.solvers.minimum import Minimum, Status, present
 
 _PROBE = 0.3  # standard errors
 _OF_PARABOLA = 0.9  # the share of the predicted rise that a smooth minimum reaches at the probe
@@ -29,14 +35,13 @@ _PULL = 0.1  # a slope, over the root of the curvature, that draws a parameter o
 
 def spiky(objective: Objective, minimum: Minimum, rows: Array) -> Array:
     """Return the converged fits whose cost rises more slowly than their Hessian says."""
-    size, fits = minimum.values.shape
+    size = len(minimum.values)
     free = (minimum.values > objective.lower) & (minimum.values < objective.upper)
-    inverse, definite = cholesky_solve(
-        restricted(minimum.hessian, free), identity(size).repeat(fits, axis=2)
+    inverse, definite = inverses(
+        minimum.hessian if every(free) else restricted(minimum.hessian, free)
     )
-    smooth = (
-        minimum.converged & ~minimum.kinked & np.array([edge is None for edge in minimum.edges])
-    )
+    smooth = minimum.converged & ~minimum.kinked
+    smooth[present(minimum.edges)] = False
     j, column = (free & smooth & definite).nonzero()
     moves = inverse[:, j, column] * (_PROBE * np.sqrt(2 / diagonal(inverse)[j, column]))
     if size > _MANY and objective.is_traced:  # whose Hessian has no spikes, so a sample will do
@@ -46,17 +51,15 @@ def spiky(objective: Objective, minimum: Minimum, rows: Array) -> Array:
             moves[:, :: size // _PROBED],
         )
     probes = minimum.values[:, column] + np.array([moves, -moves])
-    inside = ((probes >= objective.lower) & (probes <= objective.upper)).all(axis=(0, 1))
+    if not every(inside := (probes >= objective.lower) & (probes <= objective.upper)):
+        probes, column = probes[:, :, (own := inside.all(axis=(0, 1)))], column[own]
     suspects = smooth & ~definite
-    if len(column := column[inside]):
-        rise = (
-            sum(objective.cost(side[:, inside], rows[column]) for side in probes) / 2
-            - minimum.cost[column]
-        )
-        suspects[
-            column[rise < (_OF_GRAINY if objective.is_grainy else _OF_PARABOLA) * _PROBE**2]
-        ] = True
-    return np.flatnonzero(suspects)
+    if len(column):
+        costs = objective.cost(np.concatenate(probes, 1), rows[np.concatenate([column, column])])
+        rise = (costs[: len(column)] + costs[len(column) :]) / 2 - minimum.cost[column]
+        least = _OF_GRAINY if objective.is_grainy else _OF_PARABOLA
+        suspects[column[rise < least * _PROBE**2]] = True
+    return suspects.nonzero()[0]
 
 
 def settle_on_kink(

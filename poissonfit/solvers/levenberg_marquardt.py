@@ -115,17 +115,20 @@ def _descend(
         return _after_kernel(objective, stepped, rows, bounds, options)
     if fits == 1 and is_plain:
         trusts = near is _near_by_calls and options.aim <= TOLERANCE
+        aim = max(options.aim, TOLERANCE) if objective.is_grainy else options.aim
         reached = take_plain_steps(
             objective.for_one_fit(rows),
             start[:, 0],
             bounds,
             is_exact=options.near,
-            enough=_LAST_STEP if trusts else options.aim**2,
+            enough=_LAST_STEP if trusts else aim**2,
             most=most,
             near=near,
         )
         if reached.step is not None:
             return _arrived(reached, options, goes_on=trusts)
+        if reached.tried and reached.is_exact and reached.fall < _GRAIN**2 and objective.is_grainy:
+            return _arrived(reached, options, goes_on=False)
         steps, values, exact = reached.steps, reached.vector[:, None], np.array([reached.is_exact])
         here, tried = (
             Expansion.of_one(reached.here),
@@ -189,14 +192,14 @@ def _damped(
     if not every(valid := point.cost < np.inf):
         point = point.take(valid.nonzero()[0])
 
-    last_step, aborted, is_grainy = options.max_steps, False, objective.is_grainy
+    last_step, aborted = options.max_steps, False
     while len(point.rows):
         steps += 1
         trial, fall, remaining = stepper(point, point.damping)
         ended = (
             remaining <= (options.aim if steps < USUAL_STEPS else max(options.aim, TOLERANCE)) ** 2
         )
-        if is_grainy:
+        if is_grainy := objective.is_grainy:  # which a black box shows only near its minimum
             ended |= (remaining <= _GRAIN**2) & (point.damping > 0)
         if some(ended):
             ended &= point.exact

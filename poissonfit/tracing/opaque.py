@@ -26,14 +26,20 @@ class OpaqueFunction:
 
     def __init__(self, function: Any, arguments: dict[Any, Any], places: list[Any]) -> None:
         self._function, self._places = function, places
-        self._arguments = {k: _own(v) for k, v in arguments.items() if k not in places}
+        self._arguments = {k: None if k in places else _own(v) for k, v in arguments.items()}
+        self._arrays = [k for k, v in self._arguments.items() if isinstance(v, np.ndarray)]
         self._positional = sum(isinstance(key, int) for key in arguments)
 
     def __call__(self, inputs: Sequence[Any] | Array) -> Array:
-        given = {k: _own(v) for k, v in self._arguments.items()}
-        given.update(zip(self._places, inputs, strict=True))
-        args = [given.pop(k) for k in range(self._positional)]
-        result = self._function(*args, **given)
+        given = self._arguments.copy()
+        for key in self._arrays:
+            given[key] = _own(given[key])
+        for number, key in enumerate(self._places):
+            given[key] = inputs[number]
+        if self._positional == len(given):
+            result = self._function(*given.values())
+        else:
+            result = self._function(*[given.pop(k) for k in range(self._positional)], **given)
         if type(result) is not np.ndarray and not isinstance(result, float | list):
             raise TypeError(f"it returned a {type(result).__name__}")
         return np.asarray(result).astype(float, casting="safe")

@@ -76,8 +76,12 @@ class Program:
 
     @functools.cached_property
     def is_smooth(self) -> bool:
+        return not (self.is_opaque or self.has_kinks)
+
+    @functools.cached_property
+    def has_kinks(self) -> bool:
         """Floors on single parameters, as in lmfit's line shapes, are too far away to count."""
-        return not self.is_opaque and not any(
+        return any(
             degree and n.per_bin and n.op in PRIMITIVES and PRIMITIVES[n.op].is_kinked
             for n, degree in self._degrees.items()
         )

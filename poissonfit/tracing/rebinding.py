@@ -8,7 +8,6 @@ from __future__ import annotations
 import builtins
 import contextlib
 import ctypes
-import dis
 import functools
 import inspect
 import operator
@@ -19,14 +18,14 @@ from typing import Any, cast
 import numpy as np
 from lmfit.model import CompositeModel, Model
 
-from poissonfit.tracing import complex_numbers  # noqa: F401  it registers its functions
+from poissonfit.tracing import complex_numbers, loops  # noqa: F401  the first registers functions
 from poissonfit.tracing.built_ins import BUILT_INS, BY_IDENTITY
 from poissonfit.tracing.distributions import Distribution, is_distribution, of_numba_stats
 from poissonfit.tracing.elementwise import new_array
 from poissonfit.tracing.interpolation import interpolator
 from poissonfit.tracing.opaque import explained, opaque_call
 from poissonfit.tracing.stand_ins import stand_in, with_globals
-from poissonfit.tracing.tape import is_users_file
+from poissonfit.tracing.tape import Tape, UntraceableError, is_users_file
 from poissonfit.tracing.tracer import FUNCTIONS, Known, Traced, name_of, tape_in
 
 _STEADY = ("numpy", "scipy", "math", "lmfit", "numba_stats")  # whose attributes do not change
@@ -58,6 +57,7 @@ _CALLS: Any = (
 )
 _BUILT_INS = vars(builtins) | BUILT_INS
 _BUILT_INS["__import__"] = lambda *args, **options: rebound(builtins.__import__(*args, **options))
+_IN_LOOPS = _BUILT_INS | loops.BUILT_INS
 
 
 class _Module:
@@ -177,6 +177,8 @@ def rebound(value: Any) -> Any:
     if not isinstance(value, type) and _is_users(cast(Any, type(value))):
         return _Object(value)
     if isinstance(value, type):
+        if name_of(value) == "numba.prange":
+            return loops.whole_range
         return _Call(value, FUNCTIONS[name_of(value)]) if name_of(value) in FUNCTIONS else value
     if not (callable(value) or is_distribution(value)):
         return value
@@ -213,7 +215,7 @@ def traceable(function: Any) -> Any:
     if isinstance(function, types.FunctionType) and not _is_compiled(function):
         names = function.__globals__
         namespace = {n: rebound(names[n]) for n in _global_names(function.__code__) if n in names}
-        namespace["__builtins__"] = _BUILT_INS
+        namespace["__builtins__"] = _IN_LOOPS if loops.takes_loops_whole() else _BUILT_INS
         cells = function.__closure__
         return with_globals(function, namespace, cells and tuple(map(_cell, cells)))
     if isinstance(function, types.MethodType):
@@ -223,7 +225,7 @@ def traceable(function: Any) -> Any:
     if isinstance(function, functools.partial):
         return functools.partial(traceable(function.func), *function.args, **function.keywords)
     if isinstance(function, np.vectorize):
-        return traceable(function.pyfunc)
+        return functools.partial(_for_each, function.pyfunc)
     if _is_compiled(function):
         return functools.partial(_in_python, function)
     call = inspect.getattr_static(function, "__call__", None)
@@ -241,21 +243,24 @@ def _cell(cell: types.CellType) -> types.CellType:
     return cell
 
 
-@functools.lru_cache(maxsize=256)
-def _has_loop(code: types.CodeType) -> bool:
-    """In compiled code a loop is nearly always over the bins, and is quickest left as it is."""
-    return any(step.opname == "FOR_ITER" for step in dis.get_instructions(code))
+def _for_each(function: Any, *args: Any, **options: Any) -> Any:
+    if (tape := tape_in(args, options)) is None:
+        return np.vectorize(function)(*args, **options)
+    return loops.for_each_element(tape, traceable(function), *args, **options)
 
 
 def _in_python(function: Any, *args: Any, **options: Any) -> Any:
     """Trace what Numba has compiled by its source."""
     if (tape := tape_in(args, options)) is None:
         return function(*args, **options)
-    if hasattr(function, "py_func") and not _has_loop(function.py_func.__code__):
-        return traceable(function.py_func)(*args, **options)
+    if hasattr(function, "py_func"):
+        with loops.taking_loops_whole(tape):
+            return traceable(function.py_func)(*args, **options)
+    if hasattr(function, "ufunc") and inspect.isfunction(getattr(function, "__wrapped__", None)):
+        return _for_each(function.__wrapped__, *args, **options)
     if not inspect.isfunction(function) or (version := of_numba_stats(function, traceable)) is None:
         raise tape.refuse("is compiled code")
-    return version(*inspect.signature(function).bind(*args, **options).args)
+    return version(*(inspect.signature(function).bind(*args, **options).args if options else args))
 
 
 def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
@@ -264,13 +269,25 @@ def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
         return traceable(function)(*args, **options)
     if tape.refusal is not None:  # which the caller caught, and went another way
         raise tape.refusal
-    guards, reasons = len(tape.guards), len(tape.reasons)
+    mark = tape.mark()
+    result = _tried(tape, function, args, options)
+    if (refusal := tape.refusal) and refusal.is_in_a_loop and not loops.takes_loops_whole():
+        tape.rewind(mark)
+        tape.refusal = None
+        with contextlib.suppress(UntraceableError), loops.taking_loops_whole(tape):
+            result = _tried(tape, function, args, options)
+        refusal.is_in_a_loop = False  # so that its callers do not try the same
+        refusal = tape.refusal and refusal
+    if refusal is None:
+        return result
+    tape.rewind(mark)
+    tape.refusal = refusal
+    args = tuple(a.__wrapped__ if type(a) in (_Object, _Model, _Call) else a for a in args)
+    return opaque_call(tape, refusal, function, args, options)
+
+
+def _tried(tape: Tape, function: Any, args: Any, options: Any) -> Any:
     try:
-        result = traceable(function)(*args, **options)
+        return traceable(function)(*args, **options)
     except Exception as error:
         tape.refusal = tape.refusal or explained(error)
-    if tape.refusal is None:
-        return result
-    del tape.guards[guards:], tape.reasons[reasons:]
-    args = tuple(a.__wrapped__ if type(a) in (_Object, _Model, _Call) else a for a in args)
-    return opaque_call(tape, tape.refusal, function, args, options)

@@ -35,6 +35,7 @@ class UntraceableError(TypeError):
     """The function does something to a parameter that a graph cannot express."""
 
     may_broadcast = False  # the call that stopped it takes arrays of parameters
+    is_in_a_loop = False  # over the bins, which may be traced all at once
 
 
 def is_users_file(path: str) -> bool:
@@ -149,7 +150,17 @@ class Tape:
         """Each piece costs a pass over all bins, so a loop over the bins is quicker untraced."""
         self._pieces_left -= count
         if self._pieces_left < 0:
-            raise self.refuse("fills an array one element at a time")
+            refusal = self.refuse("fills an array one element at a time")
+            refusal.is_in_a_loop = True
+            raise refusal
+
+    def mark(self) -> tuple[int, ...]:
+        """Return the state to which `rewind` goes back, after a try that has failed."""
+        return len(self.guards), len(self.reasons), self._pieces_left
+
+    def rewind(self, mark: tuple[int, ...]) -> None:
+        guards, reasons, self._pieces_left = mark
+        del self.guards[guards:], self.reasons[reasons:]
 
     def gather(self, position: int, index: Array) -> int:
         """Return the elements `index` of a step, by computing it on those of its constants."""

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextvars
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -18,12 +19,25 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # By `name_of`. Each takes the original function, and then its arguments.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 _LONGEST_LIST = 128  # of elements that are handed to code which we do not see
-_MANY_ELEMENTS = 24  # in an array, which then must not be filled one at a time
+MANY_ELEMENTS = 24  # in an array, which then must not be filled one at a time
 _LISTS, _NUMBERS, _FLOAT = (list, tuple), (float, int, np.float64), np.dtype(float)
 _METHODS = (
     "all any clip conj conjugate cumsum dot max mean min prod ravel repeat squeeze std sum "
     "swapaxes take var"
 )
+
+
+class Elements(Protocol):
+    """A pass through a loop, in which each array stands for one of its elements; see loops.py."""
+
+    def decide(self, condition: Any) -> bool: ...
+
+    def note_reading(self, array: Any, key: Any) -> None: ...
+
+    def write(self, array: Any, key: Any, value: Any) -> None: ...
+
+
+elements: contextvars.ContextVar[Elements | None] = contextvars.ContextVar("elements", default=None)
 
 
 def name_of(function: Any) -> str:
@@ -208,8 +222,8 @@ def _assigned(tape: Tape, target: Any, key: Any, value: Any) -> Tracer:
             raise tape.refuse("assigns an array through a mask of its parameters")
         return Tracer(tape, apply(tape, "where", mask, value, target).position, target.shape)
 
-    if isinstance(key, int | np.integer) and target.size > _MANY_ELEMENTS and target.ndim == 1:
-        tape.count_pieces(_MANY_ELEMENTS // 3)
+    if isinstance(key, int | np.integer) and target.size > MANY_ELEMENTS and target.ndim == 1:
+        tape.count_pieces(MANY_ELEMENTS // 3)
 
     def written(arrays: list[Array]) -> Array:
         arrays[0][key] = arrays[1]
@@ -285,10 +299,15 @@ class Traced:
     def __getitem__(self, key: Any) -> Any:
         if isinstance(mask := _mask_in(key), Traced):
             return _selected(self, mask)
+        if (loop := elements.get()) is not None:
+            loop.note_reading(self, key)
         return rearranged(self, operator.itemgetter(key))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        overwrite(self, _assigned(self.tape, self, key, value))
+        if (loop := elements.get()) is not None:
+            loop.write(self, key, value)
+        else:
+            overwrite(self, _assigned(self.tape, self, key, value))
 
     def __len__(self) -> int:
         if not self.shape:
@@ -300,9 +319,11 @@ class Traced:
         return (self[k] for k in range(len(self)))
 
     def __bool__(self) -> bool:
-        if self.size > 1:
+        if self.size <= 1:
+            return self.tape.decide(self.position)
+        if (loop := elements.get()) is None:
             raise self.tape.refuse("branches on each element of an array")
-        return self.tape.decide(self.position)
+        return loop.decide(self)
 
     def __format__(self, specification: str) -> str:
         raise self.tape.refuse("converts a parameter to text")
@@ -392,10 +413,23 @@ class Known(np.ndarray):
     def __getitem__(self, key: Any) -> Any:
         if isinstance(mask := _mask_in(key), Traced):
             return _selected(self, mask)
+        if (loop := elements.get()) is not None:
+            loop.note_reading(self, key)
         return super().__getitem__(key)
 
+    def __bool__(self) -> bool:
+        if self.size > 1 and (loop := elements.get()) is not None:
+            return loop.decide(self)
+        return super().__bool__()
+
+    def dot(self, other: Any, out: Any = None) -> Any:
+        """NumPy's method converts its argument, where its function lets a tracer answer."""
+        return np.dot(self, other) if out is None else super().dot(other, out)
+
     def __setitem__(self, key: Any, value: Any) -> None:
-        if (tape := tape_in(key, value)) is None:
+        if (loop := elements.get()) is not None:
+            loop.write(self, key, value)
+        elif (tape := tape_in(key, value)) is None:
             super().__setitem__(key, value)
         else:
             overwrite(self, _assigned(tape, self, key, value))
