@@ -36,6 +36,7 @@ _OF_SMOOTH = np.array([-1.0, _MOST_MISS**2, _NO_BEND**2])
 # the logarithm of the factor within which that will do.
 _WIDE_CHANGE, _WIDE_BEND, _WIDE_ENOUGH, _WIDE_TRIES = 0.1, 0.2, 0.5, 4
 _WIDER = 1.5  # of those steps, as far as which their parabolas must hold
+_NEAR = 3.0  # narrow steps, as far as which a smooth model's parabolas hold, and a table's do not
 _FINE = 0.1  # the share by which the slopes over them may differ from those within the grain
 
 _is_hasty = contextvars.ContextVar("is_hasty", default=False)
@@ -153,7 +154,7 @@ class ModelDifferences(Differences):
     def _across_grain(self, values: Array, found: Parabolas) -> Parabolas | None:
         """Return the parabolas of the curve that a fine table follows, if there is one."""
         small, slopes = np.abs(found.offsets[0, :, :, 0]), _sizes(found.first)
-        if not every(slopes > 0):
+        if not every(slopes > 0) or self._is_smooth(values, found, _NEAR):
             return None
         if (steps := self._wide) is None:
             steps = np.maximum(_FAR * small, _WIDE_CHANGE * _sizes(found.centre) / slopes)

@@ -24,8 +24,8 @@ HOPELESS = 8000  # calls, of which a second holds about as many
 
 @pytest.fixture
 def calls(monkeypatch):
-    made, flat = [], Curve._flattened
-    monkeypatch.setattr(Curve, "_flattened", lambda *args: made.append(1) or flat(*args))
+    made, resolve = [], Curve.resolve
+    monkeypatch.setattr(Curve, "resolve", lambda *args: made.append(1) or resolve(*args))
     return made
 
 
