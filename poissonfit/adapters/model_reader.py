@@ -135,6 +135,7 @@ class LmfitFunction:
 
     One that is not `is_readable` may do anything with any parameter, and only lmfit can call it.
     One that `is_direct` calls the same functions as lmfit would, with the arguments that it chose.
+    Its `sources` are all that its values come from, beside its arguments.
     """
 
     def __init__(
@@ -145,6 +146,7 @@ class LmfitFunction:
         self._places = dict(zip(parameters, itertools.count()))
         self._used: dict[str, None] = {}
         self.is_built_in = self.is_readable = self.is_direct = True
+        self.sources: list[Any] = []
         self._evaluate = self._read(model)
         self.parameter_names = list(self._used)
         marks = {has_mark(leaf, CUMULATIVE) for leaf in model.components}
@@ -174,6 +176,7 @@ class LmfitFunction:
                     "model: pf.shape_only is for a whole model, not a component. Apply it last."
                 )
             left, right, op = self._read(model.left), self._read(model.right), model.op
+            self.sources.append(op)
             self.is_built_in &= op in CompositeModel._known_ops
             if op in CompositeModel._known_ops:
                 return lambda *arguments: op(left(*arguments), right(*arguments))
@@ -181,6 +184,7 @@ class LmfitFunction:
         if not is_plain_leaf(model):
             self.is_readable = self.is_built_in = self.is_direct = False
             self._used.update(dict.fromkeys(self._arguments[0]))
+            self.sources.append(model)
             return _unreadable
         return self._expression(model) if isinstance(model, ExpressionModel) else self._leaf(model)
 
@@ -196,14 +200,17 @@ class LmfitFunction:
             {name: _Slot(name) for name in parameters},
             {name: _Variable(name) for name in variables},
         )
-        slots, inputs = [], []
+        slots, inputs, options = [], [], {}
         for key, given in template.items():
             if type(given) is _Slot:
                 slots.append((key, given.name))
                 self._used[given.name] = None
             elif type(given) is _Variable:
                 inputs.append((key, given.name))
+            else:
+                options[key] = given
         function = unmarked(model.func)
+        self.sources += repr((slots, inputs)), options or None, function
         plain = stand_in(function)
         traced = (
             function.traced if isinstance(function, Call) else functools.partial(by_parts, function)
@@ -234,6 +241,8 @@ class LmfitFunction:
     def _expression(self, model: ExpressionModel) -> Evaluator:
         names, self.is_built_in, self.is_direct = parse(model.expr)[1], False, False
         self._used.update(dict.fromkeys(name for name in self._arguments[0] if name in names))
+        symbols = model.asteval.symtable
+        self.sources += model.expr, {n: symbols.get(n) for n in sorted(names - self._used.keys())}
 
         def expression(values: Mapping[str, Any], given: Mapping[str, Any], tracing: bool) -> Any:
             inputs = {name: own_copy(value) for name, value in given.items()}

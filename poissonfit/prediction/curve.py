@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,6 +14,7 @@ from poissonfit import work
 from poissonfit.common import Array, InputError
 from poissonfit.data.attached import dimensionless
 from poissonfit.prediction.parameters import ParameterTable
+from poissonfit.tracing.fingerprints import fingerprint
 
 _FLOAT = np.dtype(float)
 DISAGREED = (
@@ -56,6 +57,7 @@ class Curve:
     floors: Mapping[str, float] = field(default_factory=dict)  # in place of a lower bound of 0
     is_shape_only: bool = False
     total: ModelFunction | None = None  # the integral, if the model states its own
+    sources: tuple[ModelFunction, Any] | None = None  # all that this function's values come from
     remembered: dict[Any, Any] = field(default_factory=dict)  # what later layers have found out
     _needed: list[str] = field(init=False)
     _others: list[str] = field(init=False)
@@ -70,6 +72,17 @@ class Curve:
     def needs_checks(self) -> bool:
         """Whether any of it is the user's own code. The library's is checked by our tests."""
         return not self.function.is_built_in or self.uses_expressions
+
+    def fingerprint(self, *more: Any) -> Hashable | None:
+        """Return what changes with `more`, and with all that the model reads if that is known."""
+        if self.sources is None or self.sources[0] is not self.function:
+            return None
+        held = [
+            (name, s.value) if (s := self.table.settings[name]).expr is None else (name, *s[2:5])
+            for name in self._others
+        ]
+        symbols = self.table.symbols if self.uses_expressions else None
+        return fingerprint((*self.sources[1], *self.names, held or None, symbols, *more))
 
     def without_windows(self) -> Curve:
         return dataclasses.replace(self, may_have_windows=False)

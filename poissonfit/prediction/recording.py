@@ -1,6 +1,6 @@
 """Trace a curve at the points of a sampling."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from poissonfit.tracing.tape import Tape, UntraceableError
 from poissonfit.tracing.tracer import Tracer, as_operand, position_in, whole
 
 _MOST_BRANCHES = 16  # beyond which the function itself is called
+_MOST_POINTS, _MOST_REMEMBERED = 4096, 16  # with more points, tracing is little of a fit
+
+_remembered: dict[Hashable, Trace] = {}
 
 
 def record_curve(
@@ -40,6 +43,27 @@ def record_curve(
     finally:
         tape.is_finished = True
     return tape.finished(output), tape.reasons
+
+
+def key_of(curve: Curve, sampling: Sampling) -> Hashable | None:
+    """Return all that a trace follows from, if that is known. Small fits tend to come in loops."""
+    if sampling.points > _MOST_POINTS:
+        return None
+    rest = sampling.variables, sampling.keep, str((sampling.shape, curve.may_have_windows))
+    return curve.fingerprint(*rest)
+
+
+def remember(key: Hashable | None, trace: Trace) -> None:
+    """Keep a trace that has been checked, unless it still calls the user's code."""
+    if key is not None and not trace.program.is_opaque:
+        if len(_remembered) >= _MOST_REMEMBERED:
+            _remembered.clear()
+        _remembered[key] = trace
+
+
+def recalled(key: Hashable | None, start: Array) -> Trace | None:
+    trace = _remembered.get(key)
+    return trace if trace is None or trace.guard is None or trace.holds(start)[0] else None
 
 
 class Branches:

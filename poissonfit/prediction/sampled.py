@@ -13,7 +13,7 @@ from poissonfit.prediction.black_box import is_same
 from poissonfit.prediction.curve import DISAGREED, Curve
 from poissonfit.prediction.pointwise import away_from, require_pointwise
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
-from poissonfit.prediction.recording import Branches, record_curve
+from poissonfit.prediction.recording import Branches, key_of, recalled, record_curve, remember
 from poissonfit.prediction.sampling import Sampling
 from poissonfit.prediction.windows import Windows, windows_for
 from poissonfit.tracing.banded import Banded
@@ -41,6 +41,10 @@ class Sampled(Prediction):
         self._witnesses: dict[str, tuple[Array, Array]] = {}
         self.windows: Windows | None = None  # the route for a long spectrum of many components
         is_new, trace = trace is None, trace is not False and curve.why_untraced is None
+        key = key_of(curve, sampling) if is_new and trace else None
+        if (known := recalled(key, start)) is not None:
+            self.trace = known
+            return
         if trace:
             if isinstance(found := record_curve(curve, sampling, start), UntraceableError):
                 self.why_untraced, self.may_broadcast = str(found), found.may_broadcast
@@ -54,6 +58,8 @@ class Sampled(Prediction):
             if self.windows is None:
                 self.trace = None
             self.curve, self.windows = curve.without_windows(), None
+        if self.trace is not None and self.windows is None and self.curve is curve:
+            remember(key, self.trace)
 
     @property
     def is_integrated(self) -> bool:

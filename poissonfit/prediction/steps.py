@@ -36,7 +36,6 @@ _OF_SMOOTH = np.array([-1.0, _MOST_MISS**2, _NO_BEND**2])
 # the logarithm of the factor within which that will do.
 _WIDE_CHANGE, _WIDE_BEND, _WIDE_ENOUGH, _WIDE_TRIES = 0.1, 0.2, 0.5, 4
 _WIDER = 1.5  # of those steps, as far as which their parabolas must hold
-_NEAR = 3.0  # narrow steps, as far as which a smooth model's parabolas hold, and a table's do not
 _FINE = 0.1  # the share by which the slopes over them may differ from those within the grain
 
 _is_hasty = contextvars.ContextVar("is_hasty", default=False)
@@ -110,7 +109,7 @@ class ModelDifferences(Differences):
             self.seems_smooth = self._is_smooth(values, found, _FAR)
         if order > 1 and not self.seems_smooth and self.is_grainy is not False:
             self.is_grainy = (wide := self._across_grain(values, found)) is not None
-            found = found if wide is None else wide._replace(first=found.first)
+            found = found if wide is None else _with_bends_of(wide, found)
         return self.stacked(values, found, order)
 
     def _are_known(self, values: Array) -> Array:
@@ -154,7 +153,7 @@ class ModelDifferences(Differences):
     def _across_grain(self, values: Array, found: Parabolas) -> Parabolas | None:
         """Return the parabolas of the curve that a fine table follows, if there is one."""
         small, slopes = np.abs(found.offsets[0, :, :, 0]), _sizes(found.first)
-        if not every(slopes > 0) or self._is_smooth(values, found, _NEAR):
+        if not every(slopes > 0):
             return None
         if (steps := self._wide) is None:
             steps = np.maximum(_FAR * small, _WIDE_CHANGE * _sizes(found.centre) / slopes)
@@ -221,6 +220,13 @@ class ModelDifferences(Differences):
 
 def _sizes(per_point: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("...b,...b->...", per_point, per_point)))
+
+
+def _with_bends_of(wide: Parabolas, narrow: Parabolas) -> Parabolas:
+    """Where the two agree, the parameter acts smoothly, and narrow steps are more accurate."""
+    is_smooth = (_sizes(narrow.second - wide.second) < _FINE * _sizes(wide.second))[..., None]
+    offsets, rises, second = (np.where(is_smooth, narrow[k], wide[k]) for k in (1, 2, 4))
+    return Parabolas(narrow.centre, offsets, rises, narrow.first, second)
 
 
 def _is_near(value: Any, found_at: Any, step: Any) -> Any:

@@ -83,6 +83,7 @@ class Problem:
     def curve(self, names: list[str]) -> Curve:
         read = self.function()
         curve = Curve(self._bound(read), self.table, names, self.variables, self.axis_names)
+        curve.sources = curve.function, (*read.sources, self.aliases)
         curve.floors, curve.is_shape_only = self._floors(), has_mark(self.model, SHAPE_ONLY)
         if isinstance(call := self.model.func, Call) and (total := call.total()) is not None:
             curve.total = self._bound(self.replace(model=total.model(self.model.prefix)).function())

@@ -28,7 +28,7 @@ from poissonfit.tracing.stand_ins import stand_in, with_globals
 from poissonfit.tracing.tape import Tape, UntraceableError, is_users_file
 from poissonfit.tracing.tracer import FUNCTIONS, Known, Traced, name_of, tape_in
 
-_STEADY = ("numpy", "scipy", "math", "lmfit", "numba_stats")  # whose attributes do not change
+STEADY = ("numpy", "scipy", "math", "lmfit", "numba_stats")  # whose attributes do not change
 _MAKERS = (
     "zeros ones empty full array linspace arange copy zeros_like ones_like empty_like full_like"
 )
@@ -66,7 +66,7 @@ class _Module:
 
     def __getattr__(self, name: str) -> Any:
         value = rebound(getattr(self.__wrapped__, name))
-        if self.__wrapped__.__name__.partition(".")[0] in _STEADY:
+        if self.__wrapped__.__name__.partition(".")[0] in STEADY:
             setattr(self, name, value)
         return value
 
@@ -203,8 +203,8 @@ def _is_compiled(function: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=1024)
-def _global_names(code: types.CodeType) -> frozenset[str]:
-    inner = (_global_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
+def global_names(code: types.CodeType) -> frozenset[str]:
+    inner = (global_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
     return frozenset((*code.co_names, "__name__", "__package__")).union(*inner)
 
 
@@ -214,7 +214,7 @@ def traceable(function: Any) -> Any:
         return known
     if isinstance(function, types.FunctionType) and not _is_compiled(function):
         names = function.__globals__
-        namespace = {n: rebound(names[n]) for n in _global_names(function.__code__) if n in names}
+        namespace = {n: rebound(names[n]) for n in global_names(function.__code__) if n in names}
         namespace["__builtins__"] = _IN_LOOPS if loops.takes_loops_whole() else _BUILT_INS
         cells = function.__closure__
         return with_globals(function, namespace, cells and tuple(map(_cell, cells)))
