@@ -8,6 +8,7 @@ import copy
 import functools
 import math
 import types
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -61,11 +62,11 @@ class _Handlers(dict[str, Any]):
     """An interpreter's method for each kind of syntax node, bound when first needed."""
 
     def __init__(self, interpreter: Any) -> None:
-        self._interpreter = interpreter
+        self._interpreter = weakref.ref(interpreter)
 
     def __missing__(self, node: str) -> Any:
         function = _blank()._asteval.node_handlers[node].__func__
-        return self.setdefault(node, types.MethodType(function, self._interpreter))
+        return self.setdefault(node, types.MethodType(function, self._interpreter()))
 
 
 def _new_parameters() -> Any:
@@ -74,6 +75,11 @@ def _new_parameters() -> Any:
     if messages:
         params._ast_msgs = interpreter.writer = interpreter.err_writer = messages[0]
     return params
+
+
+def _from_internal(low: float, high: float, value: float) -> Any:
+    """lmfit's own refers to its Parameter, and collecting such cycles is a twentieth of a fit."""
+    return Parameter("bounded", min=low, max=high).from_internal(value)
 
 
 def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Parameters:
@@ -98,9 +104,7 @@ def make_parameters(table: ParameterTable, values: Mapping[str, float]) -> Param
         own["_expr_eval"] = params._asteval
         # lmfit would raise on every read of a ratio whose denominator is zero.
         own["_delay_asteval"] = s.expr is not None and not math.isfinite(value)
+        if s.min > -math.inf or s.max < math.inf:
+            own["from_internal"] = functools.partial(_from_internal, s.min, s.max)
         dict.__setitem__(params, name, parameter)
-        try:
-            parameter.setup_bounds()
-        except OverflowError:  # of a runaway, in a value that we do not use
-            continue
     return params
