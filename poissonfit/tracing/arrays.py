@@ -5,14 +5,13 @@ from __future__ import annotations
 import copy
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.ndimage
 
 from poissonfit.common import Array, some
-from poissonfit.tracing.maps import Linear
+from poissonfit.tracing.maps import Blur, Linear, Product
 from poissonfit.tracing.tape import Tape
 from poissonfit.tracing.tracer import (
     FUNCTIONS,
@@ -53,14 +52,15 @@ def _ufunc(tape: Tape, ufunc: Any, method: str, *inputs: Any, **options: Any) ->
         raise tape.refuse(f"calls {name}", may_broadcast=True)
     if method == "reduce" and name in _REDUCTIONS:
         return _REDUCTIONS[name](*inputs, **{"axis": 0} | options)
+    if name == "add" and method in ("accumulate", "reduceat"):
+        return linear(getattr(ufunc, method), *inputs, **options)
     if method == "outer":
         first, second = (as_operand(tape, value) for value in inputs)
         return ufunc(first.reshape(first.shape + (1,) * second.ndim), second)
     if method != "__call__" or np.dtype(options.pop("dtype", None)).char != "d" or options:
         raise tape.refuse(f"calls {name} in a way that is not traced")
-    if name == "voigt_profile":  # which is a Lorentzian at a sigma of zero
-        name, inputs = "voigt", (inputs[0], inputs[2], inputs[1] + 1e-100)
-    result = _product(np.matmul, *inputs) if name == "matmul" else apply(tape, name, *inputs)
+    version = FUNCTIONS.get(f"ufunc.{name}")
+    result = apply(tape, name, *inputs) if version is None else version(ufunc, *inputs)
     if out is None:
         return result
     if not (isinstance(out, Traced | Known) or out is inputs[0]):
@@ -92,14 +92,15 @@ def _about(function: Any, value: Any, *args: Any, **options: Any) -> Any:
     operand = as_operand(tape_of(value), value)
     if type(operand.shape) is Selection and function.__name__.endswith("_like"):
         return function(np.zeros(())) + 0 * operand
-    return function(np.zeros(whole(operand).shape, operand.dtype)[()], *args, **options)
+    like = np.zeros(whole(operand).shape, operand.dtype)
+    return function(like.view(Known) if like.ndim else like[()], *args, **options)
 
 
 @traces("numpy", "full full_like")
 def _full(function: Any, like: Any, fill_value: Any, *args: Any, **options: Any) -> Any:
     shape = like if function is np.full else np.shape(like)
     if tape_in(fill_value) is None:
-        return np.full(shape, fill_value, dtype=float)
+        return np.full(shape, fill_value, dtype=float).view(Known)
     if np.zeros(0, options.get("dtype", getattr(like, "dtype", float))).dtype.kind != "f":
         raise tape_of(fill_value).refuse("fills an array of whole numbers with a parameter")
     return np.broadcast_to(fill_value, shape)
@@ -117,11 +118,29 @@ def _moved(function: Any, value: Any, *args: Any, **options: Any) -> Any:
 
 @traces("numpy", "concatenate stack hstack vstack column_stack")
 def _joined(function: Any, pieces: Any, *args: Any, **options: Any) -> Any:
+    if not (args or options) and all(
+        type(getattr(piece, "shape", None)) is Selection for piece in pieces
+    ):
+        return _side_by_side(pieces)
     return joined(tape_of(pieces), lambda arrays: function(arrays, *args, **options), list(pieces))
+
+
+def _side_by_side(pieces: Sequence[Any]) -> Any:
+    """Join what masks have selected. That holds while they cut the array into runs, in order."""
+    tape, shape = tape_of(pieces), tuple(pieces[0].shape)
+    masks = [Tracer(tape, piece.shape.mask, tuple(piece.shape)) for piece in pieces]
+    owners = sum(k * mask for k, mask in enumerate(masks))
+    overlaps = np.sum(abs(sum(1.0 * mask for mask in masks) - 1))
+    if len(shape) > 1 or overlaps + np.sum(np.diff(owners) < 0) > 0:
+        raise tape.refuse("joins the elements that masks of its parameters select")
+    *others, last = (Tracer(tape, piece.position, shape) for piece in pieces)
+    return np.select(masks[:-1], others, last)
 
 
 @traces("numpy", "append")
 def _appended(function: Any, first: Any, second: Any, **options: Any) -> Any:
+    if type(getattr(first, "shape", None)) is Selection and not options:
+        return np.concatenate([first, second])
     return joined(tape_of(first, second), lambda pair: function(*pair, **options), [first, second])
 
 
@@ -174,9 +193,9 @@ def linear(function: Any, *args: Any, among: tuple[int, ...] = (0,), **options: 
             args,
             places[[o.dtype.kind for o in operands].index("c")],
         )
-    mapping = Linear(_Call(function, places, list(args), options), [o.shape for o in operands])
+    call = function if type(function) is Product else _Call(function, places, list(args), options)
+    mapping = Linear(call, [o.shape for o in operands])
     if mapping.of_zeros.dtype.kind == "c":
-        call = _Call(function, places, list(args), options)
         real, imaginary = (
             linear(functools.partial(_part, call, part), *operands, among=among)
             for part in (np.real, np.imag)
@@ -208,15 +227,29 @@ traces("scipy", "lfilter")(functools.partial(linear, among=(0, 2)))
 def _blurred(function: Any, value: Any, sigma: Any, *args: Any, **options: Any) -> Any:
     if not isinstance(sigma, Traced) or args or options.keys() - {"mode", "truncate", "axis"}:
         return linear(function, value, sigma, *args, **options)
-    # SciPy cuts its kernel off at a whole number of bins.
-    reach = options.pop("truncate", 4.0) * sigma + 0.5
-    radius = int(sigma.tape.value(reach.position))
-    bool((radius <= reach) & (reach < radius + 1))
-    kernel = np.exp(-0.5 / sigma**2 * np.arange(-radius, radius + 1.0) ** 2)
-    kernel, axis = kernel / kernel.sum(), options.pop("axis", -1)
-    for own in [axis] if function.__name__.endswith("1d") else range(np.ndim(value)):
-        value = linear(scipy.ndimage.correlate1d, value, kernel, own, among=(0, 1), **options)
-    return value
+    tape, operand = sigma.tape, whole(as_operand(sigma.tape, value))
+    if sigma.shape or not isinstance(mode := options.get("mode", "reflect"), str):
+        raise tape.refuse("gives a filter a fitted sigma, and options for each axis")
+    position, truncate = position_in(tape, operand, operand.shape), options.get("truncate", 4.0)
+    is_1d = function.__name__.endswith("1d")
+    for axis in [options.get("axis", -1)] if is_1d else range(operand.ndim):
+        position = tape.steered(Blur(operand.shape, axis, mode, truncate), sigma.position, position)
+    return Tracer(tape, position, operand.shape)
+
+
+@traces("numpy", "bincount")
+def _counted(function: Any, x: Any, weights: Any = None, minlength: int = 0) -> Any:
+    return linear(function, x, weights, minlength, among=(1,))
+
+
+@traces("numpy", "histogram")
+def _histogram(function: Any, a: Any, bins: Any = 10, range: Any = None, **options: Any) -> Any:
+    if tape_in(a, bins, range) is not None or options.keys() != {"weights"}:
+        raise tape_of(a, bins, range, options).refuse("makes a histogram of more than weights")
+    edges, a = np.histogram_bin_edges(a, bins, range), np.ravel(a)
+    is_inside = (edges[0] <= a) & (a <= edges[-1])
+    numbers = edges[1:-1].searchsorted(a, "right")
+    return np.bincount(numbers, np.ravel(options["weights"]) * is_inside, len(edges) - 1), edges
 
 
 def _slices(operand: Any, axis: Any) -> list[Any] | None:
@@ -324,6 +357,7 @@ def _trapezoid(function: Any, y: Any, x: Any = None, dx: Any = 1.0, axis: int = 
 
 
 @traces("numpy", "dot inner")
+@traces("ufunc", "matmul")
 def _product(function: Any, left: Any, right: Any) -> Any:
     tape = tape_of(left, right)
     left, right = as_operand(tape, left), as_operand(tape, right)
@@ -332,6 +366,10 @@ def _product(function: Any, left: Any, right: Any) -> Any:
     is_plain = right.ndim == 1 or (left.ndim == 1 and right.ndim == 2 and function is not np.inner)
     if is_plain and left.shape[-1] == len(right) <= max(_SHORT, len(tape.point)):
         return functools.reduce(operator.add, (left[..., k] * right[k] for k in range(len(right))))
+    if is_plain and left.ndim + right.ndim == 3:
+        matrix, vector = (left, right) if right.ndim == 1 else (right.T, left)
+        if not isinstance(matrix, Traced):
+            return linear(Product(matrix), vector)
     return linear(function, left, right, among=(0, 1))
 
 

@@ -27,7 +27,7 @@ def factorise(
     terms: dict[Node, _Terms] = {}
     for node in ancestors(derivatives):
         terms[node] = {(node,): one} if node.per_bin else {(): node}
-        if node.op == "folded" or (node.op == "mapped" and len(node.args) == 2):
+        if node.op in ("folded", "steered") or (node.op == "mapped" and len(node.args) == 2):
             *others, operand = node.args
             terms[node] = _collected(
                 [

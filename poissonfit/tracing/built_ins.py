@@ -14,6 +14,7 @@ _MATH = {"pow": np.power, "lgamma": special.gammaln, "atan2": np.arctan2} | {
     f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
 _MATH |= {f.__name__: f for f in (np.fabs, np.log2, np.log10, np.hypot, np.isnan, np.isfinite)}
+_MATH |= {f.__name__: f for f in (np.isinf, np.copysign, np.radians, np.degrees, np.exp2)}
 
 
 class _Conversion(type):
@@ -46,8 +47,9 @@ def _over_items(built_in: Any, reduction: Any) -> Callable[..., Any]:
     return function
 
 
+FLOAT = _conversion(float)
 BUILT_INS = {
-    "float": _conversion(float),
+    "float": FLOAT,
     "complex": _conversion(complex),
     "max": _over_items(max, np.max),
     "min": _over_items(min, np.min),

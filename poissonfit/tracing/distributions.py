@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special, stats
 
 from poissonfit.tracing.elementwise import in_basis
-from poissonfit.tracing.tracer import Traced, apply, tape_in, traces
+from poissonfit.tracing.tracer import Traced, apply, as_operand, tape_in, traces
 
 # Each method's values below and above the support.
 _OUTSIDE = {
@@ -121,6 +121,51 @@ class Distribution:
         )
 
 
+@traces("scipy", "Normal")
+def _normal(kind: Any, *, mu: Any = 0.0, sigma: Any = 1.0) -> Any:
+    return types.SimpleNamespace(
+        pdf=lambda x: np.exp(-0.5 * ((x - mu) / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi)),
+        cdf=lambda x: special.ndtr((x - mu) / sigma),
+        ccdf=lambda x: special.ndtr((mu - x) / sigma),
+    )
+
+
+class MultivariateNormal:
+    """Stands in for SciPy's, frozen or not."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        self._args, self._options = args, options
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        is_traced = tape_in(args, options) is not None
+        return (MultivariateNormal if is_traced else stats.multivariate_normal)(*args, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if (tape := tape_in(self._args, self._options)) is not None:
+            raise tape.refuse(f"calls {name} of a distribution")
+        return getattr(stats.multivariate_normal, name)
+
+    def pdf(self, x: Any, *args: Any, **options: Any) -> Any:
+        return np.exp(self.logpdf(x, *args, **options))
+
+    def logpdf(self, x: Any, *args: Any, **options: Any) -> Any:
+        args, options = (*self._args, *args), self._options | options
+        if (tape := tape_in(x, args, options)) is None:
+            return stats.multivariate_normal.logpdf(x, *args, **options)
+        given = dict(zip(("mean", "cov"), args, strict=False)) | options
+        x, mean, cov = (as_operand(tape, a) for a in (x, given["mean"], given.get("cov", 1.0)))
+        size = mean.size
+        offsets = [x - mean.ravel()[0]] if size == 1 else [x[..., k] - mean[k] for k in range(size)]
+        rows = list(map(list, cov if cov.ndim == 2 else cov * np.eye(size)))
+        total = size * np.log(2 * np.pi)
+        for k in range(size):  # each coordinate, given the earlier ones
+            total = total + np.log(variance := rows[k][k]) + offsets[k] ** 2 / variance
+            for j in range(k + 1, size):
+                offsets[j] = offsets[j] - (share := rows[j][k] / variance) * offsets[k]
+                rows[j][k + 1 :] = [rows[j][i] - share * rows[i][k] for i in range(k + 1, size)]
+        return -0.5 * total
+
+
 @traces("scipy", "apply_where")
 def _apply_where(
     function: Any, condition: Any, args: Any, yes: Any, no: Any = None, *, fill_value: Any = None
@@ -156,7 +201,11 @@ def of_numba_stats(function: Any, traceable: Callable[[Any], Any]) -> Callable[.
     if family.removeprefix("trunc") in _AS_IN_SCIPY.split() and method in ("pdf", "cdf"):
         whole = Distribution(getattr(stats, family.removeprefix("trunc")), traceable)
         return functools.partial(_truncated, whole, method)
-    return None
+    if (compiled := function.__globals__.get(f"_{method}")) is None:
+        return None
+    return lambda x, *args: traceable(compiled)(
+        np.ravel(x) * 1.0, *(a * 1.0 for a in args)
+    ).reshape(np.shape(x))
 
 
 def _truncated(whole: Distribution, method: str, x: Any, low: Any, high: Any, *args: Any) -> Any:

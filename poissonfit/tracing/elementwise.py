@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from poissonfit.tracing.arrays import tape_of
-from poissonfit.tracing.tracer import Known, Traced, apply, tape_in, traces
+from poissonfit.tracing.tracer import Known, Traced, apply, overwrite, tape_in, traces
 
 _LARGEST = float(np.finfo(float).max)
 
@@ -22,6 +22,26 @@ def _where(function: Any, condition: Any, *branches: Any) -> Any:
         if branches
         else (condition,)
     )
+
+
+@traces("numpy", "nonzero flatnonzero")
+def _nonzero(function: Any, value: Any) -> Any:
+    """The mask serves as the indices of its elements."""
+    mask = value if value.is_boolean else value != 0
+    return mask if function is np.flatnonzero else (mask,)
+
+
+@traces("numpy", "putmask")
+def _put(function: Any, a: Any, mask: Any, values: Any) -> None:
+    tape = tape_of(a, mask, values)
+    if not isinstance(a, Traced | Known) or np.shape(values) not in ((), a.shape):
+        raise tape.refuse(f"calls {function.__name__} in a way that is not traced")
+    overwrite(a, apply(tape, "where", mask, values, a))
+
+
+@traces("numpy", "copyto")
+def _copied(function: Any, dst: Any, src: Any, *, where: Any = True) -> None:
+    _put(function, dst, where, src)
 
 
 @traces("numpy", "select")
@@ -120,9 +140,17 @@ def _series(function: Any, x: Any, c: Any) -> Any:
     return in_basis(lambda unit: _polynomial(np.polyval, to_powers(unit)[::-1], x), c)
 
 
-@traces("numpy", "Polynomial")
-def _polynomial_object(function: Any, coef: Any) -> Any:
-    return lambda x: _polynomial(np.polyval, list(coef)[::-1], x)
+@traces("numpy", "Polynomial Chebyshev Legendre Hermite HermiteE Laguerre")
+def _series_object(kind: Any, coef: Any, *args: Any, **options: Any) -> Any:
+    def of(x: Any, unit: Any) -> Any:
+        series = kind(unit, *args, **options)
+        if tape_in(x) is None:
+            return series(np.asarray(x))
+        offset, scale = series.mapparms()
+        powers = kind(unit).convert(kind=np.polynomial.Polynomial, domain=[-1, 1]).coef
+        return _polynomial(np.polyval, powers[::-1], offset + scale * x)
+
+    return lambda x: in_basis(functools.partial(of, x), coef)
 
 
 def new_array(function: Callable[..., Any], *args: Any, **options: Any) -> Any:

@@ -13,6 +13,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from poissonfit.tracing.distributions import is_distribution
 from poissonfit.tracing.rebinding import STEADY, global_names
@@ -78,6 +79,8 @@ def _of_other(value: Any, depth: int) -> Hashable:
     kind = type(value)
     if kind is functools.partial:
         return kind, _of((value.func, value.args, value.keywords), depth)
+    if kind in (scipy.sparse.csr_array, scipy.sparse.csr_matrix):
+        return kind, _of((value.data, value.indices, value.indptr, value.shape), depth)
     if kind is np.vectorize:
         return kind, _of(value.pyfunc, depth)
     if _is_steady(kind.__module__) and hasattr(value, "py_func"):  # it keeps the globals it had

@@ -10,7 +10,8 @@ import numpy as np
 
 from poissonfit.tracing.operations import OPERATIONS, PRIMITIVES, Rewrite
 
-_ARRAYS, _NUMBERS = ("array", "mapped", "opaque_series", "of_row", "folded"), ("reduced", "largest")
+_ARRAYS = "array", "mapped", "steered", "opaque_series", "of_row", "folded"
+_NUMBERS = "reduced", "largest"
 
 
 class Node:
@@ -92,6 +93,9 @@ class Graph:
             return math.prod(factors, start=self._node(op, (args[0], *rests)))
         if op == "folded":
             return self._folded(*args)
+        if op == "steered":
+            factor, rest = self.split(args[-1])
+            return factor * self._node(op, (*args[:-1], rest))
         if op == "opaque":
             return self._node("opaque_part", (self._node("opaque_series", tuple(args)),), ())
         if op in ("add", "multiply", "reciprocal") and all(a.op == "literal" for a in args):
@@ -143,12 +147,12 @@ class Graph:
             for k, gradient in enumerate(inner):
                 for j, derivative in gradient.items():
                     sums[j] += self.apply(node.op, *args[:k], derivative, *args[k + 1 :])
-        elif node.op == "folded":
-            order, shift, model = args
-            for j, derivative in inner[2].items():
-                sums[j] += self._folded(order, shift, derivative)
-            for j, derivative in inner[1].items():
-                sums[j] += derivative * self._folded(order + 1, shift, model)
+        elif node.op in ("folded", "steered"):  # which are linear in their last argument only
+            *function, order, shift, model = args
+            for j, derivative in inner[-1].items():
+                sums[j] += self.apply(node.op, *function, order, shift, derivative)
+            for j, derivative in inner[-2].items():
+                sums[j] += derivative * self.apply(node.op, *function, order + 1, shift, model)
         else:
             for gradient, partial in zip(inner, self._partials(node, *args), strict=True):
                 for j, derivative in gradient.items():

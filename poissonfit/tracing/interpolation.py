@@ -13,8 +13,8 @@ from scipy import interpolate
 from poissonfit.common import Array, every
 from poissonfit.tracing.arrays import linear, tape_of
 from poissonfit.tracing.elementwise import in_basis
-from poissonfit.tracing.maps import Polygon, Table
-from poissonfit.tracing.tracer import Traced, Tracer, as_operand, tape_in, traces
+from poissonfit.tracing.maps import ChangingPolygon, Polygon, Table
+from poissonfit.tracing.tracer import Traced, Tracer, as_operand, tape_in, traces, whole
 
 
 def _looked_up(table: Table, at: Any) -> Tracer:
@@ -40,8 +40,7 @@ def _interpolated(
     if not isinstance(fp, Traced):
         inside = _looked_up(Polygon(xp, fp), x) if isinstance(x, Traced) else function(x, xp, fp)
     elif isinstance(x, Traced):
-        now, offset, factor = _as_fixed(fp)
-        inside = offset + factor * _interpolated(function, x, xp, now)
+        inside = _in_fitted_table(x, xp, fp)
     elif len(fp) <= 2 * len(tape.point):
         inside = in_basis(lambda unit: function(x, xp, unit), fp)
     else:
@@ -50,14 +49,29 @@ def _interpolated(
     return inside if right is None else np.where(x > xp[-1], right, inside)
 
 
+def _in_fitted_table(at: Traced, nodes: Array, values: Traced) -> Any:
+    tape = at.tape
+    if (fixed := _as_fixed_shape(values)) is not None:
+        now, offset, factor = fixed
+        return offset + factor * _looked_up(Polygon(nodes, now), at)
+    table = ChangingPolygon(nodes, tape.values(values.position, len(nodes)), whole(at).size)
+    return Tracer(tape, tape.steered(table, at.position, values.position), at.shape)
+
+
 def _as_fixed(array: Traced) -> tuple[Array, Any, Any]:
+    if (fixed := _as_fixed_shape(array)) is None:
+        raise array.tape.refuse("interpolates in a table that changes its shape and its place")
+    return fixed
+
+
+def _as_fixed_shape(array: Traced) -> tuple[Array, Any, Any] | None:
     """Write an array as offset + factor × its present values, and return those three."""
     tape, size = array.tape, len(array)
     now, moved = (tape.values(array.position, size, share) for share in (0.0, 0.01))
     low, high = int(now.argmin()), int(now.argmax())
     line = moved[low] + (now - now[low]) * (moved[high] - moved[low]) / (now[high] - now[low])
     if not every(np.abs(line - moved) <= 1e-12 * np.abs(moved).max()):
-        raise tape.refuse("interpolates in a table whose shape and place both depend on parameters")
+        return None
     factor = (array[high] - array[low]) / (now[high] - now[low])
     return now, array[low] - factor * now[low], factor
 
@@ -85,6 +99,9 @@ def _made(function: Any, nodes: Any, values: Any, *args: Any, **options: Any) ->
             return of(given)
         if len(given) <= 2 * len(tape.point):
             return in_basis(of, given)
+        is_linear = function is interpolate.interp1d and options.get("kind", "linear") == "linear"
+        if is_linear and not args and every(own[1:] > own[:-1]) and tape_in(x) is not None:
+            return _by_interp1d(function(own, own, **options), x, given)
         if tape_in(x) is None:
             return linear(_Interpolation(function, own, x, args, options), given)
         now, offset, factor = _as_fixed(given)
@@ -152,8 +169,10 @@ def interpolator(original: Any) -> Callable[[Traced], Any] | None:
     return None
 
 
-def _by_interp1d(original: Any, at: Traced) -> Any:
+def _by_interp1d(original: Any, at: Traced, fitted: Any = None) -> Any:
+    """`fitted` values take the place of the original's own."""
     nodes, values, spline = original.x, original.y, vars(original).get("_spline")
+    values = values if fitted is None else fitted
     is_endless = isinstance(original.fill_value, str)
     if spline is not None and spline.k > 1:
         flat = interpolate.BSpline(spline.t, spline.c.ravel(), spline.k)
@@ -161,7 +180,8 @@ def _by_interp1d(original: Any, at: Traced) -> Any:
     elif vars(original).get("_kind") in ("linear", "slinear"):
         inside = _interpolated(np.interp, at, nodes, values)
         if is_endless:
-            first, last = (np.diff(values) / np.diff(nodes))[[0, -1]]
+            slopes = np.diff(values) / np.diff(nodes)
+            first, last = slopes[0], slopes[-1]
             inside = (
                 inside + first * np.minimum(at - nodes[0], 0) + last * np.maximum(at - nodes[-1], 0)
             )

@@ -10,7 +10,6 @@ import contextlib
 import contextvars
 import dis
 import functools
-import itertools
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -19,10 +18,13 @@ from typing import Any
 import numpy as np
 
 from poissonfit.common import every, some
+from poissonfit.tracing.built_ins import FLOAT
 from poissonfit.tracing.tape import Tape
 from poissonfit.tracing.tracer import (
+    FUNCTIONS,
     MANY_ELEMENTS,
     Known,
+    Traced,
     Tracer,
     apply,
     as_operand,
@@ -32,7 +34,6 @@ from poissonfit.tracing.tracer import (
 )
 
 _MOST_WAYS = 16
-_BEFORE_A_LOOP = "CALL", "EXTENDED_ARG", "GET_ITER"
 
 _tape: contextvars.ContextVar[Tape | None] = contextvars.ContextVar("tape", default=None)
 
@@ -80,6 +81,7 @@ class _Ways:
             yield self.index
             elements.set(None)
             self._set_aside()
+        self._tape.collect = None if self._written else self._collected
         for (target, _), (key, parts) in self._written.items():
             array = self._before[target][0]
             is_everywhere = len(parts) == len(self.masks)
@@ -109,6 +111,13 @@ class _Ways:
         for mask, value in parts[-2::-1]:
             found = apply(self._tape, "where", mask, value, found)
         return found
+
+    def _collected(self, items: list[Any]) -> Any:
+        """Return the array of a list to which each way has added an item, if it is such."""
+        if len(items) != len(self.masks) or {np.shape(i) for i in items} - {()} != {self._shape}:
+            return None
+        self._tape.collect = None
+        return self._traced(self.joined(list(zip(self.masks, items, strict=True))), self._shape)
 
     def note_reading(self, array: Any, key: Any) -> None:
         if key is not self.index:
@@ -167,14 +176,14 @@ def for_each_element(tape: Tape, function: Callable[..., Any], *args: Any, **opt
         values = [
             function(*map(own, args), **{k: own(v) for k, v in options.items()}) for _ in ways
         ]
+    tape.collect = None
     return np.broadcast_to(ways.joined(list(zip(ways.masks, values, strict=True))), shape)
 
 
 @functools.lru_cache(maxsize=256)
 def _is_independent(code: types.CodeType, offset: int) -> bool:
-    """Return whether a call begins a loop whose passes hand no variable on, as a total would be."""
-    later = (step for step in dis.get_instructions(code) if step.offset > offset)
-    steps = list(itertools.dropwhile(lambda step: step.opname in _BEFORE_A_LOOP, later))
+    """Return whether a loop begins there whose passes hand no variable on, as a total would be."""
+    steps = [step for step in dis.get_instructions(code) if step.offset >= offset]
     if steps[0].opname != "FOR_ITER":
         return False
     read, written = set(), set()
@@ -191,28 +200,52 @@ def _is_independent(code: types.CodeType, offset: int) -> bool:
     return read.isdisjoint(written)
 
 
-def _passes(count: int, caller: types.FrameType) -> _Ways | None:
+def _is_long(items: Any) -> bool:
     """A short loop, as over the peaks, is run as it is."""
-    if (tape := _tape.get()) is None or count <= max(MANY_ELEMENTS, len(tape.point)):
-        return None
+    if (tape := _tape.get()) is None:
+        return False
+    is_flat = type(items) is range or (isinstance(items, np.ndarray | Traced) and items.ndim == 1)
+    return is_flat and len(items) > max(MANY_ELEMENTS, len(tape.point))
+
+
+def _passes(*columns: Any, as_tuples: bool = True) -> Iterator[Any]:
+    """Yield all elements at once, for each way through the loop that asks for them."""
+    tape, caller = _tape.get(), sys._getframe(1)
+    assert tape is not None
     if not _is_independent(caller.f_code, caller.f_lasti):
         raise tape.refuse("takes the bins one at a time, and hands a value from each to the next")
-    return _Ways(tape, (count,))
+    ways = _Ways(tape, (count := min(map(len, columns)),))
+    arrays = [(c if isinstance(c, Traced) else np.array(c).view(Known))[:count] for c in columns]
+    if type(columns[0]) is range:
+        ways.index = arrays[0]
+    for _ in ways:  # a pass may change its own values in place, which does no harm to a number
+        values = [array if array is ways.index else array.copy() for array in arrays]
+        yield tuple(values) if as_tuples else values[0]
+
+
+def _elements(items: Any) -> Iterator[Any] | None:
+    return _passes(items, as_tuples=False) if _is_long(items) else None
 
 
 def whole_range(*args: int) -> Any:
-    numbers = range(*args)
-    if (ways := _passes(len(numbers), sys._getframe(1))) is None:
-        return numbers
-    ways.index = (numbers.start + numbers.step * ways.index).view(Known)
-    return ways
+    return _elements(numbers := range(*args)) or numbers
 
 
 def _enumerated(items: Any, start: int = 0) -> Any:
-    is_array = hasattr(items, "shape") and not start
-    if not is_array or (ways := _passes(len(items), sys._getframe(1))) is None:
+    if not _is_long(items):
         return enumerate(items, start)
-    return ((index, items[index]) for index in ways)
+    return _passes(range(start, start + len(items)), items)
 
 
-BUILT_INS = {"range": whole_range, "enumerate": _enumerated}
+def _zipped(*columns: Any, **options: Any) -> Any:
+    return _passes(*columns) if all(map(_is_long, columns)) else zip(*columns, **options)  # noqa: B905
+
+
+def _type(value: Any) -> Any:
+    """Compiled code makes its constants with the type of an argument."""
+    is_element = elements.get() is not None and isinstance(value, Traced | Known)
+    return FLOAT if is_element or isinstance(value, FLOAT) else type(value)
+
+
+FUNCTIONS["iter"] = _elements
+BUILT_INS = {"range": whole_range, "enumerate": _enumerated, "zip": _zipped, "type": _type}

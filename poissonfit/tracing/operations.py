@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import operator
 from collections.abc import Callable
@@ -71,10 +70,6 @@ def _gamma_density(order: Node, a: Node) -> Node:
     return ((order - 1).call("xlogy", a) - a - order.call("gammaln")).call("exp")
 
 
-def _of_order(op: str, order: float, a: Node) -> Node:
-    return a.graph.apply(op, order, a)
-
-
 def _bessel(function: np.ufunc, below: float, above: float) -> Operation:
     op = function.__name__
     return Operation(
@@ -82,6 +77,28 @@ def _bessel(function: np.ufunc, below: float, above: float) -> Operation:
         lambda y, n, a: [0.0, below * (n - 1).call(op, a) + above * (n + 1).call(op, a)],
         None,
     )
+
+
+def _over(first: Node, a: Node, sign: float) -> Node:
+    """Return J₁(a) / a, or I₁(a) / a. Near zero its derivative cancels, so the series stands in."""
+    is_small, square = (a * a).call("less", 1e-4), sign * a * a
+    series = 0.5 + square * (1 / 16 + square * (1 / 384))
+    return is_small.call("where", series, first / is_small.call("where", 1.0, a))
+
+
+def _scaled_over(first: Node, a: Node) -> Node:
+    is_small = (a * a).call("less", 1e-4)
+    return _over(first, a, 1.0) * is_small.call("where", (-a.call("absolute")).call("exp"), 1.0)
+
+
+def _student_density(n: Node, a: Node) -> Node:
+    logarithm = -0.5 * (n + 1) * (a * a / n).call("log1p") - (0.5 * n).call("betaln", 0.5)
+    return logarithm.call("exp") / n.call("sqrt")
+
+
+def _beta_density(p: Node, q: Node, a: Node) -> Node:
+    logarithm = (p - 1).call("xlogy", a) + (q - 1).call("xlog1py", -a) - p.call("betaln", q)
+    return logarithm.call("exp")
 
 
 def _largest(array: Any) -> Any:
@@ -169,7 +186,21 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
     "iv": _bessel(special.iv, 0.5, 0.5),
     "kv": _bessel(special.kv, -0.5, -0.5),
     "j0": Operation(special.j0, lambda y, a: [-a.call("j1")], "j0"),
-    "j1": Operation(special.j1, lambda y, a: [0.5 * (a.call("j0") - _of_order("jv", 2, a))], "j1"),
+    "j1": Operation(special.j1, lambda y, a: [a.call("j0") - _over(y, a, -1.0)], "j1"),
+    "i0": Operation(special.i0, lambda y, a: [a.call("i1")], None),
+    "i1": Operation(special.i1, lambda y, a: [a.call("i0") - _over(y, a, 1.0)], None),
+    "i0e": Operation(special.i0e, lambda y, a: [a.call("i1e") - a.call("sign") * y], None),
+    "i1e": Operation(
+        special.i1e, lambda y, a: [a.call("i0e") - _scaled_over(y, a) - a.call("sign") * y], None
+    ),
+    "k0": Operation(special.k0, lambda y, a: [-a.call("k1")], None),
+    "k1": Operation(special.k1, lambda y, a: [-a.call("k0") - y / a], None),
+    "k0e": Operation(special.k0e, lambda y, a: [y - a.call("k1e")], None),
+    "k1e": Operation(special.k1e, lambda y, a: [y - a.call("k0e") - y / a], None),
+    "stdtr": Operation(special.stdtr, lambda y, n, a: [0.0, _student_density(n, a)], None),
+    "betainc": Operation(
+        special.betainc, lambda y, p, q, a: [0.0, 0.0, _beta_density(p, q, a)], None
+    ),
     "ive": Operation(
         special.ive,
         lambda y, n, a: [
@@ -244,11 +275,12 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
     "betaln": Rewrite(lambda a, b: a.call("gammaln") + b.call("gammaln") - (a + b).call("gammaln")),
     "beta": Rewrite(lambda a, b: a.call("betaln", b).call("exp")),
     "poch": Rewrite(lambda a, b: ((a + b).call("gammaln") - a.call("gammaln")).call("exp")),
-    **{
-        f"{kind}{order}{scaled}": Rewrite(functools.partial(_of_order, f"{kind}v{scaled}", order))
-        for kind, scaled in (("i", ""), ("i", "e"), ("k", ""))
-        for order in (0, 1)
-    },
+    "erfcinv": Rewrite(lambda a: (0.5 * a).call("ndtri") * -math.sqrt(0.5)),
+    "erfi": Rewrite(lambda a: (a * a).call("exp") * a.call("dawsn") * (2 / math.sqrt(math.pi))),
+    "exp10": Rewrite(lambda a: (a * math.log(10)).call("exp")),
+    "cosm1": Rewrite(lambda a: -2 * (0.5 * a).call("sin").call("square")),
+    "chdtr": Rewrite(lambda n, a: (0.5 * n).call("gammainc", 0.5 * a)),
+    "chdtrc": Rewrite(lambda n, a: (0.5 * n).call("gammaincc", 0.5 * a)),
     **dict.fromkeys(("deg2rad", "radians"), Rewrite(lambda a: a * (math.pi / 180))),
     **dict.fromkeys(("rad2deg", "degrees"), Rewrite(lambda a: a * (180 / math.pi))),
     "copysign": Rewrite(lambda a, b: a.call("absolute") * (1 - 2 * b.call("less", 0.0))),
@@ -274,8 +306,10 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
     "tailed_voigt": Rewrite(lambda x, *rest: x.graph.voigt_part(x.call("tail_series", *rest), 0)),
 }
 
-# Those without a derivative by their first argument, an order.
-CONSTANT_FIRST = frozenset(("gammainc", "gammaincc", "jv", "iv", "ive", "kv"))
+# Those that have a derivative only by their last argument. The others are orders.
+CONSTANT_FIRST = frozenset(
+    ("gammainc", "gammaincc", "chdtr", "chdtrc", "stdtr", "betainc", "jv", "iv", "ive", "kv")
+)
 
 # The operations that a graph holds.
 PRIMITIVES = {name: entry for name, entry in OPERATIONS.items() if isinstance(entry, Operation)}

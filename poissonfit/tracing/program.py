@@ -16,6 +16,8 @@ from poissonfit.tracing.operations import PRIMITIVES
 from poissonfit.tracing.source import numpy_function
 from poissonfit.tracing.steps import Steps, replay
 
+_ACROSS_POINTS = "opaque", "mapped", "steered", "reduced", "largest"
+
 
 def differentiate(graph: Graph, value: Node, size: int, order: int) -> tuple[list[Node], Pairs]:
     """Return the first derivatives, followed by those second ones that are not zero."""
@@ -47,7 +49,7 @@ class Program:
         self._ops = {step[0] for step in steps}
         self.is_opaque = "opaque" in self._ops
         # Whether each point's value follows from that point's own constants.
-        self.is_pointwise = self._ops.isdisjoint(("opaque", "mapped", "reduced", "largest"))
+        self.is_pointwise = self._ops.isdisjoint(_ACROSS_POINTS)
         self.row_tables = sum(step[0] == "of_row" for step in steps)
         self._compiled: dict[tuple[int, bool], _Code] = {}
 

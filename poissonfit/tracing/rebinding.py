@@ -16,13 +16,22 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+import scipy.sparse
+import scipy.special
+import scipy.stats
 from lmfit.model import CompositeModel, Model
 
-from poissonfit.tracing import complex_numbers, loops  # noqa: F401  the first registers functions
+from poissonfit.tracing import complex_numbers, loops, special  # noqa: F401  they register functions
 from poissonfit.tracing.built_ins import BUILT_INS, BY_IDENTITY
-from poissonfit.tracing.distributions import Distribution, is_distribution, of_numba_stats
+from poissonfit.tracing.distributions import (
+    Distribution,
+    MultivariateNormal,
+    is_distribution,
+    of_numba_stats,
+)
 from poissonfit.tracing.elementwise import new_array
 from poissonfit.tracing.interpolation import interpolator
+from poissonfit.tracing.matrices import Dense, Sparse
 from poissonfit.tracing.opaque import explained, opaque_call
 from poissonfit.tracing.stand_ins import stand_in, with_globals
 from poissonfit.tracing.tape import Tape, UntraceableError, is_users_file
@@ -152,18 +161,21 @@ class _Call:
         if id(function) in _NEW_ARRAYS:
             return new_array(function, *args, **options)
         return function(
-            *(np.asarray(a) if type(a) is Known and _is_compiled(function) else a for a in args),
+            *(
+                np.asarray(a) if type(a) in (Known, Dense) and _is_compiled(function) else a
+                for a in args
+            ),
             **options,
         )
 
 
-_STAND_INS = _Object, _Model, _Call, _Module, Distribution
+_STAND_INS = _Object, _Model, _Call, _Module, Distribution, MultivariateNormal, Sparse
 
 
 def rebound(value: Any) -> Any:
     """Return what a name stands for while its function is traced."""
     if isinstance(value, _NOT_CALLABLE) or type(value) in _STAND_INS:
-        return value
+        return value.view(Dense) if type(value) is np.ndarray and value.ndim == 2 else value
     if isinstance(value, types.ModuleType):
         return _module(value)
     if isinstance(value, Model):
@@ -174,6 +186,12 @@ def rebound(value: Any) -> Any:
         return known
     if type(value) is types.FunctionType:
         return _Call(value, FUNCTIONS.get(name_of(value), by_parts))
+    if scipy.sparse.issparse(value):
+        return Sparse(value)
+    if value is scipy.stats.multivariate_normal:
+        return MultivariateNormal()
+    if hasattr(type(value), "__wrapper_address__"):  # numba_stats' handle on a function of SciPy
+        return getattr(scipy.special, type(value).__name__, value)
     if not isinstance(value, type) and _is_users(cast(Any, type(value))):
         return _Object(value)
     if isinstance(value, type):
@@ -282,7 +300,7 @@ def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
         return result
     tape.rewind(mark)
     tape.refusal = refusal
-    args = tuple(a.__wrapped__ if type(a) in (_Object, _Model, _Call) else a for a in args)
+    args = tuple(a.__wrapped__ if type(a) in (_Object, _Model, _Call, Sparse) else a for a in args)
     return opaque_call(tape, refusal, function, args, options)
 
 

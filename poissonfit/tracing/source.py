@@ -16,6 +16,7 @@ _FUNCTIONS: dict[str, Any] = {name: entry.numpy for name, entry in PRIMITIVES.it
     "voigt_series": voigt.voigt_series,
     "tail_series": voigt.tail_series,
 }
+_MAPS = "mapped", "steered", "reduced"
 _BINS, _FITS = 1, 2  # the axes that a node's array is known to have
 
 
@@ -72,7 +73,7 @@ class _Writer:
         self.steps = dict(reversed(steps.items()))
         self._axes = dict.fromkeys(given, _BINS)
         # A map or a table may return the very array that it was given.
-        maps = (node for node in self.steps if node.op in ("mapped", "reduced", "table"))
+        maps = (node for node in self.steps if node.op in (*_MAPS, "table"))
         self._shared = {arg for node in maps for arg in node.args}
 
     def lines(self, node: Node, places: list[str]) -> list[str]:
@@ -137,7 +138,7 @@ class _Writer:
             return f"{args[0]}{index}.{'imag' if imaginary else 'real'}"
         if node.op == "opaque_part":
             return f"{args[0]}[{node.detail}]"
-        if node.op in ("mapped", "reduced", "of_row"):
+        if node.op in (*_MAPS, "of_row"):
             return f"{args[0]}({', '.join(args[1:])})"
         if (
             node.per_bin

@@ -73,6 +73,7 @@ class Tape:
         self.guards: list[int] = []  # conditions under which the function takes these steps
         self.refusal: UntraceableError | None = None
         self.is_finished = False
+        self.collect: Callable[[list[Any]], Any] | None = None  # a loop's list; see loops.py
         self.reasons: list[str] = []  # why each opaque call is one
         self.longest = _LONGEST + _LONGER_FOR_EACH * len(point)
         self._pieces_left = _MOST_PIECES + 2 * len(point)
@@ -135,6 +136,12 @@ class Tape:
             ("mapped" if size > 1 else "reduced", self.function(function), *args), size > 1
         )
 
+    def steered(self, function: Any, by: int, values: int) -> int:
+        """Return the step of a map that is linear in `values`, and knows its derivatives `by`."""
+        return self.record(
+            ("steered", self.function(function), self.literal(0.0), by, values), True
+        )
+
     def of_row(self, table: RowTable, row: int) -> int:
         """Return the step of an array that the step `row` picks from a table."""
         return self.record(("of_row", self.function(table), row), True)
@@ -175,7 +182,7 @@ class Tape:
             elif op == "of_row" and some(index != index[0]):
                 table = self.functions[self.steps[args[0]][1]]
                 new[here] = self.of_row(RowTable(table.rows[:, index]), args[1])
-            elif op in ("mapped", "opaque", "of_row"):
+            elif op in ("mapped", "steered", "opaque", "of_row"):
                 own = index if some(index != index[0]) else index[:1]
                 new[here] = self.mapped(Take(own), [here], len(own))
             else:

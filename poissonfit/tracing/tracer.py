@@ -84,6 +84,8 @@ def as_operand(tape: Tape, value: Any) -> Any:
     if tape_in(value) is not None:
         if isinstance(value, np.ndarray) and not value.ndim:
             return as_operand(tape, value.item())
+        if tape.collect is not None and (collected := tape.collect(list(value))) is not None:
+            return collected
         return joined(tape, np.stack, list(value))
     array = np.asarray(value)
     if array.dtype.kind not in "biufc" or isinstance(value, np.ma.MaskedArray):
@@ -148,7 +150,7 @@ def _apply_to_any(tape: Tape, op: str, operands: Sequence[Any]) -> Any:
         return FUNCTIONS["complex"](tape, op, *operands)
     if op in ("conjugate", "real"):
         return operands[0]
-    if op not in OPERATIONS or (op in CONSTANT_FIRST and isinstance(operands[0], Traced)):
+    if op not in OPERATIONS or (op in CONSTANT_FIRST and tape_in(*operands[:-1]) is not None):
         raise tape.refuse(f"calls {op}", may_broadcast=True)
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     positions = [position_in(tape, operand, shape) for operand in operands]
@@ -315,6 +317,8 @@ class Traced:
         return int(whole(self).shape[0])
 
     def __iter__(self) -> Iterator[Any]:
+        if (all_at_once := FUNCTIONS["iter"](self)) is not None:
+            return all_at_once  # type: ignore[no-any-return]
         self.tape.count_pieces(len(self) if len(self) > max(len(self.tape.point), 4) else 0)
         return (self[k] for k in range(len(self)))
 
@@ -416,6 +420,9 @@ class Known(np.ndarray):
         if (loop := elements.get()) is not None:
             loop.note_reading(self, key)
         return super().__getitem__(key)
+
+    def __iter__(self) -> Iterator[Any]:
+        return FUNCTIONS["iter"](self) or super().__iter__()  # type: ignore[no-any-return]
 
     def __bool__(self) -> bool:
         if self.size > 1 and (loop := elements.get()) is not None:

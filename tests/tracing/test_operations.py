@@ -29,9 +29,9 @@ def test_few_entries_escape_this_file():
 def test_values_and_derivatives(name):
     def model(x, a, b):
         arguments = (a * x / 5 + b * b / 4 + (name == "arccosh"), b + 0.013 * x)
-        arguments = (
-            (1.5, arguments[0]) if name in CONSTANT_FIRST else arguments[: FUNCTIONS[name].nin]
-        )
+        count = FUNCTIONS[name].nin
+        orders = (1.5, 2.2)[: count - 1]
+        arguments = (*orders, arguments[0]) if name in CONSTANT_FIRST else arguments[:count]
         return 100 + a * b * FUNCTIONS[name](*arguments)
 
     prediction = prediction_of(model, {"a": 0.8, "b": 0.45}, x=POSITIVE_X)
