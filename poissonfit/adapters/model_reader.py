@@ -27,6 +27,7 @@ from poissonfit.tracing.tracer import Known
 
 _LIBRARY = "lmfit/lineshapes.py", "lmfit/models.py"
 _LISTS = list, tuple
+_MARKS = CUMULATIVE, SHAPE_ONLY, "_parameters", "__signature__"
 _OUR_SHAPES = id(crystal_ball), id(detector_peak)
 
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
@@ -40,26 +41,41 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
     """Wrap a plain function. `valued` names have start values, and `arrays` were given arrays."""
     if isinstance(function, Model):
         return function
-    is_plain = type(function) is types.FunctionType and not (
-        vars(function)
-        or function.__defaults__
-        or function.__kwdefaults__
-        or function.__annotations__
-    )
-    if not is_plain:
+    if (source := plain_source(function)) is None:
         return _wrapped(function, valued, arrays, axes)
     # Reading a signature takes a twentieth of a small fit.
-    model = _copier(function.__code__, frozenset(valued), frozenset(arrays), axes)()
+    signature = source.__code__, *(source.__defaults__ or ())
+    model = _copier(frozenset(valued), frozenset(arrays), axes, *signature)()
     model.func, model._name = function, function.__name__
     return model
 
 
-@functools.lru_cache(maxsize=256)
+def plain_source(function: Any) -> types.FunctionType | None:
+    """Return the Python function, if its code and some numbers are all there is to its signature."""
+    if type(function).__name__ == "CPUDispatcher" and not vars(function).keys() & _MARKS:
+        function = function.py_func
+    if type(function) is not types.FunctionType or vars(function) or function.__kwdefaults__:
+        return None
+    for default in function.__defaults__ or ():
+        if type(default) not in (float, int):
+            return None
+    for annotation in function.__annotations__.values():
+        if type(annotation) is not type:
+            return None
+    return function
+
+
+@functools.lru_cache(maxsize=256, typed=True)
 def _copier(
-    code: types.CodeType, valued: frozenset[str], arrays: frozenset[str], axes: int
+    valued: frozenset[str],
+    arrays: frozenset[str],
+    axes: int,
+    code: types.CodeType,
+    *defaults: float,
 ) -> Callable[[], Model]:
     cells = tuple(types.CellType() for _ in code.co_freevars)
-    return cloner(_wrapped(types.FunctionType(code, {}, closure=cells), valued, arrays, axes))
+    function = types.FunctionType(code, {}, None, defaults, cells)
+    return cloner(_wrapped(function, valued, arrays, axes))
 
 
 def _wrapped(function: Any, valued: Collection[str], arrays: Collection[str], axes: int) -> Model:

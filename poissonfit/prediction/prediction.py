@@ -17,7 +17,6 @@ from poissonfit.prediction.black_box import BlackBox
 from poissonfit.prediction.curve import Curve
 from poissonfit.tracing.banded import Banded
 from poissonfit.tracing.derivatives import Derivatives, Pairs
-from poissonfit.tracing.maps import Polygon
 from poissonfit.tracing.program import Trace
 
 if TYPE_CHECKING:
@@ -41,7 +40,7 @@ class Grain(enum.IntEnum):
 def _is_grainy(function: object) -> bool:
     if isinstance(function, BlackBox):
         return bool(function.differences.is_grainy)
-    return isinstance(function, Polygon)
+    return getattr(function, "is_grainy", False)
 
 
 def _may_be_rough(function: object) -> bool:

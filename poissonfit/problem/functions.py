@@ -16,7 +16,7 @@ from lmfit import Model, Parameters
 from poissonfit.adapters.calls import Call
 from poissonfit.adapters.marks import CUMULATIVE, SHAPE_ONLY, has_mark, marked, unmarked
 from poissonfit.adapters.model_facts import described
-from poissonfit.adapters.model_reader import as_model
+from poissonfit.adapters.model_reader import as_model, plain_source
 from poissonfit.adapters.parameter_reader import read_parameters
 from poissonfit.common import InputError
 from poissonfit.data.base import Data
@@ -54,6 +54,7 @@ def read_function(
 
 def _is_plainly_named(function: Any, params: Any, valued: Collection[str]) -> bool:
     """Recognise the usual f(x, a, b) without reading a signature, which is slow."""
+    function = plain_source(function) or function
     if type(function) is not types.FunctionType or vars(function) or is_array(params):
         return False
     code = function.__code__

@@ -374,7 +374,7 @@ def _product(function: Any, left: Any, right: Any) -> Any:
 
 
 traces("numpy", "tensordot")(functools.partial(linear, among=(0, 1)))
-traces("numpy", "einsum")(functools.partial(linear, among=(1, 2)))
+traces("numpy", "einsum")(functools.partial(linear, among=(1, 2, 3)))
 
 
 @traces("numpy", "outer")

@@ -90,6 +90,8 @@ def _spread(values: Any, size: int) -> Array:
 class Blur:
     """SciPy's Gaussian filter along one axis, differentiated `order` times by its sigma."""
 
+    is_grainy = True  # the cost jumps a little wherever the kernel grows by a bin
+
     def __init__(self, shape: tuple[int, ...], axis: int, mode: str, truncate: float) -> None:
         self._shape, self._axis, self._mode, self._truncate = shape, axis, mode, truncate
 
@@ -142,6 +144,8 @@ class Polygon(Table):
     The second derivative is that of the curve which the nodes follow, since errors are about
     distances over which the kinks average out.
     """
+
+    is_grainy = True
 
     def __init__(self, nodes: Array, values: Array) -> None:
         self._nodes, self._values = np.array(nodes, dtype=float), np.array(values, dtype=float)

@@ -35,7 +35,7 @@ from poissonfit.tracing.matrices import Dense, Sparse
 from poissonfit.tracing.opaque import explained, opaque_call
 from poissonfit.tracing.stand_ins import stand_in, with_globals
 from poissonfit.tracing.tape import Tape, UntraceableError, is_users_file
-from poissonfit.tracing.tracer import FUNCTIONS, Known, Traced, name_of, tape_in
+from poissonfit.tracing.tracer import FUNCTIONS, MANY_ELEMENTS, Known, Traced, name_of, tape_in
 
 STEADY = ("numpy", "scipy", "math", "lmfit", "numba_stats")  # whose attributes do not change
 _MAKERS = (
@@ -216,7 +216,7 @@ def rebound(value: Any) -> Any:
 
 def _is_compiled(function: Any) -> bool:
     if type(function) is types.FunctionType:
-        return name_of(function).startswith("numba_stats.")
+        return name_of(function).startswith("numba_stats.") and function.__name__[0] != "_"
     return name_of(type(function)).startswith("numba.")
 
 
@@ -306,6 +306,8 @@ def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
 
 def _tried(tape: Tape, function: Any, args: Any, options: Any) -> Any:
     try:
-        return traceable(function)(*args, **options)
+        if type(result := traceable(function)(*args, **options)) is list:
+            tape.count_pieces(len(result) * (len(result) > max(MANY_ELEMENTS, len(tape.point))))
+        return result
     except Exception as error:
         tape.refusal = tape.refusal or explained(error)
