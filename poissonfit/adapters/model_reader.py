@@ -51,7 +51,7 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
 
 
 def plain_source(function: Any) -> types.FunctionType | None:
-    """Return the Python function, if its code and some numbers are all there is to its signature."""
+    """Return the Python function, if its signature has only names, numbers and classes."""
     if type(function).__name__ == "CPUDispatcher" and not vars(function).keys() & _MARKS:
         function = function.py_func
     if type(function) is not types.FunctionType or vars(function) or function.__kwdefaults__:

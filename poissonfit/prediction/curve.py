@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -73,7 +73,7 @@ class Curve:
         """Whether any of it is the user's own code. The library's is checked by our tests."""
         return not self.function.is_built_in or self.uses_expressions
 
-    def fingerprint(self, *more: Any) -> Hashable | None:
+    def fingerprint(self, *more: Any) -> Any:
         """Return what changes with `more`, and with all that the model reads if that is known."""
         if self.sources is None or self.sources[0] is not self.function:
             return None

@@ -1,6 +1,7 @@
 """Trace a curve at the points of a sampling."""
 
 from collections.abc import Hashable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from poissonfit.tracing.tracer import Tracer, as_operand, position_in, whole
 _MOST_BRANCHES = 16  # beyond which the function itself is called
 _MOST_POINTS, _MOST_REMEMBERED = 4096, 16  # with more points, tracing is little of a fit
 
-_remembered: dict[Hashable, Trace] = {}
+_remembered: dict[Hashable, Trace | UntraceableError] = {}
 
 
 def record_curve(
@@ -39,13 +40,15 @@ def record_curve(
     except Exception as error:
         refusal = tape.refusal or explained(error)
         tape.refusal, refusal.__traceback__ = None, None  # its frames would keep the tape alive
+        refusal.__context__ = None
+        refusal.has_branched = tape.has_branched
         return refusal
     finally:
         tape.is_finished = True
     return tape.finished(output), tape.reasons
 
 
-def key_of(curve: Curve, sampling: Sampling) -> Hashable | None:
+def key_of(curve: Curve, sampling: Sampling) -> Any:
     """Return all that a trace follows from, if that is known. Small fits tend to come in loops."""
     if sampling.points > _MOST_POINTS:
         return None
@@ -53,17 +56,19 @@ def key_of(curve: Curve, sampling: Sampling) -> Hashable | None:
     return curve.fingerprint(*rest)
 
 
-def remember(key: Hashable | None, trace: Trace) -> None:
-    """Keep a trace that has been checked, unless it still calls the user's code."""
-    if key is not None and not trace.program.is_opaque:
+def remember(key: Hashable | None, found: Trace | UntraceableError) -> None:
+    """Keep a trace that has been checked and calls no code of the user's, or why there is none."""
+    if key is not None and not (
+        found.program.is_opaque if isinstance(found, Trace) else found.has_branched
+    ):
         if len(_remembered) >= _MOST_REMEMBERED:
             _remembered.clear()
-        _remembered[key] = trace
+        _remembered[key] = found
 
 
-def recalled(key: Hashable | None, start: Array) -> Trace | None:
-    trace = _remembered.get(key)
-    return trace if trace is None or trace.guard is None or trace.holds(start)[0] else None
+def recalled(key: Hashable | None, start: Array) -> Trace | UntraceableError | None:
+    found = _remembered.get(key)
+    return None if isinstance(found, Trace) and found.guard and not found.holds(start)[0] else found
 
 
 class Branches:

@@ -42,11 +42,12 @@ class Sampled(Prediction):
         self.windows: Windows | None = None  # the route for a long spectrum of many components
         is_new, trace = trace is None, trace is not False and curve.why_untraced is None
         key = key_of(curve, sampling) if is_new and trace else None
-        if (known := recalled(key, start)) is not None:
+        if isinstance(known := recalled(key, start), Trace):
             self.trace = known
             return
         if trace:
-            if isinstance(found := record_curve(curve, sampling, start), UntraceableError):
+            if isinstance(found := known or record_curve(curve, sampling, start), UntraceableError):
+                remember(key, found)
                 self.why_untraced, self.may_broadcast = str(found), found.may_broadcast
             else:
                 self.trace, self.opaque_calls = found

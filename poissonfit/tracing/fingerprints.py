@@ -9,7 +9,6 @@ import dis
 import functools
 import sys
 import types
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -31,15 +30,15 @@ class _UnknownError(Exception):
     pass
 
 
-def fingerprint(value: Any) -> Hashable | None:
-    """Return None if not all that `value` depends on can be seen."""
+def fingerprint(value: Any) -> Any:
+    """Return a key for a dict, or None if not all that `value` depends on can be seen."""
     try:
         return _of(value, _DEEPEST)
     except (_UnknownError, ValueError):  # the second comes of an empty cell
         return None
 
 
-def _of(value: Any, depth: int) -> Hashable:
+def _of(value: Any, depth: int) -> Any:
     if (kind := type(value)) in _PLAIN:
         return kind, value
     if kind is np.ufunc and "(vectorized)" not in value.__name__:  # as `frompyfunc` names them
@@ -59,13 +58,13 @@ def _of(value: Any, depth: int) -> Hashable:
     return _of_other(value, depth - 1)
 
 
-def _of_function(function: types.FunctionType, depth: int) -> Hashable:
+def _of_function(function: types.FunctionType, depth: int) -> Any:
     names, code = function.__globals__, function.__code__
     if _is_steady(names.get("__name__")):
         if function.__closure__ is None or _is_exported(function):
             return _harmless(function)
         raise _UnknownError
-    found: list[Hashable] = [code]
+    found: list[Any] = [code]
     for name in _names_read(code):
         found.append(_of(names[name], depth) if name in names else None)
     for own in (function.__defaults__, function.__kwdefaults__, vars(function)):
@@ -75,7 +74,7 @@ def _of_function(function: types.FunctionType, depth: int) -> Hashable:
     return tuple(found)
 
 
-def _of_other(value: Any, depth: int) -> Hashable:
+def _of_other(value: Any, depth: int) -> Any:
     kind = type(value)
     if kind is functools.partial:
         return kind, _of((value.func, value.args, value.keywords), depth)
@@ -96,7 +95,7 @@ def _name(distribution: Any) -> str:
     return str(getattr(distribution, "name", ""))
 
 
-def _harmless(function: Any) -> Hashable:
+def _harmless(function: Any) -> Any:
     if function.__name__ in _FAR_REACHING:
         raise _UnknownError
     return function.__name__, function

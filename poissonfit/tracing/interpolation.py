@@ -13,7 +13,7 @@ from scipy import interpolate
 from poissonfit.common import Array, every
 from poissonfit.tracing.arrays import linear, tape_of
 from poissonfit.tracing.elementwise import in_basis
-from poissonfit.tracing.maps import ChangingPolygon, Polygon, Table
+from poissonfit.tracing.tables import ChangingPolygon, Polygon, Table
 from poissonfit.tracing.tracer import Traced, Tracer, as_operand, tape_in, traces, whole
 
 

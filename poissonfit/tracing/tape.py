@@ -35,6 +35,7 @@ class UntraceableError(TypeError):
     """The function does something to a parameter that a graph cannot express."""
 
     may_broadcast = False  # the call that stopped it takes arrays of parameters
+    has_branched = False  # so that other values may not lead to it
     is_in_a_loop = False  # over the bins, which may be traced all at once
 
 
@@ -72,7 +73,7 @@ class Tape:
         self.functions: list[Any] = []
         self.guards: list[int] = []  # conditions under which the function takes these steps
         self.refusal: UntraceableError | None = None
-        self.is_finished = False
+        self.is_finished = self.has_branched = False
         self.collect: Callable[[list[Any]], Any] | None = None  # a loop's list; see loops.py
         self.reasons: list[str] = []  # why each opaque call is one
         self.longest = _LONGEST + _LONGER_FOR_EACH * len(point)
@@ -213,7 +214,7 @@ class Tape:
         """Return a condition's truth at the point. The trace holds only where that is the same."""
         if len(self.guards) > _MOST_GUARDS:
             raise self.refuse(f"branches on its parameters over {_MOST_GUARDS} times")
-        outcome = bool(self.value(condition))
+        outcome, self.has_branched = bool(self.value(condition)), True
         self.guards.append(condition if outcome else self.apply("logical_not", condition))
         return outcome
 

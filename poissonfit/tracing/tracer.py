@@ -422,7 +422,7 @@ class Known(np.ndarray):
         return super().__getitem__(key)
 
     def __iter__(self) -> Iterator[Any]:
-        return FUNCTIONS["iter"](self) or super().__iter__()  # type: ignore[no-any-return]
+        return FUNCTIONS["iter"](self) or super().__iter__()
 
     def __bool__(self) -> bool:
         if self.size > 1 and (loop := elements.get()) is not None:
