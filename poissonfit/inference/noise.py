@@ -1,4 +1,4 @@
-"""Errors of a model whose values are noisy, as from a simulation or a solver with a tolerance.
+"""Errors of a model whose values are noisy, as from a simulation, a solver or a coarse table.
 
 Noise in the slopes looks like information. Along a valley of correlated parameters there is little
 other, and errors come out many times too small. Over steps of one standard error along the axes of
@@ -10,10 +10,10 @@ import numpy as np
 from poissonfit.common import Array, every
 from poissonfit.inference.covariance import Estimate, verify
 from poissonfit.objective.objective import Objective
-from poissonfit.solvers.linear_algebra import diagonal
+from poissonfit.solvers.linear_algebra import diagonal, pseudo_inverse
 from poissonfit.solvers.minimum import Minimum, Status
 
-_CORRELATED = 10.0  # variance inflation, below which slopes that are good to 10 % will do
+_NEGLIGIBLE = 0.05  # the share of the information on a parameter that may come from noise
 _TOO_SMALL = 1.1  # the factor by which a variance must grow for the first one to be given up
 _MOST_ROUNDS = 8
 
@@ -21,13 +21,15 @@ _MOST_ROUNDS = 8
 def widen_errors(objective: Objective, result: Estimate, rows: Array, chosen: Array) -> None:
     """Correct those of the `chosen` fits whose errors do not hold over their own size."""
     inflation = diagonal(result.covariance) * diagonal(result.hessian) / 2
-    is_due = chosen & (result.status == Status.CONVERGED) & (inflation > _CORRELATED).any(axis=0)
-    for one in np.flatnonzero(is_due)[:, None]:
+    noise = max(term.prediction.slope_noise for term, _ in objective.count_parts())
+    is_due = chosen & (inflation * noise > _NEGLIGIBLE).any(axis=0)
+    for one in np.flatnonzero(is_due & (result.status == Status.CONVERGED))[:, None]:
         found = result.take(one)
         first = hessian = found.hessian[:, :, 0]
+        narrow = objective.expand(found.values, rows[one], one < 0).hessian[:, :, 0]
         for _ in range(_MOST_ROUNDS):
             wider = _over_its_errors(objective, found.values, rows[one], hessian)
-            if wider is None or not _has_grown(wider, hessian):
+            if wider is None or not (_has_grown(wider, hessian) and _has_grown(wider, narrow)):
                 break
             hessian = wider
         if hessian is not first:
@@ -37,7 +39,11 @@ def widen_errors(objective: Objective, result: Estimate, rows: Array, chosen: Ar
 
 
 def _has_grown(new: Array, old: Array) -> bool:
-    return not every(np.linalg.inv(new).diagonal() < _TOO_SMALL * np.linalg.inv(old).diagonal())
+    return not every(_variances(new) < _TOO_SMALL * _variances(old))
+
+
+def _variances(hessian: Array) -> Array:
+    return pseudo_inverse(hessian[:, :, None])[:, :, 0].diagonal()
 
 
 def _over_its_errors(

@@ -25,9 +25,7 @@ def smooth_errors(
 ) -> Objective:
     """Redo the fits in `result` whose model is rough. Return the objective to go on with."""
     is_rough = any(term.prediction.may_be_rough for term, _ in objective.count_parts())
-    if not len(result.values) or not (
-        is_rough or (objective.is_grainy and not objective.is_traced)
-    ):
+    if not len(result.values) or not (is_rough or objective.is_grainy):
         return objective
     going_on = objective
     is_due = np.isfinite(result.cost) & are_worth_retrying(result.status) & is_rough
@@ -35,8 +33,7 @@ def smooth_errors(
         # The errors of a success must be checked, whatever that takes.
         with work.attempt(np.inf if result.success[column] else options.share(result.cost[column])):
             going_on = _redo(objective, result, rows, np.array([column])) or going_on
-    if not objective.is_traced:
-        widen_errors(objective, result, rows, result.kinked | objective.is_grainy)
+    widen_errors(objective, result, rows, result.kinked | objective.is_grainy)
     return going_on
 
 

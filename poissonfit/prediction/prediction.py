@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from poissonfit.prediction.sampled import Sampled
 
 # Points evaluated at a time, so that the intermediate arrays stay in the processor's cache.
+_UNSEEN_NOISE = 5e-3  # about the most with which a black box passes for a fine table
 BLOCK = 8192
 
 Predict: TypeAlias = Callable[[Array, int], Derivatives | Banded]
@@ -83,6 +84,13 @@ class Prediction(BlackBox, ABC):
         if self.trace is None:
             return any(sample.differences.is_grainy for sample in self.samples())
         return bool(self.trace.functions) and any(map(_is_grainy, self.trace.functions))
+
+    @property
+    def slope_noise(self) -> float:
+        """The relative variance that a grain may give the slopes."""
+        if self.trace is None or self.trace.program.is_opaque:
+            return _UNSEEN_NOISE
+        return max([0.0, *(getattr(f, "slope_noise", 0.0) for f in self.trace.functions)])
 
     @property
     def may_be_rough(self) -> bool:

@@ -45,11 +45,8 @@ def spiky(objective: Objective, minimum: Minimum, rows: Array) -> Array:
     j, column = (free & smooth & definite).nonzero()
     moves = inverse[:, j, column] * (_PROBE * np.sqrt(2 / diagonal(inverse)[j, column]))
     if size > _MANY and objective.is_traced:  # whose Hessian has no spikes, so a sample will do
-        j, column, moves = (
-            j[:: size // _PROBED],
-            column[:: size // _PROBED],
-            moves[:, :: size // _PROBED],
-        )
+        sample = slice(None, None, size // _PROBED + 1)
+        j, column, moves = j[sample], column[sample], moves[:, sample]
     probes = minimum.values[:, column] + np.array([moves, -moves])
     if not every(inside := (probes >= objective.lower) & (probes <= objective.upper)):
         probes, column = probes[:, :, (own := inside.all(axis=(0, 1)))], column[own]

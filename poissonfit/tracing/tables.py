@@ -42,6 +42,8 @@ class Polygon(Table):
         self._slopes, self._bends = self._by_piece(1, values), self._by_piece(2, values)
         turns = (slopes := self._slopes[1:-1])[1:] - slopes[:-1]
         size = turns.dot(turns)
+        # The variance of a piece's slope about the curve's, over the square of that.
+        self.slope_noise = float(size / (12 * slopes.dot(slopes))) if size else 0.0
         is_fine = size <= _FINE**2 * slopes.dot(slopes)
         self.is_noisy = not (is_fine or turns[1:].dot(turns[:-1]) > _STEADY * size)
         self._spacing = widths[0] if every(np.abs(widths - widths[0]) < _EVEN * widths[0]) else None
