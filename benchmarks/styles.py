@@ -1,5 +1,8 @@
 """One peak on a background in the ways that people write it. Each takes (x, a, mu, s, c)."""
 
+import math
+
+import numba
 import numpy as np
 from scipy import ndimage, special, stats
 
@@ -10,6 +13,7 @@ PARAMS = START | {name: {"value": START[name], "min": 0} for name in "sc"}
 
 NODES = np.linspace(-12, 12, 400)
 BLUR = stats.norm.pdf(np.arange(-10, 11), scale=3)
+RESPONSE = stats.norm.pdf(np.arange(200)[:, None], np.arange(200), 3)
 
 
 def core(x, mu, s):
@@ -68,8 +72,24 @@ def image_filter(x, a, mu, s, c):
     return c + ndimage.gaussian_filter1d(a * core(x, mu, s), 3)
 
 
+def response_matrix(x, a, mu, s, c):
+    return c + RESPONSE[: len(x), : len(x)].dot(a * core(x, mu, s))
+
+
+def loop_over_bins(x, a, mu, s, c):
+    return np.array([c + a * math.exp(-0.5 * ((at - mu) / s) ** 2) for at in x])
+
+
+@numba.njit
+def compiled(x, a, mu, s, c):
+    counts = np.empty(len(x))
+    for i in range(len(x)):
+        counts[i] = c + a * math.exp(-0.5 * ((x[i] - mu) / s) ** 2)
+    return counts
+
+
 def untraced_special_function(x, a, mu, s, c):
-    return c + a * special.stdtr(5, 1 - ((x - mu) / s) ** 2)
+    return c + a * special.hyp1f1(2, 2.5, -(((x - mu) / s) ** 2) / 2)
 
 
 def black_box(x, a, mu, s, c):
@@ -77,7 +97,7 @@ def black_box(x, a, mu, s, c):
     return formula(x, *(float(f"{number:.17g}") for number in (a, mu, s, c)))
 
 
-STYLES = [
+TRACED = [
     formula,
     normal_distribution,
     crystal_ball,
@@ -85,10 +105,11 @@ STYLES = [
     conversion,
     branch,
     assignment,
-    interpolation,
     normalised_by_its_sum,
     convolution,
     image_filter,
-    untraced_special_function,
-    black_box,
+    response_matrix,
+    loop_over_bins,
+    compiled,
 ]
+STYLES = [*TRACED, interpolation, untraced_special_function, black_box]

@@ -13,7 +13,7 @@ from poissonfit import work
 from poissonfit.common import Array, every
 from poissonfit.data.base import Draw
 from poissonfit.objective.term import Expansion, Rows, Term
-from poissonfit.prediction.steps import CostDifferences
+from poissonfit.prediction.cost_steps import CostDifferences
 
 
 class GaussianTerm(Term):

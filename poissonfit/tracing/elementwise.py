@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from poissonfit.tracing.arrays import tape_of
-from poissonfit.tracing.tracer import Known, Traced, apply, overwrite, tape_in, traces
+from poissonfit.tracing.tracer import Known, Traced, apply, overwrite, tape_in, tape_of, traces
 
 _LARGEST = float(np.finfo(float).max)
 

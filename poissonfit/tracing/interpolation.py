@@ -11,10 +11,10 @@ import numpy as np
 from scipy import interpolate
 
 from poissonfit.common import Array, every
-from poissonfit.tracing.arrays import linear, tape_of
 from poissonfit.tracing.elementwise import in_basis
+from poissonfit.tracing.linear import linear
 from poissonfit.tracing.tables import ChangingPolygon, Polygon, Table
-from poissonfit.tracing.tracer import Traced, Tracer, as_operand, tape_in, traces, whole
+from poissonfit.tracing.tracer import Traced, Tracer, as_operand, tape_in, tape_of, traces, whole
 
 
 def _looked_up(table: Table, at: Any) -> Tracer:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from poissonfit.tracing.arrays import linear, tape_of
+from poissonfit.tracing.linear import linear
 from poissonfit.tracing.maps import Product
-from poissonfit.tracing.tracer import as_operand, tape_in, traces
+from poissonfit.tracing.tracer import as_operand, tape_in, tape_of, traces
 
 _LARGEST = 4  # rows of a matrix whose determinant is written out
 

@@ -21,7 +21,13 @@ import scipy.special
 import scipy.stats
 from lmfit.model import CompositeModel, Model
 
-from poissonfit.tracing import complex_numbers, loops, special  # noqa: F401  they register functions
+from poissonfit.tracing import (  # noqa: F401  they register their functions
+    arrays,
+    complex_numbers,
+    loops,
+    reductions,
+    special,
+)
 from poissonfit.tracing.built_ins import BUILT_INS, BY_IDENTITY
 from poissonfit.tracing.distributions import (
     Distribution,

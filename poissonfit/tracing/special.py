@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from poissonfit.tracing.arrays import tape_of
-from poissonfit.tracing.tracer import Tracer, apply, as_operand, tape_in, traces, whole
+from poissonfit.tracing.tracer import Tracer, apply, as_operand, tape_in, tape_of, traces, whole
 
 _HIGHEST_DEGREE = 12  # beyond which a sum of powers cancels too much
 

@@ -75,6 +75,12 @@ def tape_in(*values: Any) -> Tape | None:
     return None
 
 
+def tape_of(*values: Any) -> Tape:
+    tape = tape_in(*values)
+    assert tape is not None
+    return tape
+
+
 def as_operand(tape: Tape, value: Any) -> Any:
     """Return a tracer or an array of numbers."""
     if isinstance(value, Traced):

@@ -6,21 +6,22 @@ import math
 import numba
 import numpy as np
 import pytest
+from agreement import NAMES, POINTS, X, assert_agrees
 from helpers import careful_minuit, deviance, hidden
 from lmfit import Model
-from scipy import integrate, interpolate, ndimage, signal, special, stats
+from scipy import integrate, interpolate, ndimage, signal, sparse, special, stats
 
 import poissonfit as pf
-from benchmarks.styles import STYLES, black_box, core, formula
+from benchmarks import styles
+from benchmarks.styles import black_box, core, formula, untraced_special_function
 
-X = np.linspace(-5, 5, 60)
-NAMES = "a", "mu", "s", "c"
-POINTS = np.array([[16, 0.31, 1.3, 1.1], [21, -0.42, 0.83, 0.6], [19, 0.07, 1.04, 0.7]])
 NODES = np.linspace(-15, 15, 301)
 SPLINE = interpolate.CubicSpline(NODES, core(NODES, 0, 1))
 SMOOTHING = interpolate.UnivariateSpline(NODES, core(NODES, 0, 1), s=0, k=4)
 LINES = interpolate.interp1d(NODES, core(NODES, 0, 1), bounds_error=False, fill_value=0)
 MATRIX = core(X[:, None], X, 0.3)
+SPARSE = sparse.csr_matrix(np.triu(MATRIX))
+PLANE, GROUPS = np.c_[X, np.sin(7 * X), np.cos(X)], np.arange(300) // 5
 COMPILED = numba.njit(lambda x, mu, s: np.exp(-0.5 * ((x - mu) / s) ** 2))
 
 
@@ -61,6 +62,34 @@ def by_fourier(x, a, mu, s, c):
     return a * np.fft.irfft(spectrum, len(x)) + 1
 
 
+def side_by_side(x, a, mu, s, c):
+    return c + a * np.concatenate([core(x[x < mu], mu, s), core(x[x >= mu], mu, 2 * s)])
+
+
+def out_of_order(x, a, mu, s, c):
+    return c + a * np.concatenate([core(x[x >= mu], mu, s), core(x[x < mu], mu, 2 * s)])
+
+
+def written_by_numpy(x, a, mu, s, c):
+    y = np.ones_like(x)
+    np.copyto(y, core(x, mu, s), where=x > -3)
+    np.putmask(y, x < mu, core(x, mu, 2 * s))
+    y[np.flatnonzero(x > 3 * s)] = 0.1
+    return a * y + c
+
+
+def through_a_like(x, a, mu, s, c):
+    y, tail = np.empty_like(t := (x - mu) / s), t < -1
+    y[tail], y[~tail] = np.exp(0.5 + t[tail]), np.exp(-(t[~tail] ** 2) / 2)
+    return a * y + c
+
+
+def by_an_inverse(x, mu, s):
+    covariance, offsets = np.array([[s, 0.2, mu], [0.2, 2, 0.1], [mu, 0.1, 1]]), PLANE - mu
+    squares = np.einsum("ni,ij,nj->n", offsets, np.linalg.inv(covariance), offsets)
+    return np.exp(-squares / 2) / np.linalg.det(covariance)
+
+
 def with_a_hidden_part(x, a, mu, s, c):
     return a * hidden_core(x, mu, s) + c * np.exp(-x / a)
 
@@ -91,7 +120,7 @@ def with_a_memory(x, a, mu, s, c):
 
 
 def spoils_other_rows(x, a, mu, s, c):
-    return c + a * special.stdtr(5, 1 - ((x - mu) / s) ** 2) * (1 + np.max(s))
+    return c + a * special.hyp1f1(2, 3, -(((x - mu) / s) ** 2)) * (1 + np.max(s))
 
 
 class Peak:
@@ -113,6 +142,25 @@ def shapes():
     yield lambda x, mu, s: interpolate.CubicSpline(NODES * s + mu, s * core(NODES, 0, 1))(x)
     yield lambda x, mu, s: np.polynomial.Polynomial([s, mu, 1])(x)
     yield lambda x, mu, s: MATRIX @ core(x, mu, s)
+    yield lambda x, mu, s: MATRIX.T.dot(core(x, mu, s)) + core(x, mu, 2) @ np.tril(MATRIX)
+    yield lambda x, mu, s: SPARSE * core(x, mu, s) + core(x, mu, 2) @ SPARSE + SPARSE.T.dot(x * s)
+    yield by_an_inverse
+    yield lambda x, mu, s: np.bincount(GROUPS, core(NODES[1:], mu, s))
+    yield lambda x, mu, s: np.histogram(NODES, 60, (-4, 4), weights=core(NODES, mu, s))[0]
+    yield lambda x, mu, s: np.add.reduceat(core(NODES, mu, s), np.arange(0, 300, 5))
+    yield lambda x, mu, s: ndimage.gaussian_filter(
+        core(x, mu, 2).reshape(6, 10), s, mode="nearest", truncate=3.3
+    ).ravel()
+    yield lambda x, mu, s: np.polynomial.Legendre([3, mu, s], domain=[-6, 9])(x - mu)
+    yield lambda x, mu, s: special.softmax(-((x - mu) ** 2) / s) + special.logsumexp([x, s * x], 0)
+    yield lambda x, mu, s: special.eval_hermite(3, (x - mu) / 9) + special.exprel(s * x / 300)
+    yield (
+        lambda x, mu, s: special.j1(s * x / 200) + special.i1e(mu * x / 50) + special.i1(s * x / 99)
+    )
+    yield lambda x, mu, s: stats.t.cdf(x, 4, mu, s) + stats.multivariate_normal.pdf(x, mu, s)
+    yield lambda x, mu, s: stats.multivariate_normal(
+        [mu, 0, s], [[s, 0.2, mu], [0.2, 2, 0.1], [mu, 0.1, 1]]
+    ).pdf(PLANE)
     yield lambda x, mu, s: SPLINE((x - mu) / s) + SMOOTHING(x - mu)
     yield lambda x, mu, s: interpolate.splev(
         x, (np.r_[[-5] * 4, 0, [5] * 4], [s, 1, mu * mu, s, 2, 0, 0, 0, 0], 3)
@@ -145,8 +193,10 @@ def scaled(shape):
 
 
 TRACED = [
-    *STYLES[:7],
-    *STYLES[8:11],
+    *styles.TRACED,
+    side_by_side,
+    written_by_numpy,
+    through_a_like,
     two_sided,
     in_place,
     over_lines,
@@ -157,44 +207,14 @@ TRACED = [
 TRACED += map(scaled, shapes())
 OTHERS = {
     with_a_hidden_part: "partly traced",
+    out_of_order: "black box",
     through_a_view: "black box",
     through_a_buffer: "black box",
     with_a_memory: "black box",
     spoils_other_rows: "black box",
-    STYLES[-2]: "black box",
+    untraced_special_function: "black box",
     black_box: "black box",
 }
-
-
-def assert_agrees(function, route):
-    """Compare with central differences of the function, for one fit at a time and for a block."""
-    start = dict(zip(NAMES, POINTS[0], strict=True))
-    term = pf.make_cost(function, np.ones(len(X)), start, x=X)._live.term
-    assert pf.fit_many(function, np.zeros((0, len(X))), start, x=X).route == route
-
-    def at(point):
-        return function(X.copy(), *point)
-
-    with np.errstate(all="ignore"):
-        block, block_pairs = term.prediction.expand(POINTS.repeat(3, axis=0).T.copy(), 2)
-        for point, own in zip(POINTS, block.swapaxes(0, 1)[::3], strict=True):
-            alone, pairs = term.prediction.expand(point[:, None], 2)
-            moves, size = 1e-4 * np.eye(4), np.abs(at(point)).max()
-            first = [(at(point + m) - at(point - m)) / 2e-4 for m in moves]
-            second = [
-                [
-                    (at(point + m + n) - at(point + m - n) - at(point - m + n) + at(point - m - n))
-                    / 4e-8
-                    for m in moves
-                ]
-                for n in moves
-            ]
-            for stack, present in ((alone[:, 0], pairs), (own, block_pairs)):
-                hessian = np.zeros((4, 4, len(X)))
-                present.add_to(hessian, stack[5:])
-                assert stack[0] == pytest.approx(at(point), abs=1e-11 * size)
-                assert stack[1:5] == pytest.approx(np.array(first), rel=1e-4, abs=1e-4 * size)
-                assert hessian == pytest.approx(np.array(second), rel=1e-3, abs=1e-3 * size)
 
 
 @pytest.mark.parametrize("function", [*TRACED, *OTHERS])
@@ -248,7 +268,9 @@ def test_random_functions(seed):
     assert_agrees(lambda x, a, mu, s, c: function(x, float(f"{a:.17g}"), mu, s, c), "black box")
 
 
-@pytest.mark.parametrize("function", [two_sided, either_way, with_a_hidden_part, *STYLES[-2:]])
+@pytest.mark.parametrize(
+    "function", [two_sided, either_way, with_a_hidden_part, *styles.STYLES[-2:]]
+)
 def test_fits_agree_with_iminuit(function):
     rows = np.random.default_rng(1).poisson([function(X, *point) for point in POINTS[:2]] * 10)
     starts = {name: np.tile(POINTS[:2, j], 10) for j, name in enumerate(NAMES)}
@@ -275,6 +297,8 @@ def test_fits_agree_with_iminuit(function):
         lambda x, mu, s: np.interp(x, mu + s * NODES, s * core(NODES, 0, 1)) / s,
         lambda x, mu, s: interpolate.interp1d(mu + s * NODES, core(NODES, 0, 1))(x),
         lambda x, mu, s: LINES((x - mu) / s),
+        lambda x, mu, s: np.interp(x - mu, NODES, core(NODES, 0, s)),
+        lambda x, mu, s: interpolate.interp1d(NODES, core(NODES, 0, s))(x - mu),
     ],
 )
 def test_a_table_has_the_errors_of_the_curve_through_it(shape):
@@ -282,16 +306,20 @@ def test_a_table_has_the_errors_of_the_curve_through_it(shape):
     for counts in np.random.default_rng(2).poisson(formula(X, *POINTS[2]), (4, len(X))):
         table, curve = (pf.fit(f, counts, start, x=X) for f in (scaled(shape), formula))
         assert table.route == "traced"
+        batch = pf.fit_many(scaled(shape), [counts] * 6, start, x=X, workers=1)
         for name, smooth in curve.params.items():
             assert table.params[name].value == pytest.approx(smooth.value, abs=0.2 * smooth.stderr)
             assert table.params[name].stderr == pytest.approx(smooth.stderr, rel=0.05)
+            assert batch.values[name] == pytest.approx(smooth.value, abs=0.2 * smooth.stderr)
+            assert batch.errors[name] == pytest.approx(smooth.stderr, rel=0.05)
 
 
 def test_numba_stats():
-    from numba_stats import bernstein, crystalball, truncexpon, voigt
+    from numba_stats import bernstein, cruijff, crystalball, truncexpon, voigt
 
     def function(x, a, mu, s, c):
         peaks = crystalball.pdf(x, 1.5, 3.0, mu, s) + voigt.pdf(x, c, mu, s)
+        peaks += cruijff.density(x, 0.1, c, mu, s, 2)
         return a * (peaks + truncexpon.cdf(x, -6.0, 6.0, -6.0, s)) + bernstein.density(
             x, np.array([c, s, 1.0]), -5.0, 5.0
         )
@@ -302,9 +330,9 @@ def test_numba_stats():
 def test_the_reason_names_the_users_line():
     counts = np.random.default_rng(1).poisson(formula(X, *POINTS[0]))
     start = dict(zip(NAMES, POINTS[0], strict=True))
-    result = pf.fit(STYLES[-2], counts, start, x=X)
+    result = pf.fit(untraced_special_function, counts, start, x=X)
     assert result.route_reason.startswith(
-        "the model calls stdtr, at `return c + a * special.stdtr("
+        "the model calls hyp1f1, at `return c + a * special.hyp1f1("
     )
     assert result.route_reason in result.fit_report()
     parts = Model(hidden_core) * Model(lambda x, a: a) + Model(lambda x, c: c)

@@ -1,0 +1,49 @@
+"""Noise and kinks in a model's slopes must not pass for information."""
+
+import numpy as np
+import pytest
+from helpers import hidden
+
+import poissonfit as pf
+
+X = np.linspace(0, 10, 150)
+TRUTH = {"a": 30_000.0, "b": 20_000.0, "t": 1.5, "u": 3.0}
+NODES = np.linspace(0, 30, 1500)
+
+
+def smooth(x, a, b, t, u):
+    return a * np.exp(-x / t) + b * np.exp(-x / u)
+
+
+def noisy(x, a, b, t, u):
+    return smooth(x, a, b, t, u) * (1 + 1e-5 * np.sin(1e7 * hidden(a + b + t + u) * (1 + x)))
+
+
+def tabulated(x, a, b, t, u):
+    return a * np.interp(x / t, NODES, np.exp(-NODES)) + b * np.interp(x / u, NODES, np.exp(-NODES))
+
+
+def hidden_table(x, a, b, t, u):
+    return tabulated(x, a, b, float(f"{t:.17g}"), u)
+
+
+@pytest.mark.parametrize("model", [noisy, tabulated, hidden_table])
+def test_errors_along_a_valley_are_those_of_the_smooth_model(model):
+    counts = np.random.default_rng(0).poisson(smooth(X, **TRUTH))
+    result = pf.fit(model, counts, TRUTH, x=X)
+    best = np.array([result.params[name].value for name in TRUTH])
+    slopes = np.array([smooth(X, *(best + 1e-20j * unit)).imag / 1e-20 for unit in np.eye(4)])
+    errors = np.sqrt(np.linalg.inv(slopes / smooth(X, *best) @ slopes.T).diagonal())
+    assert [result.params[name].stderr for name in TRUTH] == pytest.approx(errors, rel=0.1)
+
+
+def test_a_black_box_with_a_fine_table_takes_fewer_calls_than_migrad():
+    calls, nodes = [], np.linspace(-12, 12, 400)
+
+    def peak(x, a, mu, s, c):
+        calls.append(1)
+        return c + a * np.interp((x - float(f"{mu:.17g}")) / s, nodes, np.exp(-(nodes**2) / 2))
+
+    counts = np.random.default_rng(0).poisson(peak(X, 20, 5, 1, 0.5))
+    assert pf.fit(peak, counts, x=X, a=16, mu=5.3, s=1.3, c=1).success
+    assert len(calls) < 130

@@ -1,0 +1,103 @@
+"""A trace serves the next fit only if nothing that the function reads has changed."""
+
+import functools
+import types
+
+import numpy as np
+import pytest
+from lmfit import Model
+from scipy import stats
+
+import poissonfit as pf
+from poissonfit.prediction import sampled
+
+X = np.linspace(0, 10, 50)
+COUNTS = np.full(50, 1000) - (abs(X - 5) < 3)  # a deficit, so that the signal ends at zero
+START = {"signal": {"value": 0, "min": 0}, "level": 1000}
+WIDTH, WIDTHS, SETTINGS, HOLDER = 1.0, np.ones(1), {}, types.SimpleNamespace()
+OF_ELEMENTS = np.frompyfunc(lambda at: line(at, WIDTH), 1, 1)
+
+
+def line(x, width):
+    return stats.norm.pdf(x, 5, width)
+
+
+def helper(x, width=1.0):
+    return line(x, width)
+
+
+def by_an_attribute(x):
+    return line(x, by_an_attribute.width)
+
+
+def changes(path):
+    """Yield a line shape, and what sets its width."""
+    width = 1.0
+
+    def in_the_closure(new):
+        nonlocal width
+        width = new
+
+    def in_a_global(new):
+        globals()["WIDTH"] = new
+
+    yield lambda x: line(x, width), in_the_closure
+    yield lambda x: line(x, WIDTH), in_a_global
+    yield lambda x: OF_ELEMENTS(x).astype(float), in_a_global
+    yield lambda x: line(x, globals()["WIDTH"]), in_a_global
+    yield lambda x: line(x, WIDTHS[0]), WIDTHS.fill
+    yield functools.partial(line, width=WIDTHS), WIDTHS.fill
+    yield lambda x: line(x, SETTINGS["width"]), lambda new: SETTINGS.update(width=new)
+    yield lambda x: line(x, HOLDER.width), functools.partial(setattr, HOLDER, "width")
+    yield by_an_attribute, functools.partial(setattr, by_an_attribute, "width")
+    yield helper, lambda new: setattr(helper, "__defaults__", (new,))
+    yield lambda x: line(x, np.loadtxt(path)), lambda new: np.savetxt(path, [new])
+
+
+def upper_end(model, params=START, **keywords):
+    return pf.fit(model, COUNTS, params, **{"x": X} | keywords).interval("signal").upper
+
+
+@functools.cache
+def right_end(width):
+    return upper_end(lambda x, signal, level, shape: level + signal * shape, shape=line(X, width))
+
+
+def test_a_change_that_an_amplitude_of_zero_hides(tmp_path):
+    assert right_end(2.0) > 1.5 * right_end(0.5)
+    for shape, set_width in changes(str(tmp_path / "width")):
+
+        def model(x, signal, level):
+            return level + signal * shape(x)  # noqa: B023
+
+        for width in (0.5, 2.0, 0.5):
+            set_width(width)
+            assert upper_end(model) == pytest.approx(right_end(width), rel=1e-6)
+
+
+def with_a_width(x, signal, level, width):
+    return level + signal * line(x, width)
+
+
+@pytest.mark.parametrize("width", [0.5, 2.0])
+def test_a_change_of_an_argument(width):
+    ends = [
+        upper_end(with_a_width, START | {"width": {"value": width, "vary": False}}),
+        upper_end(with_a_width, START | {"width": {"expr": str(width)}}),
+        upper_end(Model(with_a_width, param_names=list(START), width=width)),
+    ]
+    assert ends == pytest.approx([right_end(width)] * 3, rel=1e-6)
+    stretched = upper_end(
+        lambda x, signal, level: level + signal * line(x, 1), x=5 + (X - 5) / width
+    )
+    assert stretched * width == pytest.approx(right_end(width), rel=1e-6)
+
+
+def test_an_unchanged_function_is_traced_once(monkeypatch):
+    made, record = [], sampled.record_curve
+    monkeypatch.setattr(sampled, "record_curve", lambda *args: made.append(1) or record(*args))
+    for counts in (COUNTS, COUNTS + 7):
+        pf.fit(
+            lambda x, level, slope: level + slope * line(x, 1.234), counts, x=X, level=9, slope=1
+        )
+    assert len(made) == 1
