@@ -1,5 +1,6 @@
 """Trace a curve at the points of a sampling."""
 
+import math
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -24,7 +25,11 @@ def record_curve(
     curve: Curve, sampling: Sampling, start: Array
 ) -> tuple[Trace, list[str]] | UntraceableError:
     """Return the trace at a column, and why each opaque call is one; or why there is none."""
-    tape = Tape(start[:, 0].tolist(), lambda *args: Opaque(curve.table.bounds(curve.names), *args))
+    tape = Tape(
+        start[:, 0].tolist(),
+        lambda *args: Opaque(curve.table.bounds(curve.names), *args),
+        math.prod(sampling.shape),
+    )
     tracers = [Tracer(tape, tape.record(("parameter", j), False)) for j in range(len(start))]
     try:
         returned = whole(as_operand(tape, curve(tracers, sampling.variables, tracing=True)))

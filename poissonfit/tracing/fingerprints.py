@@ -16,6 +16,7 @@ import scipy.sparse
 
 from poissonfit.tracing.distributions import is_distribution
 from poissonfit.tracing.rebinding import STEADY, global_names
+from poissonfit.tracing.tracer import name_of
 
 _PLAIN = frozenset((float, int, bool, complex, str, type(None), np.float64, np.int64))
 _LIBRARIES = frozenset((*STEADY, "poissonfit", "numba", "_operator"))
@@ -82,7 +83,9 @@ def _of_other(value: Any, depth: int) -> Any:
         return kind, _of((value.data, value.indices, value.indptr, value.shape), depth)
     if kind is np.vectorize:
         return kind, _of(value.pyfunc, depth)
-    if _is_steady(kind.__module__) and hasattr(value, "py_func"):  # it keeps the globals it had
+    if name_of(kind).startswith("numba.") and hasattr(
+        value, "py_func"
+    ):  # it keeps the globals it had
         return value, _of(value.py_func, depth)
     if is_distribution(value) and value is getattr(sys.modules["scipy.stats"], _name(value), None):
         return _name(value)
@@ -108,7 +111,7 @@ def _is_steady(module: str | None) -> bool:
 
 
 def _is_exported(value: Any) -> bool:
-    module = sys.modules.get(value.__module__)
+    module = sys.modules.get(getattr(value, "__module__", ""))
     return getattr(module, getattr(value, "__name__", ""), None) is value
 
 

@@ -22,7 +22,6 @@ from poissonfit.tracing.built_ins import FLOAT
 from poissonfit.tracing.tape import Tape
 from poissonfit.tracing.tracer import (
     FUNCTIONS,
-    MANY_ELEMENTS,
     Known,
     Traced,
     Tracer,
@@ -201,11 +200,10 @@ def _is_independent(code: types.CodeType, offset: int) -> bool:
 
 
 def _is_long(items: Any) -> bool:
-    """A short loop, as over the peaks, is run as it is."""
     if (tape := _tape.get()) is None:
         return False
     is_flat = type(items) is range or (isinstance(items, np.ndarray | Traced) and items.ndim == 1)
-    return is_flat and len(items) > max(MANY_ELEMENTS, len(tape.point))
+    return is_flat and tape.is_long(len(items))
 
 
 def _passes(*columns: Any, as_tuples: bool = True) -> Iterator[Any]:

@@ -41,7 +41,7 @@ from poissonfit.tracing.matrices import Dense, Sparse
 from poissonfit.tracing.opaque import explained, opaque_call
 from poissonfit.tracing.stand_ins import stand_in, with_globals
 from poissonfit.tracing.tape import Tape, UntraceableError, is_users_file
-from poissonfit.tracing.tracer import FUNCTIONS, MANY_ELEMENTS, Known, Traced, name_of, tape_in
+from poissonfit.tracing.tracer import FUNCTIONS, Known, Traced, name_of, tape_in
 
 STEADY = ("numpy", "scipy", "math", "lmfit", "numba_stats")  # whose attributes do not change
 _MAKERS = (
@@ -313,7 +313,7 @@ def by_parts(function: Any, /, *args: Any, **options: Any) -> Any:
 def _tried(tape: Tape, function: Any, args: Any, options: Any) -> Any:
     try:
         if type(result := traceable(function)(*args, **options)) is list:
-            tape.count_pieces(len(result) * (len(result) > max(MANY_ELEMENTS, len(tape.point))))
+            tape.count_elements(len(result))
         return result
     except Exception as error:
         tape.refusal = tape.refusal or explained(error)

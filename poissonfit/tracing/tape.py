@@ -25,6 +25,7 @@ from poissonfit.tracing.steps import Excerpt, Step, cached_excerpt, excerpt
 
 _LONGEST, _LONGER_FOR_EACH = 5000, 200  # steps, and more for each parameter
 _MOST_PIECES = 32  # from which arrays are put together, beyond two for each parameter
+_FEW, _MANY = 4, 24  # elements, which may and may not be filled one at a time
 _MOST_GUARDS = 200
 _SHORT = 200  # steps, of which excerpts are worth keeping
 _LITERALS = (0.0, 1.0, -1.0, 2.0, 0.5)
@@ -59,13 +60,14 @@ def users_line(frames: Iterable[tuple[types.FrameType, int]]) -> str:
 class Tape:
     """The steps of one call at `point`, and the constants that they use.
 
-    `opaque` turns a function of some steps' values into one with derivatives.
+    `opaque` turns a function of some steps' values into one with derivatives. The call is to give
+    so many `points`.
     """
 
     def __init__(
-        self, point: Sequence[float] = (), opaque: Callable[..., Any] | None = None
+        self, point: Sequence[float] = (), opaque: Callable[..., Any] | None = None, points: int = 0
     ) -> None:
-        self.point, self.opaque = point, opaque
+        self.point, self.opaque, self._points = point, opaque, points
         self.steps: list[Step] = []
         self.is_array: list[bool] = []
         self.scalars: list[np.float64] = []
@@ -153,6 +155,18 @@ class Tape:
         if len(used) == 1:
             return pieces[int(used[0])]
         return self.apply("choose", self.constant(owners), *(pieces[int(k)] for k in used))
+
+    def is_like_the_bins(self, count: int) -> bool:
+        """Return whether so many elements are about one for each point, or edge."""
+        return abs(count - self._points) <= 2 and count > max(len(self.point), _FEW)
+
+    def is_long(self, count: int) -> bool:
+        """Return whether a loop is over the bins, and not a short one as over the peaks."""
+        return count > max(_MANY, len(self.point)) or self.is_like_the_bins(count)
+
+    def count_elements(self, count: int) -> None:
+        """Refuse at once to put the bins together from a list of them."""
+        self.count_pieces(self.longest * self.is_like_the_bins(count))
 
     def count_pieces(self, count: int) -> None:
         """Each piece costs a pass over all bins, so a loop over the bins is quicker untraced."""

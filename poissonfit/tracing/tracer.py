@@ -19,7 +19,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 # By `name_of`. Each takes the original function, and then its arguments.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
 _LONGEST_LIST = 128  # of elements that are handed to code which we do not see
-MANY_ELEMENTS = 24  # in an array, which then must not be filled one at a time
+_FOR_AN_ELEMENT = 8  # pieces, so that a loop over the bins is refused after a few of them
 _LISTS, _NUMBERS, _FLOAT = (list, tuple), (float, int, np.float64), np.dtype(float)
 _METHODS = (
     "all any clip conj conjugate cumsum dot max mean min prod ravel repeat squeeze std sum "
@@ -92,6 +92,7 @@ def as_operand(tape: Tape, value: Any) -> Any:
             return as_operand(tape, value.item())
         if tape.collect is not None and (collected := tape.collect(list(value))) is not None:
             return collected
+        tape.count_elements(len(value))
         return joined(tape, np.stack, list(value))
     array = np.asarray(value)
     if array.dtype.kind not in "biufc" or isinstance(value, np.ma.MaskedArray):
@@ -230,8 +231,8 @@ def _assigned(tape: Tape, target: Any, key: Any, value: Any) -> Tracer:
             raise tape.refuse("assigns an array through a mask of its parameters")
         return Tracer(tape, apply(tape, "where", mask, value, target).position, target.shape)
 
-    if isinstance(key, int | np.integer) and target.size > MANY_ELEMENTS and target.ndim == 1:
-        tape.count_pieces(MANY_ELEMENTS // 3)
+    if isinstance(key, int | np.integer) and tape.is_long(target.size) and target.ndim == 1:
+        tape.count_pieces(_FOR_AN_ELEMENT)
 
     def written(arrays: list[Array]) -> Array:
         arrays[0][key] = arrays[1]
@@ -339,7 +340,8 @@ class Traced:
         raise self.tape.refuse("converts a parameter to text")
 
     def __matmul__(self, other: Any) -> Any:
-        return np.matmul(self, other)
+        defers = getattr(other, "__array_ufunc__", True) is None
+        return NotImplemented if defers else np.matmul(self, other)
 
     def __rmatmul__(self, other: Any) -> Any:
         return np.matmul(other, self)

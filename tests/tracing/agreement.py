@@ -17,7 +17,7 @@ def assert_agrees(function, route):
     assert pf.fit_many(function, np.zeros((0, len(X))), start, x=X).route == route
 
     def at(point):
-        return function(X.copy(), *point)
+        return np.asarray(function(X.copy(), *point))
 
     with np.errstate(all="ignore"):
         block, block_pairs = term.prediction.expand(POINTS.repeat(3, axis=0).T.copy(), 2)

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from agreement import assert_agrees
 
+import poissonfit as pf
+
 
 def tailed(at, mu, s):
     t = (at - mu) / s
@@ -91,3 +93,13 @@ def test_independent_passes_are_traced(function):
 )
 def test_passes_that_depend_on_each_other_are_called(function):
     assert_agrees(function, "black box")
+
+
+@pytest.mark.parametrize("function", [enumerated, appended, between_edges])
+def test_a_loop_over_few_bins_is_traced_once_for_all(function):
+    steps = []
+    for bins in (12, 200):
+        x = np.linspace(-5, 5, bins)
+        cost = pf.make_cost(function, np.ones(bins), x=x, a=9, mu=0, s=1, c=1)
+        steps.append(len(cost._live.term.prediction.trace.program.steps))
+    assert steps[0] == steps[1]

@@ -55,7 +55,7 @@ def changes(path):
 
 
 def upper_end(model, params=START, **keywords):
-    return pf.fit(model, COUNTS, params, **{"x": X} | keywords).interval("signal").upper
+    return pf.fit(model, COUNTS, params, **{"x": X} | keywords).intervals()["signal"].upper
 
 
 @functools.cache
