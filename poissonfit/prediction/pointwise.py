@@ -1,5 +1,7 @@
 """Refuse a model that mixes points where each must stand for itself, as in an integral."""
 
+import functools
+
 import numpy as np
 
 from poissonfit.common import Array, InputError, some
@@ -17,10 +19,7 @@ def require_pointwise(curve: Curve, sampling: Sampling, vector: Array) -> None:
     if sampling.may_mix_points:
         return
     count = sampling.points
-    # Those near one end differ from the whole in their mean, both extremes and their number.
-    order = np.argsort(sampling.position)
-    order = order[count // 8 : count // 2] if count >= 12 else order[: max(2, count // 2)]
-    chosen = np.random.default_rng(0).permutation(order)[:_MOST_COMPARED]
+    chosen = np.argsort(sampling.position)[_ranks(count)]
     chosen = np.roll(np.sort(chosen), 1) if count < 12 else chosen  # few may stay in order
     variables = {
         name: value[..., chosen] if np.shape(value)[-1:] == (count,) else value
@@ -36,6 +35,15 @@ def require_pointwise(curve: Curve, sampling: Sampling, vector: Array) -> None:
             "continued for period=. Normalise it by a formula, and use numbers for x[0] and the "
             "like. Without period=, you can also pass the counts with x= set to the bin centres."
         )
+
+
+@functools.lru_cache(maxsize=16)
+def _ranks(count: int) -> Array:
+    """Those near one end differ from the whole in their mean, both extremes and their number."""
+    ranks = np.arange(count)[
+        slice(count // 8, count // 2) if count >= 12 else slice(max(2, count // 2))
+    ]
+    return np.random.default_rng(0).permutation(ranks)[:_MOST_COMPARED].copy()
 
 
 def require_pointwise_near(curve: Curve, sampling: Sampling, vector: Array) -> None:

@@ -73,6 +73,8 @@ def test_a_change_that_an_amplitude_of_zero_hides(tmp_path):
         for width in (0.5, 2.0, 0.5):
             set_width(width)
             assert upper_end(model) == pytest.approx(right_end(width), rel=1e-6)
+            with_signal = pf.fit(model, np.rint(1000 + 900 * line(X, width)), START, x=X)
+            assert with_signal.route == "traced"  # which a stale trace would have lost
 
 
 def with_a_width(x, signal, level, width):
