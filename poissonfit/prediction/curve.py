@@ -19,7 +19,7 @@ from poissonfit.tracing.fingerprints import fingerprint
 _FLOAT = np.dtype(float)
 DISAGREED = (
     "differs from its trace, as when it changes an array through a view, keeps values between "
-    "calls, or tests a parameter's type"
+    "calls or from a loop over the bins, or tests a parameter's type"
 )
 
 

@@ -1,12 +1,11 @@
 """Trace a curve at the points of a sampling."""
 
 import math
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from poissonfit.common import Array, some
+from poissonfit.common import Array, every, some
 from poissonfit.prediction.black_box import Opaque
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.sampling import Sampling
@@ -16,9 +15,7 @@ from poissonfit.tracing.tape import Tape, UntraceableError
 from poissonfit.tracing.tracer import Tracer, as_operand, position_in, whole
 
 _MOST_BRANCHES = 16  # beyond which the function itself is called
-_MOST_POINTS, _MOST_REMEMBERED = 4096, 16  # with more points, tracing is little of a fit
-
-_remembered: dict[Hashable, Trace | UntraceableError] = {}
+_NEARBY, _BESIDE_ZERO = 1e-4, 1e-6  # a share of a value, and a distance from zero
 
 
 def record_curve(
@@ -50,30 +47,17 @@ def record_curve(
         return refusal
     finally:
         tape.is_finished = True
-    return tape.finished(output), tape.reasons
+    if (trace := tape.finished(output)).guard is None or _holds_nearby(trace, start):
+        return trace, tape.reasons
+    refusal = UntraceableError("takes another way for one particular value of a parameter")
+    refusal.has_branched = True
+    return refusal
 
 
-def key_of(curve: Curve, sampling: Sampling) -> Any:
-    """Return all that a trace follows from, if that is known. Small fits tend to come in loops."""
-    if sampling.points > _MOST_POINTS:
-        return None
-    rest = sampling.variables, sampling.keep, str((sampling.shape, curve.may_have_windows))
-    return curve.fingerprint(*rest)
-
-
-def remember(key: Hashable | None, found: Trace | UntraceableError) -> None:
-    """Keep a trace that has been checked and calls no code of the user's, or why there is none."""
-    if key is not None and not (
-        found.program.is_opaque if isinstance(found, Trace) else found.has_branched
-    ):
-        if len(_remembered) >= _MOST_REMEMBERED:
-            _remembered.clear()
-        _remembered[key] = found
-
-
-def recalled(key: Hashable | None, start: Array) -> Trace | UntraceableError | None:
-    found = _remembered.get(key)
-    return None if isinstance(found, Trace) and found.guard and not found.holds(start)[0] else found
+def _holds_nearby(trace: Trace, start: Array) -> bool:
+    """A branch for one value alone, as from a cache, has that value but not its derivatives."""
+    moves = np.diag(np.where(start == 0, _BESIDE_ZERO, _NEARBY * start).ravel())
+    return every(trace.holds(start + moves) | trace.holds(start - moves))
 
 
 class Branches:

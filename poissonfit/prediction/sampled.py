@@ -13,7 +13,8 @@ from poissonfit.prediction.black_box import is_same
 from poissonfit.prediction.curve import DISAGREED, Curve
 from poissonfit.prediction.pointwise import away_from, require_pointwise
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
-from poissonfit.prediction.recording import Branches, key_of, recalled, record_curve, remember
+from poissonfit.prediction.recording import Branches, record_curve
+from poissonfit.prediction.reuse import Checked, key_of, recalled, remember
 from poissonfit.prediction.sampling import Sampling
 from poissonfit.prediction.windows import Windows, windows_for
 from poissonfit.tracing.banded import Banded
@@ -42,9 +43,11 @@ class Sampled(Prediction):
         self.windows: Windows | None = None  # the route for a long spectrum of many components
         is_new, trace = trace is None, trace is not False and curve.why_untraced is None
         key = key_of(curve, sampling) if is_new and trace else None
-        if isinstance(known := recalled(key, start), Trace):
-            self.trace = known
-            return
+        if isinstance(known := recalled(key, start), Checked):
+            if self._is_unchanged(known.witness):
+                self.trace = known.trace
+                return
+            known = None
         if trace:
             if isinstance(found := known or record_curve(curve, sampling, start), UntraceableError):
                 remember(key, found)
@@ -60,7 +63,14 @@ class Sampled(Prediction):
                 self.trace = None
             self.curve, self.windows = curve.without_windows(), None
         if self.trace is not None and self.windows is None and self.curve is curve:
-            remember(key, self.trace)
+            remember(key, Checked(self.trace, self._witnesses.get("beside")))
+
+    def _is_unchanged(self, witness: tuple[Array, Array] | None) -> bool:
+        """A function may read a file by some means that its fingerprint does not know."""
+        if witness is None:
+            return True
+        self._witnesses["beside"] = witness
+        return self.call_at_points(witness[0]).tobytes() == witness[1].tobytes()
 
     @property
     def is_integrated(self) -> bool:

@@ -188,7 +188,7 @@ class ModelDifferences(Differences):
             step = min(max(step, smallest), largest)
             try:
                 found = self.along(point, j, step, centre)
-            except (ArithmeticError, ValueError):
+            except (ArithmeticError, MemoryError, ValueError):
                 if not too_small:
                     raise
                 found = None  # only our search for any effect at all has come this far out
@@ -201,6 +201,8 @@ class ModelDifferences(Differences):
                 if _suits(bend, change):
                     self.steps[j], self._found_at[j] = step, point[j]
                     break
+                if change == 0 and 0 < abs(point[j]) < step and not every(point != 0):
+                    break  # as a width behind an amplitude of zero, which must not grow huge
                 if change == 0:
                     too_small, step = step, max(step * 1e4, 1e-2 * np.sqrt(step))
                 elif bend < _BEND_AIM:

@@ -88,15 +88,18 @@ traces("scipy", "lfilter")(functools.partial(linear, among=(0, 2)))
 
 @traces("scipy", "gaussian_filter1d gaussian_filter")
 def _blurred(function: Any, value: Any, sigma: Any, *args: Any, **options: Any) -> Any:
-    if not isinstance(sigma, Traced) or args or options.keys() - {"mode", "truncate", "axis"}:
+    tape = tape_in(sigma)
+    if tape is None or args or options.keys() - {"mode", "truncate", "axis"}:
         return linear(function, value, sigma, *args, **options)
-    tape, operand = sigma.tape, whole(as_operand(sigma.tape, value))
-    if sigma.shape or not isinstance(mode := options.get("mode", "reflect"), str):
-        raise tape.refuse("gives a filter a fitted sigma, and options for each axis")
-    position, truncate = position_in(tape, operand, operand.shape), options.get("truncate", 4.0)
-    is_1d = function.__name__.endswith("1d")
-    for axis in [options.get("axis", -1)] if is_1d else range(operand.ndim):
-        position = tape.steered(Blur(operand.shape, axis, mode, truncate), sigma.position, position)
+    operand, truncate = whole(as_operand(tape, value)), options.get("truncate", 4.0)
+    axes = [options.get("axis", -1)] if function.__name__.endswith("1d") else range(operand.ndim)
+    sigmas = list(sigma) if np.ndim(as_operand(tape, sigma)) else [sigma] * len(axes)
+    modes = np.broadcast_to(options.get("mode", "reflect"), len(axes)).tolist()
+    position = position_in(tape, operand, operand.shape)
+    for axis, own, mode in zip(axes, sigmas, modes, strict=True):
+        if isinstance(own, Traced) or own:
+            blur = Blur(operand.shape, axis, mode, truncate)
+            position = tape.steered(blur, position_in(tape, as_operand(tape, own), ()), position)
     return Tracer(tape, position, operand.shape)
 
 

@@ -47,6 +47,13 @@ class Sparse:
         is_product = isinstance(self.__wrapped__, scipy.sparse.spmatrix) and np.ndim(other)
         return self.dot(other) if is_product else self.__wrapped__ * other
 
+    def __rmul__(self, other: Any) -> Any:
+        return (
+            self.T * other
+            if np.ndim(other) == 1 and isinstance(self.__wrapped__, scipy.sparse.spmatrix)
+            else other * self.__wrapped__
+        )
+
     __matmul__ = dot
 
 

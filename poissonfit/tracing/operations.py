@@ -209,6 +209,11 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
         ],
         None,
     ),
+    "kve": Operation(
+        special.kve,
+        lambda y, n, a: [0.0, y - 0.5 * ((n - 1).call("kve", a) + (n + 1).call("kve", a))],
+        None,
+    ),
     "remainder": Operation(np.remainder, lambda y, a, b: [1.0, (y - a) / b], None, is_kinked=True),
     "absolute": Operation(
         np.absolute,
@@ -308,7 +313,7 @@ OPERATIONS: dict[str, Operation | Rewrite] = {
 
 # Those that have a derivative only by their last argument. The others are orders.
 CONSTANT_FIRST = frozenset(
-    ("gammainc", "gammaincc", "chdtr", "chdtrc", "stdtr", "betainc", "jv", "iv", "ive", "kv")
+    ("gammainc", "gammaincc", "chdtr", "chdtrc", "stdtr", "betainc", "jv", "iv", "ive", "kv", "kve")
 )
 
 # The operations that a graph holds.

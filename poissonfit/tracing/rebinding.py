@@ -201,6 +201,8 @@ def rebound(value: Any) -> Any:
     if not isinstance(value, type) and _is_users(cast(Any, type(value))):
         return _Object(value)
     if isinstance(value, type):
+        if value is np.vectorize:
+            return _vectorised
         if name_of(value) == "numba.prange":
             return loops.whole_range
         return _Call(value, FUNCTIONS[name_of(value)]) if name_of(value) in FUNCTIONS else value
@@ -271,6 +273,15 @@ def _for_each(function: Any, *args: Any, **options: Any) -> Any:
     if (tape := tape_in(args, options)) is None:
         return np.vectorize(function)(*args, **options)
     return loops.for_each_element(tape, traceable(function), *args, **options)
+
+
+def _vectorised(function: Any, *args: Any, **options: Any) -> Any:
+    """Stand in for `np.vectorize`. A function that the model defines may hold its parameters."""
+    function = function.__wrapped__ if type(function) is _Call else function
+    cells = getattr(function, "__closure__", None) or ()
+    if (tape := tape_in(*(cell.cell_contents for cell in cells))) is not None:
+        return functools.partial(loops.for_each_element, tape, function)
+    return rebound(np.vectorize(function, *args, **options))
 
 
 def _in_python(function: Any, *args: Any, **options: Any) -> Any:

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from poissonfit.tracing.tracer import Tracer, apply, as_operand, tape_in, tape_of, traces, whole
+from poissonfit.tracing.tracer import (
+    Traced,
+    Tracer,
+    apply,
+    as_operand,
+    tape_in,
+    tape_of,
+    traces,
+    whole,
+)
 
 _HIGHEST_DEGREE = 12  # beyond which a sum of powers cancels too much
 
@@ -37,13 +46,18 @@ def _relative_exponential(function: Any, x: Any) -> Any:
 
 
 @traces("scipy", "logsumexp")
-def _log_of_sum(function: Any, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    a = whole(as_operand(tape := tape_of(a), a))
-    if axis is None or a.ndim == 1:  # the result does not change with this shift
+def _log_of_sum(
+    function: Any, a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False
+) -> Any:
+    tape = tape_of(a, b)
+    a, b = whole(as_operand(tape, a)), as_operand(tape, b)
+    if isinstance(a, Traced) and (
+        axis is None or a.ndim == 1
+    ):  # the result does not change with this shift
         shift = Tracer(tape, tape.record(("largest", a.position), False))
     else:
         shift = np.max(a, axis, keepdims=True)
-    found = np.log(np.sum(np.exp(a - shift), axis, keepdims=True)) + shift
+    found = np.log(np.sum(b * np.exp(a - shift), axis, keepdims=True)) + shift
     return found if keepdims else np.squeeze(found, axis)
 
 
