@@ -167,6 +167,10 @@ class Prediction(BlackBox, ABC):
     def samples(self) -> list[Sampled]:
         """Return the predictions at fixed points on which this one can be checked."""
 
+    def has_changed(self) -> bool:
+        """Return whether something that the user's function reads has changed since the start."""
+        return any(part.has_changed() for part in self.samples())
+
     def is_stale(self, vector: Array) -> bool:
         """Return whether the user's function does not give what its trace does."""
         if self.trace is None or self.curve.function.is_built_in:

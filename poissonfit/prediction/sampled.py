@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -23,6 +24,7 @@ from poissonfit.tracing.program import Trace
 from poissonfit.tracing.tape import UntraceableError
 
 _BESIDE = 1e-5  # of a value; so little that a narrow line far from zero stays in the range
+_BEYOND_NOISE = 10.0
 
 
 class Sampled(Prediction):
@@ -58,6 +60,11 @@ class Sampled(Prediction):
         # An exception from a plain call is the user's to see; one from the trace is not.
         if is_new and self.trace is None:
             self._witness("start", start[:, 0])
+            if not every(start != 0):  # an amplitude of zero would hide a change
+                with contextlib.suppress(Exception):  # these are our values, not the user's
+                    self._witness(
+                        "beside", away_from(start[:, 0], curve.table, curve.names, _BESIDE)
+                    )
         while is_new and curve.needs_checks and self.trace is not None and not self._is_faithful():
             if self.windows is None:
                 self.trace = None
@@ -258,6 +265,15 @@ class Sampled(Prediction):
             self._witnesses["verified"] = vector, reference
             return True
         # A trace has its own copy of a global that has changed since, and is what was fitted.
-        return self.trace is not None and not all(
-            is_same(self.call_at_points(point), then) for point, then in self._witnesses.values()
-        )
+        return self.trace is not None and self.has_changed()
+
+    def has_changed(self) -> bool:
+        """Return whether the function gives other values than it did, by more than its noise."""
+        for point, then in list(self._witnesses.values()):
+            if not is_same(now := self.call_at_points(point), then):
+                noise, change = (
+                    np.nansum(np.abs(now - a)) for a in (self.call_at_points(point), then)
+                )
+                if not noise or change > _BEYOND_NOISE * noise:
+                    return True
+        return False

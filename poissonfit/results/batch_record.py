@@ -81,10 +81,21 @@ class Batch:
         def arguments(block: range) -> tuple[Array, Any]:
             return self.fits.point[:, block.start : block.stop], self.rows(block)
 
+        if not self.objective.is_traced:  # or it has its own copy of all that the model reads
+            self.require_same_model()
         blocks = blocks_of(len(self.fits.cost), block_size(self.objective, task.fits_per_row))
         for block, (cost, *found) in run(task, blocks, arguments, resources, shape=self.shape):
             self.require_same(part := slice(block.start, block.stop), cost)
             yield part, found
+
+    def require_same_model(self) -> None:
+        """A row's cost does not show a change in a signal that it has none of."""
+        with np.errstate(all="ignore"):
+            if any(term.prediction.has_changed() for term, _ in self.objective.count_parts()):
+                raise InputError(
+                    "model: it no longer gives the fitted cost, since a variable that it reads has "
+                    "changed. Restore that variable, or fit again."
+                )
 
     def require_same(self, part: slice, cost: Array) -> None:
         is_same = np.isclose(cost, self.fits.cost[part], rtol=1e-6, atol=0.01)

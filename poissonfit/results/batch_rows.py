@@ -49,6 +49,7 @@ def solution_of_row(batch: Batch, row: int) -> SingleSolution:
         problem = stack.problem_of(row)
     if status == Status.BAD_INPUT:
         raise InputError(f"counts: row {row} has a start value or an input that cannot be used.")
+    batch.require_same_model()
     names = problem.table.free
     best = fits.point[:, one] if status.has_minimum else problem.table.start(names)
     with np.errstate(all="ignore"):

@@ -260,7 +260,8 @@ class Solution:
             )
             if always or (may_be_called and term.prediction.curve.needs_checks):
                 with np.errstate(all="ignore"):
-                    if not same_counts(term.prediction.call(self.estimate.values[place, 0]), then):
+                    now = term.prediction.call(self.estimate.values[place, 0])
+                    if not same_counts(now, then) or term.prediction.has_changed():
                         return False
         return True
 

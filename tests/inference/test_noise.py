@@ -47,3 +47,14 @@ def test_a_black_box_with_a_fine_table_takes_fewer_calls_than_migrad():
     counts = np.random.default_rng(0).poisson(peak(X, 20, 5, 1, 0.5))
     assert pf.fit(peak, counts, x=X, a=16, mu=5.3, s=1.3, c=1).success
     assert len(calls) < 130
+
+
+def test_a_width_behind_an_amplitude_of_zero_is_not_tried_at_huge_values():
+    widths = []
+
+    def peak(x, a, s, c):
+        widths.append(hidden(s))
+        return c + hidden(a) * np.exp(-(((x - 5) / s) ** 2))
+
+    pf.make_cost(peak, np.ones(len(X)), x=X, a=0, s=5, c=2).grad(0, 5, 2)
+    assert 5 < max(widths) < 1e4

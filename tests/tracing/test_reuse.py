@@ -5,6 +5,7 @@ import types
 
 import numpy as np
 import pytest
+from helpers import hidden
 from lmfit import Model
 from scipy import stats
 
@@ -103,3 +104,61 @@ def test_an_unchanged_function_is_traced_once(monkeypatch):
             lambda x, level, slope: level + slope * line(x, 1.234), counts, x=X, level=9, slope=1
         )
     assert len(made) == 1
+
+
+def by_a_global(x, signal, level):
+    return level + signal * line(x, WIDTH)
+
+
+def hidden_by_a_global(x, signal, level):
+    return by_a_global(x, hidden(signal), hidden(level))
+
+
+def test_a_result_keeps_the_model_that_it_was_fitted_with(monkeypatch):
+    monkeypatch.setitem(globals(), "WIDTH", 0.5)
+    fits = [pf.fit(by_a_global, COUNTS, START, x=X) for _ in range(2)]
+    batch = pf.fit_many(by_a_global, [COUNTS], START, x=X)
+    monkeypatch.setitem(globals(), "WIDTH", 2.0)
+    ends = [np.squeeze(result.intervals()["signal"].upper) for result in (*fits, batch)]
+    assert ends == pytest.approx([right_end(0.5)] * 3, rel=1e-4)
+    with pytest.raises(pf.InputError, match="has changed"):
+        batch[0]
+
+
+def test_a_black_box_that_has_changed_behind_an_amplitude_of_zero_is_refused(monkeypatch):
+    result = pf.fit(hidden_by_a_global, COUNTS, START, x=X)
+    batch = pf.fit_many(hidden_by_a_global, [COUNTS], START, x=X)
+    monkeypatch.setitem(globals(), "WIDTH", 3.0)
+    for question in (result.intervals, lambda: result.upper_limit("signal"), batch.intervals):
+        with pytest.raises(pf.InputError, match="has changed"):
+            question()
+
+
+def test_a_trace_that_was_checked_without_a_signal_is_not_kept():
+    def with_the_last_bin(x, signal, level):
+        counts = []
+        for at in x:
+            counts.append(last := level + signal * np.exp(-((at - 5) ** 2)))
+        return np.array(counts) + last
+
+    pf.make_cost(with_the_last_bin, COUNTS, x=X, signal=1e-14, level=500)
+    assert pf.fit(with_the_last_bin, COUNTS, START, x=X).route == "black box"
+
+
+class WithACache:
+    width = None
+
+    def __call__(self, x, signal, level, width):
+        if self.width is None or width != self.width:
+            self.width, self.total = width, np.exp(-(((x - 5) / width) ** 2)).sum()
+        return level + signal * np.exp(-(((x - 5) / width) ** 2)) / self.total
+
+
+def test_a_cache_of_the_last_value_does_not_hide_a_derivative():
+    truth, cached = {"signal": 600.0, "level": 8.0, "width": 0.8}, WithACache()
+    cached(X, **truth)
+    ours, plain = (
+        pf.forecast(model, truth, x=X).covar
+        for model in (cached, lambda x, signal, level, width: WithACache()(x, signal, level, width))
+    )
+    assert ours == pytest.approx(plain, rel=1e-3)
