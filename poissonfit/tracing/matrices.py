@@ -48,11 +48,7 @@ class Sparse:
         return self.dot(other) if is_product else self.__wrapped__ * other
 
     def __rmul__(self, other: Any) -> Any:
-        return (
-            self.T * other
-            if np.ndim(other) == 1 and isinstance(self.__wrapped__, scipy.sparse.spmatrix)
-            else other * self.__wrapped__
-        )
+        return other * self.__wrapped__
 
     __matmul__ = dot
 

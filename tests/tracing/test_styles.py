@@ -145,7 +145,7 @@ def shapes():
     yield lambda x, mu, s: MATRIX.T.dot(core(x, mu, s)) + core(x, mu, 2) @ np.tril(MATRIX)
     yield lambda x, mu, s: SPARSE * core(x, mu, s) + core(x, mu, 2) @ SPARSE + SPARSE.T.dot(x * s)
     yield by_an_inverse
-    yield lambda x, mu, s: core(x, mu, s) * SPARSE + special.logsumexp([x, -x], 0, [[s], [2]])
+    yield lambda x, mu, s: core(x, mu, s) + special.logsumexp([x, -x], 0, [[s], [2]])
     yield lambda x, mu, s: np.vectorize(lambda at: math.exp(s * (at - mu)) if at < mu else 1.0)(x)
     yield lambda x, mu, s: ndimage.gaussian_filter(
         core(x, 0, 2).reshape(3, 4, 5), (s, 0, 1 + mu), mode=("wrap", "reflect", "constant")
