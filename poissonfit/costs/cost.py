@@ -23,6 +23,7 @@ from poissonfit.adapters.iminuit_cost import (
     parameter_names,
     split,
 )
+from poissonfit.adapters.minuit_limits import guarded_gradient, with_bends
 from poissonfit.adapters.parameter_writer import make_parameters
 from poissonfit.common import Array, InputError, no_fit_warnings
 from poissonfit.costs.live import LiveCost
@@ -111,7 +112,8 @@ class Cost(_Hosted, IminuitCost):
 
     def grad(self, *args: ArrayLike) -> Array:
         """Return the gradient of the cost."""
-        return self._live.gradient(self._vector(args), is_minuit(sys._getframe(1)))
+        vector, caller = self._vector(args), sys._getframe(1)
+        return guarded_gradient(self._live.gradient(vector, is_minuit(caller)), vector, caller)
 
     @property
     def g2(self) -> Callable[..., Array] | None:
@@ -123,7 +125,8 @@ class Cost(_Hosted, IminuitCost):
         return self._curvatures if term and term.prediction.is_traced else None
 
     def _curvatures(self, *args: ArrayLike) -> Array:
-        return self._live.curvatures(self._vector(args))
+        vector = self._vector(args)
+        return with_bends(*self._live.curvatures(vector), vector, sys._getframe(1))
 
     @property
     def mask(self) -> Array | None:

@@ -177,7 +177,7 @@ class LiveCost:
         self._started: _Tracker | None = None
         self._direct: _Tracker | None = None
         self._last_value = b"", 0.0
-        self._last: tuple[bytes, Array] | None = None
+        self._last: tuple[bytes, Array, Array] | None = None
         # Fixed parameters stay in the vector, so that they can be released in Minuit.
         if every(np.isfinite(start := problem.table.start(problem.needed())[:, 0])):
             self._tracker(start)
@@ -226,15 +226,15 @@ class LiveCost:
         at, cost = self._last_value
         known = cost if is_in_a_run and at == vector.tobytes() else None
         gradient, curvatures = self._tracker(vector).slopes(vector, known)
-        self._last = vector.tobytes(), curvatures
+        self._last = vector.tobytes(), curvatures, gradient.copy()
         return gradient
 
-    def curvatures(self, vector: Array) -> Array:
-        """Minuit asks for these after each gradient."""
+    def curvatures(self, vector: Array) -> tuple[Array, Array]:
+        """Return them with the gradient. Minuit asks for them after each gradient."""
         if self._last is None or self._last[0] != vector.tobytes():
             self.gradient(vector)
         assert self._last is not None
-        return self._last[1].copy()
+        return self._last[1].copy(), self._last[2]
 
     def residual(self, params: Parameters) -> Array | float:
         """Take derived parameters as lmfit has computed them, since their rules may be others."""

@@ -35,9 +35,9 @@ def fresh_steps() -> Iterator[None]:
 
 
 def is_same(ours: Array, reference: Array) -> bool:
-    if every((difference := np.abs(ours - reference)) <= _SAME * reference):
+    if every((difference := np.abs(ours - reference)) < _SAME * (size := np.abs(reference))):
         return True
-    size, finite = np.abs(reference), np.isfinite(reference)
+    finite = np.isfinite(reference)
     allowed = _SAME * size + _SAME_BESIDE_LARGEST * size[finite].max(initial=0.0)
     return bool(np.where(finite, difference <= allowed, ~np.isfinite(ours)).all())
 

@@ -8,6 +8,7 @@ import numpy as np
 from poissonfit.common import Array, every, some
 from poissonfit.prediction.black_box import Opaque
 from poissonfit.prediction.curve import Curve
+from poissonfit.prediction.pointwise import away_from
 from poissonfit.prediction.sampling import Sampling
 from poissonfit.tracing.opaque import explained
 from poissonfit.tracing.program import Trace
@@ -49,15 +50,26 @@ def record_curve(
         tape.is_finished = True
     if (trace := tape.finished(output)).guard is None or _holds_nearby(trace, start):
         return trace, tape.reasons
-    refusal = UntraceableError("takes another way for one particular value of a parameter")
-    refusal.has_branched = True
+    refusal = UntraceableError("takes another way right beside the values of its parameters")
+    refusal.has_branched = refusal.is_at_a_fork = True
     return refusal
 
 
+def record_near(
+    curve: Curve, sampling: Sampling, start: Array
+) -> tuple[Trace, list[str]] | UntraceableError:
+    """Return `record_curve` beside the start, if that lies at a fork."""
+    found = record_curve(curve, sampling, start)
+    if isinstance(found, UntraceableError) and found.is_at_a_fork:
+        beside = away_from(start[:, 0], curve.table, curve.names)
+        return record_curve(curve, sampling, beside[:, None])
+    return found
+
+
 def _holds_nearby(trace: Trace, start: Array) -> bool:
-    """A branch for one value alone, as from a cache, has that value but not its derivatives."""
+    """At a fork, as for one value alone or from a cache, a branch has the wrong derivatives."""
     moves = np.diag(np.where(start == 0, _BESIDE_ZERO, _NEARBY * start).ravel())
-    return every(trace.holds(start + moves) | trace.holds(start - moves))
+    return every(trace.holds(np.concatenate([start + moves, start - moves], 1)))
 
 
 class Branches:

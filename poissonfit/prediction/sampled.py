@@ -14,7 +14,7 @@ from poissonfit.prediction.black_box import is_same
 from poissonfit.prediction.curve import DISAGREED, Curve
 from poissonfit.prediction.pointwise import away_from, require_pointwise
 from poissonfit.prediction.prediction import BLOCK, Predict, Prediction
-from poissonfit.prediction.recording import Branches, record_curve
+from poissonfit.prediction.recording import Branches, record_near
 from poissonfit.prediction.reuse import Checked, key_of, recalled, remember
 from poissonfit.prediction.sampling import Sampling
 from poissonfit.prediction.windows import Windows, windows_for
@@ -51,7 +51,7 @@ class Sampled(Prediction):
                 return
             known = None
         if trace:
-            if isinstance(found := known or record_curve(curve, sampling, start), UntraceableError):
+            if isinstance(found := known or record_near(curve, sampling, start), UntraceableError):
                 remember(key, found)
                 self.why_untraced, self.may_broadcast = str(found), found.may_broadcast
             else:

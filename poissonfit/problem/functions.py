@@ -87,7 +87,8 @@ class _Signature:
         self._is_open, self._takes_any = _Kind.VAR_POSITIONAL in kinds, _Kind.VAR_KEYWORD in kinds
         self._ordered = [n for n, a in self._all.items() if a.kind in _IN_ORDER]
         self._is_renamed = bool(self.limits.keys() - self._all.keys())
-        self._is_by_position = self._is_open or _Kind.POSITIONAL_ONLY in kinds
+        is_ufunc = hasattr(function, "nin")  # as from numba.vectorize, which takes no keywords
+        self._is_by_position = self._is_open or _Kind.POSITIONAL_ONLY in kinds or is_ufunc
 
     def _required(self) -> list[str]:
         return [n for n in self._ordered if self._all[n].default is _Kind.empty]

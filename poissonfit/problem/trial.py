@@ -50,7 +50,7 @@ def tried(
         problem = problem.replace(model=with_pair(problem.model))
     elif times and (isinstance(outcome, TypeError) or _holds_times(outcome)):
         raise times_refused(times[0])
-    if is_plain and has_spare:
+    if is_plain and has_spare and _takes_parameters(problem):
         with contextlib.suppress(Exception):
             return problem.replace(model=with_those_read(problem.model, *_arguments(problem)))
     return problem

@@ -37,6 +37,7 @@ class UntraceableError(TypeError):
 
     may_broadcast = False  # the call that stopped it takes arrays of parameters
     has_branched = False  # so that other values may not lead to it
+    is_at_a_fork = False  # between two ways through the function
     is_in_a_loop = False  # over the bins, which may be traced all at once
 
 

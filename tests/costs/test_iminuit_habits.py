@@ -218,3 +218,21 @@ def test_what_iminuits_unbinned_costs_offer():
     assert (len(x), y) == (123, pytest.approx(0.5 * gauss(x, *minuit.values)))
     with pytest.raises(pf.InputError, match="events have no pulls"):
         cost.pulls(minuit.values)
+
+
+def on_a_decay(x, a, b, c):
+    return a * np.exp(-((x - 5) ** 2)) + b * np.exp(-x / c)
+
+
+@pytest.mark.parametrize("is_released", [False, True])
+@pytest.mark.parametrize(("limits", "start"), [((0, None), 0), ((None, 30), 30), ((0, 99), 0)])
+def test_migrad_leaves_the_limit_that_it_starts_on(limits, start, is_released):
+    x = np.linspace(0.1, 10, 60)
+    counts = np.random.default_rng(0).poisson(on_a_decay(x, 20, 50, 5))
+    minuit = Minuit(pf.make_cost(on_a_decay, counts, x=x, a=9, b=50, c=5), a=start, b=50, c=5)
+    minuit.limits["a"] = limits
+    if is_released:
+        minuit.fixto("a", start).migrad().fixed["a"] = False
+    plain = Minuit(lambda a, b, c: deviance(counts, on_a_decay(x, a, b, c)), a=20, b=50, c=5)
+    assert minuit.migrad().valid
+    assert minuit.fval == pytest.approx(plain.migrad().fval, abs=0.01)

@@ -97,8 +97,8 @@ def test_a_change_of_an_argument(width):
 
 
 def test_an_unchanged_function_is_traced_once(monkeypatch):
-    made, record = [], sampled.record_curve
-    monkeypatch.setattr(sampled, "record_curve", lambda *args: made.append(1) or record(*args))
+    made, record = [], sampled.record_near
+    monkeypatch.setattr(sampled, "record_near", lambda *args: made.append(1) or record(*args))
     for counts in (COUNTS, COUNTS + 7):
         pf.fit(
             lambda x, level, slope: level + slope * line(x, 1.234), counts, x=X, level=9, slope=1

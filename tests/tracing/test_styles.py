@@ -363,3 +363,28 @@ def test_a_log_of_the_calls_holds_numbers():
     log = []
     pf.make_cost(lambda x, c: log.append(c) or c, [1, 2], x=[0, 1], c=3)
     assert np.array(log, dtype=float) == pytest.approx(3, rel=1e-3)
+
+
+def unless_absent(x, a, mu, s, c):
+    return c + (a * core(x, mu, s) if a > 0 else 0 * x)
+
+
+@pytest.mark.parametrize("height", [20, -3])
+def test_a_start_or_an_end_at_a_fork(height):
+    counts = np.random.default_rng(1).poisson(formula(X, height, 0, 1, 9))
+    start = {"a": {"value": 0, "min": 0}, "c": 8}
+    start |= {"mu": {"value": 0, "vary": False}, "s": {"value": 1, "vary": False}}
+    forked, plain = (pf.fit(f, counts, start, x=X) for f in (unless_absent, formula))
+    assert (forked.route, forked.success, forked.at_limit) == ("traced", True, plain.at_limit)
+    assert forked.covar == pytest.approx(plain.covar, rel=1e-3)
+    assert forked.chisqr == pytest.approx(plain.chisqr)
+
+
+def test_a_compiled_ufunc_as_the_model():
+    def line(x, a, c):
+        return a * math.exp(-x * x / 2) + c
+
+    counts = np.random.default_rng(1).poisson(formula(X, 20, 0, 1, 3))
+    ours = pf.fit(numba.vectorize(line), counts, x=X, a=9, c=1)
+    plain = careful_minuit(lambda a, c: deviance(counts, formula(X, a, 0, 1, c)), {"a": 9, "c": 1})
+    assert ours.chisqr == pytest.approx(plain.fval)
