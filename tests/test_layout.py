@@ -103,7 +103,10 @@ def hosts():
 
     model = lmfit.models.GaussianModel()
     params = model.make_params()
+    minuit = iminuit.Minuit(lambda a: a * a, a=1)
     return (
+        minuit,
+        minuit._fcn,
         model,
         model + lmfit.models.ConstantModel(),
         params,

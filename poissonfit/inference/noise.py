@@ -25,8 +25,9 @@ def widen_errors(objective: Objective, result: Estimate, rows: Array, chosen: Ar
     is_due = chosen & (inflation * noise > _NEGLIGIBLE).any(axis=0)
     for one in np.flatnonzero(is_due & (result.status == Status.CONVERGED))[:, None]:
         found = result.take(one)
-        first = hessian = found.hessian[:, :, 0]
-        narrow = objective.expand(found.values, rows[one], one < 0).hessian[:, :, 0]
+        first = hessian = narrow = found.hessian[:, :, 0]
+        if not found.kinked[0]:  # its second derivatives are sound, so judge the slopes alone
+            narrow = objective.expand(found.values, rows[one], one < 0).hessian[:, :, 0]
         for _ in range(_MOST_ROUNDS):
             wider = _over_its_errors(objective, found.values, rows[one], hessian)
             if wider is None or not (_has_grown(wider, hessian) and _has_grown(wider, narrow)):

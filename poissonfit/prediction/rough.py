@@ -23,6 +23,7 @@ _TEST_BEND = 0.2  # at which a smooth model's second derivative is still that of
 _WIDE_BEND = 0.35  # at which it is still good to a few percent
 _DISAGREE = 0.3  # the relative difference between two steps' derivatives that shows roughness
 _NO_BEND = 1e-3
+_RIPPLE = 0.05  # standard deviations; a model that bends within so small a change may only ripple
 _WIDER = 4  # times the small step, at the least
 _WIDTHS = 2.0 ** np.arange(5, -4, -1)  # standard errors, tried for second derivatives in turn
 _ABOUT = 1.5  # the factor to which a standard error is found
@@ -76,10 +77,19 @@ class _Probe:
         if not (slope := self._size(small.first)):
             return False
         reach = _TEST_BEND * slope / (self._size(small.second) or _NO_BEND * slope**2)
+        if reach * slope < _RIPPLE and self._is_ripple(slope):
+            return False
         if (wide := self._along(step := max(_WIDER * step, min(1 / slope, reach)))) is None:
             return True
         allowed = _DISAGREE * self._size(wide.second) + _NO_BEND * self._size(wide.first) / step
         return self._size(wide.second - small.second) <= allowed
+
+    def _is_ripple(self, slope: float) -> bool:
+        """Return whether this slope is that of a ripple on a much flatter and straight course."""
+        if not (error := self._standard_error(1 / slope)) or not (wide := self._along(error)):
+            return False
+        mean = self._size(wide.first)
+        return self._size(wide.second) * error < mean < _DISAGREE * slope
 
     def _standard_error(self, step: float) -> float | None:
         """Return about the step that changes the model by one standard deviation, if any does."""
