@@ -28,6 +28,7 @@ from poissonfit.tracing.tracer import Known
 _LIBRARY = "lmfit/lineshapes.py", "lmfit/models.py"
 _LISTS = list, tuple
 _MARKS = CUMULATIVE, SHAPE_ONLY, "_parameters", "__signature__"
+_OF_WRAPPER = {CUMULATIVE, SHAPE_ONLY, "__wrapped__"}
 _OUR_SHAPES = id(crystal_ball), id(detector_peak)
 
 Evaluator = Callable[[Mapping[str, Any], Mapping[str, Any], bool], Any]
@@ -52,6 +53,8 @@ def as_model(function: Any, valued: Collection[str], arrays: Collection[str], ax
 
 def plain_source(function: Any) -> types.FunctionType | None:
     """Return the Python function, if its signature has only names, numbers and classes."""
+    if (inner := unmarked(function)) is not function and vars(function).keys() <= _OF_WRAPPER:
+        function = inner
     if type(function).__name__ == "CPUDispatcher" and not vars(function).keys() & _MARKS:
         function = function.py_func
     if type(function) is not types.FunctionType or vars(function) or function.__kwdefaults__:

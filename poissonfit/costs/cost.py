@@ -78,7 +78,7 @@ class _Hosted(PickledByValue, iminuit.cost.Cost):  # type: ignore[misc]
         return make_parameters(self._table, {})
 
     def _vector(self, args: Sequence[Any]) -> Array:
-        vector = np.array(args, dtype=float).ravel()
+        vector = np.array(args, float).ravel()
         if len(vector) != self.npar:
             raise InputError(
                 f"args: got {len(vector)} values. Pass one for each of {parameter_names(self)}."
@@ -100,9 +100,9 @@ class Cost(_Hosted, IminuitCost):
     """
 
     def __init__(self, problem: Problem) -> None:
-        names = problem.needed()
-        self._table = problem.table.restricted_to(names)
         self._live = LiveCost(problem)
+        names = self._live.names
+        self._table = problem.table.restricted_to(names)
         self._own_mask: Array | None = None
         super().__init__(self._table.minuit_limits(names), self._live)
 

@@ -179,13 +179,14 @@ class LiveCost:
         self._last_value = b"", 0.0
         self._last: tuple[bytes, Array, Array] | None = None
         # Fixed parameters stay in the vector, so that they can be released in Minuit.
-        if every(np.isfinite(start := problem.table.start(problem.needed())[:, 0])):
+        self.names = problem.needed()
+        if every(np.isfinite(start := problem.table.start(self.names)[:, 0])):
             self._tracker(start)
 
     def _tracker(self, vector: Array) -> _Tracker:
         """A cost without start values waits for the first that it is called with."""
         if self._started is None:
-            self._started = _Tracker(self.problem, self.problem.needed(), vector[:, None])
+            self._started = _Tracker(self.problem, self.names, vector[:, None])
             term = self._started.term
             self._has_weights_to_check = term.needs_sandwich and term.has_likelihood_scale
         return self._started
@@ -203,7 +204,7 @@ class LiveCost:
 
     @_quietly
     def value(self, vector: Array) -> float:
-        tracker = self._tracker(vector)
+        tracker = self._started or self._tracker(vector)
         if self._has_weights_to_check:
             self._check_weights(vector)
         self._last_value = vector.tobytes(), tracker.cost(vector)
@@ -212,7 +213,7 @@ class LiveCost:
     def _check_weights(self, vector: Array) -> None:
         """The host knows no sandwich errors, so look ahead to where it will need them."""
         self._has_weights_to_check = False
-        start = dict(zip(self.problem.needed(), vector.tolist(), strict=True))
+        start = dict(zip(self.names, vector.tolist(), strict=True))
         table = self.problem.table
         term = self.problem.free_term(table, start)
         objective = Objective([term], table, term.names)

@@ -24,7 +24,7 @@ _STEPS, _OVERLAP = 251, 3  # in a stretch; a prime, so that the scan keeps no pa
 _ZOOM, _BISECTIONS = 64, 40
 _LINES, _LEAST_ON_LINE = 32, 1000  # for each axis, if there are several
 _MOST_EVENTS, _AROUND = 1000, 6  # which are looked at, and the steps on each side
-_AT_ONCE = 2**16
+_AT_ONCE = 2**15
 _SHARP, _OF_VALUE, _OF_HIGHEST = 30.0, 3e-7, 1e-12  # above the rounding of single precision
 _MOST_BREAKS = 20_000  # more, at the first look, are so dense that the usual checks see them
 _ASIDE = 1e-6  # of the range
@@ -145,15 +145,18 @@ class _Scan:
         for first in range(0, len(stretches.lower), width := _AT_ONCE // steps):
             lower, upper, through = stretches.chosen(slice(first, first + width))
             x = lower[:, None] + (upper - lower)[:, None] * shares
-            flags = _sharp(self._density(x, through, self._vector))
-            if flags is not None and fixed:
+            if (flags := _sharp(self._density(x, through, self._vector))) is None:
+                continue
+            own = np.flatnonzero(flags.any(axis=1))
+            x, flags = x[own], flags[own]
+            if fixed:
                 other = away_from(self._vector, self._curve.table, self._curve.names)
-                again = _sharp(self._density(x, through, other))
-                flags = None if again is None else flags & again
-            if flags is not None:
-                changes = np.diff(flags.astype(np.int8), axis=1, prepend=0, append=0)
-                (rows, begin), (_, end) = np.nonzero(changes > 0), np.nonzero(changes < 0)
-                found.append((x[rows, begin], x[rows, end + 1], first + rows))
+                if (again := _sharp(self._density(x, through[:, own], other))) is None:
+                    continue
+                flags &= again
+            changes = np.diff(flags.astype(np.int8), axis=1, prepend=0, append=0)
+            (rows, begin), (_, end) = np.nonzero(changes > 0), np.nonzero(changes < 0)
+            found.append((x[rows, begin], x[rows, end + 1], first + own[rows]))
         if not found:
             return stretches.chosen(slice(0)), np.zeros(0, dtype=int)
         lower, upper, rows = map(np.concatenate, zip(*found, strict=True))

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from poissonfit.common import Array, InputError
+from poissonfit.common import Array, InputError, some
 from poissonfit.prediction.curve import Curve
 from poissonfit.prediction.pointwise import require_pointwise_near
 from poissonfit.prediction.prediction import Prediction
@@ -77,7 +77,7 @@ class Integrated(Sampled):
         return Quadrature(curve, self._bins, rule)
 
     def refine(self, values: Array) -> tuple[Array, Prediction | None]:
-        if not (wrong := self.inaccurate(values)).any():
+        if not some(wrong := self.inaccurate(values)):
             return wrong, None
         # Cells can follow only edges that stay in their place.
         is_due = self._bins.are_folded or self._order == _ORDERS[-1]
@@ -86,7 +86,8 @@ class Integrated(Sampled):
         return wrong, self._finer
 
     def inaccurate(self, values: Array) -> Array:
-        width = max(1, 100_000 // self.points)
+        if (width := max(1, 100_000 // self.points)) >= values.shape[1]:
+            return self._inaccurate(values)
         parts = range(0, values.shape[1], width)
         return np.concatenate([self._inaccurate(values[:, i : i + width]) for i in parts])
 
@@ -108,14 +109,14 @@ class Integrated(Sampled):
         if self.trace is not None and not (self.is_smooth or self._bins.are_folded):
             share = _OF_TABLE if self.is_grainy else _OF_KINKED * (self._order >= _ORDER_FOR_KINKS)
             allowed += np.minimum(share * size, _OF_NOISE * np.sqrt(size))
-        wrong: Array = (~(error <= allowed) & np.isfinite(integral)).any(axis=1)
+        wrong: Array = np.logical_or.reduce(~(error <= allowed) & np.isfinite(integral), 1)
         if self._dimensions == 1 and not wrong[0]:
             x, owners = landmarks(self.curve, self._bins, values[:, 0])
             if len(x):
                 low, high = (ends[owners] for ends in self.sampling.extremes(density[0]))
                 room = 10 * (high - low) + 1e-3 * np.abs(high) + UNDERFLOW
                 there = density_at(self.curve, self._bins, values[:, 0], x, owners)
-                wrong |= ((there > high + room) | (there < low - room)).any()
+                wrong |= some((there > high + room) | (there < low - room))
             if self._closer_look is not None:
                 parts = self.curve.flat(
                     values[:, 0], self._closer_look.variables, self._closer_look.shape

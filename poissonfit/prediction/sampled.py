@@ -145,9 +145,11 @@ class Sampled(Prediction):
 
     def _run(self, trace: Trace, values: Array, order: int) -> Derivatives:
         """The checks of a solution ask for the values that the solver has just had."""
-        if not order and values.shape[1] == 1 and values.tobytes() == self._last[0]:
-            return Derivatives(self._last[1][None].copy())
-        return trace.run(values, self.points, order)
+        if order or values.shape[1] != 1 or self.points > 2 * BLOCK or trace.program.is_opaque:
+            return trace.run(values, self.points, order)
+        if (last := self._last)[0] != (at := values.tobytes()):
+            last = self._last = at, trace.program.run_one(trace, self.points, values[:, 0], 0)[0]
+        return Derivatives(last[1][None].copy())
 
     def _by_branches(self, values: Array, order: int, first: Any) -> Derivatives:
         """Redo the fits for which the function takes another way than it did at the start."""

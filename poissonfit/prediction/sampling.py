@@ -12,6 +12,7 @@ from numpy.polynomial import legendre
 from poissonfit.common import Array, InputError, every, some
 from poissonfit.prediction.curve import Curve
 
+_ZERO = np.zeros(())  # which NumPy compares sooner than a Python number
 _FEW_DIGITS = 3e-14  # a difference below this share of its terms is good to less than 1 %
 _ROUNDED = 1e-6  # by which an edge may lie above the whole number that it stands for
 _MOST_NUMBERS = 20_000_000
@@ -186,13 +187,13 @@ class Quadrature(Sampling):
 
     def extremes(self, values: Array) -> tuple[Array, Array]:
         """Return the least and the greatest value in each bin."""
-        return self.by_node(values).min(axis=0), self.by_node(values).max(axis=0)
+        return np.minimum.reduce(by_node := self.by_node(values)), np.maximum.reduce(by_node)
 
     def to_bins(self, values: Array) -> Array:
-        by_node = self.by_node(values)
-        integrals: Array = (
-            self._weights.dot(by_node) if values.ndim == 1 else self._weights @ by_node
-        )
+        if values.ndim == 1:
+            integrals: Array = self._weights.dot(values.reshape(len(self._weights), -1))
+        else:
+            integrals = self._weights @ self.by_node(values)
         integrals *= self._volumes
         return integrals
 
@@ -267,7 +268,7 @@ class EdgeDifferences(Sampling):
                 differences = np.diff(differences, axis=len(leading) + axis)
             differences = differences.reshape(*leading, -1)
         # Where the distribution has levelled off, rounding must not pass for a negative count.
-        if not as_they_are and some(is_negative := differences < 0):
+        if not as_they_are and some(is_negative := differences < _ZERO):
             rounding = 2e-15 * np.abs(values).max(axis=-1, keepdims=True)
             differences[is_negative & (differences > -rounding)] = 0.0
         return self.bins.exposed(self.bins.select(differences))

@@ -24,8 +24,8 @@ def landmarks(curve: Curve, bins: Bins, vector: Array) -> tuple[Array, Array]:
     A line too narrow for any node to see, or a step, usually sits at a parameter's value.
     """
     (lower,), (upper,) = bins.corners
-    x = np.unique([float(value) for value in curve.resolve(vector).values()])
-    owners = np.minimum(np.searchsorted(upper, x), len(upper) - 1)
+    x = np.array(sorted(set(map(float, curve.resolve(vector).values()))))
+    owners = upper[:-1].searchsorted(x)
     inside = (lower[owners] < x) & (x < upper[owners])
     return x[inside], owners[inside]
 

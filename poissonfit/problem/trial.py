@@ -20,6 +20,7 @@ from poissonfit.problem.variables import is_array
 
 _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 _POINTS = 5
+_SHARES = np.arange(1, _POINTS + 1) / (_POINTS + 1)
 
 
 def tried(
@@ -94,7 +95,7 @@ def _arguments(problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
     if data.axes is None:
         return values, problem.variables
     edges = [shown_edges(axis) for axis in data.axes]
-    points = [np.linspace(own[0], own[1], _POINTS + 2)[1:-1] for own in edges]
+    points = [own[0] + (own[1] - own[0]) * _SHARES for own in edges]
     shape = data.counts.shape if data.response is None else (data.model_bins,)
     return values, problem.curve([]).variables_at(points, np.zeros(_POINTS, dtype=int), shape)
 
