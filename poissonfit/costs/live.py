@@ -57,8 +57,10 @@ class _Checked:
             self._points = self._at_points(vector)
             size, bends = np.abs(self._points), np.correlate(self._points, _BEND)
             share = self._sample.sampling.bins.count / self._sample.points
-            self._room = share * size + _OF_HIGHEST * size.max()
-            self._bends = share**2 * bends.dot(bends) + (1e-9 * size.max()) ** 2
+            self._room = share * size + _OF_HIGHEST * (highest := size[size.argmax()])
+            self._bends = share**2 * bends.dot(bends) + (1e-9 * highest) ** 2
+            # A change whose squares add up to less than this passes both tests.
+            self._slight = min(self._bends / 16, (_OF_HIGHEST * highest) ** 2)
 
     def _at_points(self, vector: Array) -> Array:
         if self._is_built_in:
@@ -70,9 +72,10 @@ class _Checked:
         prediction = self.term.prediction
         if self._points is not None:
             change = (points := self._at_points(vector)) - self._points
-            bends = np.correlate(change, _BEND)
-            if not (bends.dot(bends) <= self._bends and every(np.abs(change) <= self._room)):
-                return None
+            if not change.dot(change) < self._slight:
+                bends = np.correlate(change, _BEND)
+                if not (bends.dot(bends) <= self._bends and every(np.abs(change) <= self._room)):
+                    return None
             if self._sample is prediction:
                 return self._sample.sampling.to_bins(points)
         return (

@@ -14,20 +14,28 @@ _MOST_COMPARED = 500
 _AWAY = 0.37  # uneven, so that it is no special value of any model
 
 
-def require_pointwise(curve: Curve, sampling: Sampling, vector: Array) -> None:
-    """Refuse a model, such as a convolution, whose value at one x depends on the others."""
+def require_pointwise(
+    curve: Curve, sampling: Sampling, vector: Array, together: Array | None = None
+) -> None:
+    """Refuse a model, such as a convolution, whose value at one x depends on the others.
+
+    `together` are its values at all points, if they are at hand.
+    """
     if sampling.may_mix_points:
         return
     count = sampling.points
-    chosen = np.argsort(sampling.position)[_ranks(count)]
+    chosen = sampling.position.argsort()[_ranks(count)]
     chosen = np.roll(np.sort(chosen), 1) if count < 12 else chosen  # few may stay in order
     variables = {
         name: value[..., chosen] if np.shape(value)[-1:] == (count,) else value
         for name, value in sampling.variables.items()
     }
-    together = curve.flat(vector, sampling.variables, sampling.shape)[chosen]
+    if together is None:
+        together = curve.flat(vector, sampling.variables, sampling.shape)
+    alone, together = curve.flat(vector, variables, chosen.shape), together[chosen]
+    if alone.tobytes() == together.tobytes():
+        return
     size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
-    alone = curve.flat(vector, variables, chosen.shape)
     if some(np.abs(alone - together) > _MIXED * size):
         raise InputError(
             "model: its value at one point depends on the other points, as in a convolution "

@@ -256,12 +256,15 @@ class Sampled(Prediction):
 
     def is_right_at(self, vector: Array, judge: Curve) -> bool:
         """Return whether the judge agrees. Raise if the model cannot be integrated there."""
-        require_pointwise(self.curve, self.sampling, vector)
-        if self.trace is None and self.curve.judge is None:
-            return True
-        try:
-            reference = self.call_at_points(vector, judge)
-        except ArithmeticError:  # Python's floats refuse an overflow that NumPy's take
+        reference = None
+        if self.trace is not None or self.curve.judge is not None:
+            # Python's floats refuse an overflow that NumPy's take.
+            with contextlib.suppress(ArithmeticError):
+                reference = self.call_at_points(vector, judge)
+        require_pointwise(
+            self.curve, self.sampling, vector, reference if judge is self.curve else None
+        )
+        if reference is None:
             return True
         if self.matches(vector, reference):
             self._witnesses["verified"] = vector, reference
