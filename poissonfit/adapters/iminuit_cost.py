@@ -73,6 +73,11 @@ def is_minuit(frame: FrameType) -> bool:
     return frame.f_globals is vars(iminuit.minuit)
 
 
+def is_minos(frame: FrameType) -> bool:
+    """Return whether a search of Minuit's is one that walks outwards from a valid minimum."""
+    return frame.f_code.co_name in ("minos", "mncontour")
+
+
 def parameter_names(cost: iminuit.cost.Cost) -> list[str]:
     return list(cost._parameters)
 

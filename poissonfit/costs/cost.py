@@ -19,6 +19,7 @@ from poissonfit.adapters.iminuit_cost import (
     IminuitCost,
     IminuitSum,
     flattened,
+    is_minos,
     is_minuit,
     parameter_names,
     split,
@@ -113,11 +114,12 @@ class Cost(_Hosted, IminuitCost):
     def grad(self, *args: ArrayLike) -> Array:
         """Return the gradient of the cost."""
         vector, caller = self._vector(args), sys._getframe(1)
-        return guarded_gradient(self._live.gradient(vector, is_minuit(caller)), vector, caller)
+        gradient = self._live.gradient(vector, is_minuit(caller), is_minos(caller))
+        return guarded_gradient(gradient, vector, caller)
 
     @property
     def g2(self) -> Callable[..., Array] | None:
-        """The function of the exact curvature along each parameter, if the model is traced.
+        """The function of the curvature along each parameter, if the model is traced.
 
         It saves MIGRAD and MINOS most of their calls. Errors still come from the cost itself.
         """

@@ -25,7 +25,7 @@ _SETTLED, _LOWER = 1.0, 0.01  # in cost: near the lowest, and below the last tha
 # A rule of n points still holds where the model's values, and their bends, are within 1 / n of
 # those at which it was checked. Far in a tail, this share of the highest value is allowed too.
 _OF_HIGHEST = 1e-3
-_SAME_COST = 1e-9
+_SAME_COST, _ALIKE = 1e-9, 2.0
 _BEND = np.array([1.0, -2.0, 1.0])
 _ROUGHLY = Options(aim=0.1, max_steps=30)
 
@@ -48,13 +48,21 @@ class _Checked:
         self._expand, self._is_traced = term.for_one_fit(FIRST_ROW), prediction.is_traced
         self._points: Array | None = None
 
-    def expand(self, vector: Array) -> OneExpansion:
+    def expand(self, vector: Array, like: Array | None = None) -> OneExpansion:
+        """First derivatives will do if the curvatures that they give are `like` these."""
+        if like is not None and self._is_traced:
+            found = self._expand(vector, False)
+            for own, known in zip(found[2].diagonal().tolist(), like.tolist(), strict=True):
+                if not known / _ALIKE < own < known * _ALIKE:
+                    break
+            else:
+                return found
         return self._expand(vector, self._is_traced)
 
     def remember(self, vector: Array, is_accurate: bool) -> None:
         self.is_accurate = is_accurate
         if self.term.prediction.is_integrated:
-            self._points = self._at_points(vector)
+            self._points = self._sample.at_points(vector[:, None])[0]  # which the check has at hand
             size, bends = np.abs(self._points), np.correlate(self._points, _BEND)
             share = self._sample.sampling.bins.count / self._sample.points
             self._room = share * size + _OF_HIGHEST * (highest := size[size.argmax()])
@@ -150,7 +158,7 @@ class _Tracker:
             self._has_warned = True
             warn(INACCURATE)
 
-    def slopes(self, vector: Array, cost: float | None) -> tuple[Array, Array]:
+    def slopes(self, vector: Array, cost: float | None, like: Array | None) -> tuple[Array, Array]:
         """Return the gradient, and the curvature along each parameter if that is traced.
 
         `cost` is the value there, if it is at hand.
@@ -158,7 +166,7 @@ class _Tracker:
         checked = self._checked
         cost = self._quick_cost(checked, vector) if cost is None else cost
         if checked is not None and cost is not None:
-            traced, gradient, hessian = checked.expand(vector)
+            traced, gradient, hessian = checked.expand(vector, like)
             if abs(traced - cost) <= _SAME_COST * (1 + abs(cost)):  # or the trace is stale
                 return gradient, hessian.diagonal()
         checked = self.checked_at(vector)
@@ -181,6 +189,7 @@ class LiveCost:
         self._direct: _Tracker | None = None
         self._last_value = b"", 0.0
         self._last: tuple[bytes, Array, Array] | None = None
+        self._at_minimum: Array | None = None  # the curvatures where MIGRAD was last
         # Fixed parameters stay in the vector, so that they can be released in Minuit.
         self.names = problem.needed()
         if every(np.isfinite(start := problem.table.start(self.names)[:, 0])):
@@ -225,11 +234,17 @@ class LiveCost:
             warn_if_uncorrected(objective, found.values, "the errors of HESSE and MINOS")
 
     @_quietly
-    def gradient(self, vector: Array, is_in_a_run: bool = False) -> Array:
-        """Within a run of Minuit the model cannot have changed since its last value."""
+    def gradient(self, vector: Array, is_in_a_run: bool = False, is_minos: bool = False) -> Array:
+        """Within a run of Minuit the model cannot have changed since its last value.
+
+        MINOS only scales its first steps by the curvatures, so it may get approximate ones.
+        """
         at, cost = self._last_value
         known = cost if is_in_a_run and at == vector.tobytes() else None
-        gradient, curvatures = self._tracker(vector).slopes(vector, known)
+        like = self._at_minimum if is_in_a_run and is_minos else None
+        gradient, curvatures = self._tracker(vector).slopes(vector, known, like)
+        if is_in_a_run and not is_minos:
+            self._at_minimum = curvatures
         self._last = vector.tobytes(), curvatures, gradient.copy()
         return gradient
 

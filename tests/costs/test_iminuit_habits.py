@@ -236,3 +236,22 @@ def test_migrad_leaves_the_limit_that_it_starts_on(limits, start, is_released):
     plain = Minuit(lambda a, b, c: deviance(counts, on_a_decay(x, a, b, c)), a=20, b=50, c=5)
     assert minuit.migrad().valid
     assert minuit.fval == pytest.approx(plain.migrad().fval, abs=0.01)
+
+
+@pytest.mark.parametrize("height", [20, -5])
+def test_minos_profiles_a_squared_amplitude(height):
+    """Over a dip it ends at zero, where first derivatives say nothing of its curvature."""
+    x = np.linspace(0.1, 10, 60)
+    counts = np.random.default_rng(0).poisson(on_a_decay(x, height, 50, 5))
+
+    def squared(x, root, b, c):
+        return on_a_decay(x, root**2, b, c)
+
+    start = {"root": 3, "b": 50, "c": 5}
+    ours = Minuit(pf.make_cost(squared, counts, x=x, **start), **start).migrad().minos()
+    plain = careful_minuit(lambda *p: deviance(counts, squared(x, *p)), start).minos()
+    assert (abs(ours.values["root"]) < 0.05) == (height < 0)
+    for name in ("b", "c"):
+        found, right = ours.merrors[name], plain.merrors[name]
+        assert found.is_valid
+        assert (found.lower, found.upper) == pytest.approx((right.lower, right.upper), rel=0.02)
