@@ -202,15 +202,16 @@ def test_toys_find_a_signal_from_a_low_logarithm(lowest, seen):
 
 
 @pytest.mark.parametrize(("seen", "background"), [(8, 3), (5, 3), (3, 0.5), (18, 10)])
-@pytest.mark.parametrize("lowest", [-np.inf, -9])
-def test_feldman_cousins_does_not_depend_on_a_logarithm(seen, background, lowest):
+def test_feldman_cousins_does_not_depend_on_a_logarithm(seen, background):
     def ends(params):
         result = pf.fit(lambda x, s: s + background, [seen], params, x=[0])
         found = result.intervals("s", cl=0.9, method="feldman_cousins")["s"]
         return found.lower, found.upper
 
-    tied = ends({"a": {"value": 1, "min": lowest}, "s": {"expr": "exp(a)"}})
-    assert tied == pytest.approx(ends({"s": {"value": 2, "min": 0}}), abs=0.005)
+    plain = ends({"s": {"value": 2, "min": 0}})
+    for lowest in (-np.inf, -9):
+        tied = ends({"a": {"value": 1, "min": lowest}, "s": {"expr": "exp(a)"}})
+        assert tied == pytest.approx(plain, abs=0.005)
 
 
 @pytest.mark.filterwarnings("ignore:Only about")
